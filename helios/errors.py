@@ -1,0 +1,100 @@
+"""Every exception that Helios raises. Each carries the HTTP status that stands for it."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class HeliosError(Exception):
+    """The root of all Helios errors. Its text names the place and the cause."""
+
+    status = 500
+
+
+class InvalidInput(HeliosError):
+    """A graph file, query, update, seed or option that cannot be used. Nothing was changed."""
+
+    status = 400
+
+
+class BadValue(InvalidInput):
+    """One value of a column cannot be used. Callers that know where the row came from reword it."""
+
+    def __init__(self, column: str, row: int, reason: str) -> None:
+        super().__init__(f"{column}[{row}]: {reason}")
+        self.column, self.row, self.reason = column, row, reason
+
+    def __reduce__(self) -> tuple[type, tuple[str, int, str]]:
+        return type(self), (self.column, self.row, self.reason)
+
+
+class Unauthorized(HeliosError):
+    """The bearer token is missing or unknown."""
+
+    status = 401
+
+
+class Forbidden(HeliosError):
+    """The token, Origin or Host does not allow this request."""
+
+    status = 403
+
+
+class NotFound(HeliosError):
+    """No query, model or route has this name."""
+
+    status = 404
+
+
+class Conflict(HeliosError):
+    """The request is valid, but what is stored or running does not allow it."""
+
+    status = 409
+
+
+class TooLarge(InvalidInput):
+    """The request is past a documented limit."""
+
+    status = 413
+
+
+class Unavailable(HeliosError):
+    """A worker or the log cannot be reached now. Every request is safe to send again."""
+
+    status = 503
+
+
+class Overloaded(Unavailable):
+    """A bounded queue is full. Send the request again after a pause."""
+
+    status = 429
+
+
+class CorruptData(InvalidInput):
+    """Bytes that should hold one of Helios's own formats do not."""
+
+
+class NewerFormat(HeliosError):
+    """Stored data was written by a later release of Helios."""
+
+    status = 409
+
+    def __init__(self, what: str, found: int, known: int) -> None:
+        super().__init__(f"{what} has format version {found}, and this release reads up to {known}; upgrade Helios")
+
+
+def suggest(name: str, valid: Iterable[str]) -> str:
+    """The end of an error message about an unknown name: the nearest valid one, or all of them."""
+    names = list(valid)
+    by_folded = {candidate.casefold(): candidate for candidate in names}
+    nearest = get_close_matches(name[:100].casefold(), by_folded, n=1, cutoff=0.5)
+    if nearest:
+        return f"did you mean {by_folded[nearest[0]]!r}?"
+    return f"expected one of: {', '.join(names)}" if names else "there are none"
+
+
+def shown(value: object) -> str:
+    """A value as an error message quotes it: never long, whatever was sent."""
+    if isinstance(value, int) and value.bit_length() > 200:
+        return "a huge number"
+    text = repr(value[:80] if isinstance(value, str | bytes | list) else value)
+    return text if len(text) <= 60 else text[:57] + "..."

@@ -1,0 +1,139 @@
+"""What the roles know of a log. Kafka, SQLite and memory implement it, and one test suite holds all three.
+
+A log belongs to one graph, and topics go by their short names (`history`, not `shop.history`).
+Offsets rise and may have gaps. Any call raises `Unavailable` when the log cannot be reached or written.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+from helios.errors import HeliosError
+
+MAX_RECORD_BYTES = 8 << 20
+
+
+class Address(NamedTuple):
+    topic: str
+    partition: int
+
+
+Output = tuple[Address, bytes]
+
+
+class Fetched(NamedTuple):
+    """Consecutive committed records of one partition, as columns."""
+
+    values: list[bytes]
+    offsets: list[int]
+    times_ms: list[int]
+    position: int
+    """Where reading goes on. It passes transaction markers, so it can advance with no values."""
+
+
+class Progress(NamedTuple):
+    """What the owner of a logical partition last committed."""
+
+    offsets: dict[Address, int]
+    """The next offset to read from each of its inputs. One that is absent is 0."""
+    note: bytes
+
+
+class Fenced(HeliosError):
+    """The lease is gone, or the commit's outcome is unknown: discard memory and recover."""
+
+
+class Trimmed(HeliosError):
+    """The records at a reader's position no longer exist."""
+
+    status = 409
+
+    def __init__(self, address: Address, wanted: int, start: int) -> None:
+        super().__init__(
+            f"offsets {wanted} to {start - 1} of {address.topic}[{address.partition}] are missing: "
+            "the log was trimmed before they were read"
+        )
+        self.address, self.wanted, self.start = address, wanted, start
+
+
+class Reader(Protocol):
+    """Reads committed records from any set of partitions. For one thread."""
+
+    def seek(self, address: Address, offset: int) -> None:
+        """Start reading a partition, or move within one."""
+
+    def drop(self, address: Address) -> None:
+        """Stop reading a partition, if it is being read."""
+
+    def poll(self, max_bytes: int, timeout_s: float) -> dict[Address, Fetched]:
+        """What is there, up to about `max_bytes`, starving no partition. Waits only while there is nothing.
+
+        Raises `Trimmed` for a position below its partition's start; then no position has moved.
+        """
+
+    def close(self) -> None: ...
+
+
+class Lease(Protocol):
+    """The logical partitions that a member held at one moment."""
+
+    @property
+    def terms(self) -> Mapping[int, int]:
+        """Partition to term. The term differs whenever anyone else may have held the partition in between."""
+
+
+class Member(Protocol):
+    """One sampling worker in the group that deals out the logical partitions. For one thread."""
+
+    def lease(self) -> Lease:
+        """Show that this member is alive, follow any rebalance, and say what it holds. Cheap; never waits."""
+
+    def recover(self, partition: int) -> Progress | None:
+        """A held partition's final progress, or None while an earlier commit is undecided: ask again."""
+
+    def commit(self, lease: Lease, outputs: Sequence[Output], progress: Mapping[int, Progress]) -> None:
+        """Append the outputs and record the progress, together or not at all.
+
+        Raises `Fenced` if any partition in `progress` (never empty) is no longer held in the lease's term.
+        After any error the outcome is what `recover` says, and the member can be used again.
+        """
+
+    def close(self) -> None:
+        """Leave the group, so that the others take over at once."""
+
+
+class Log(Protocol):
+    """Safe to share between threads."""
+
+    def create(self, topic: str, partitions: int, retention_s: int | None = None) -> None:
+        """Make sure that a topic exists with at least this many partitions.
+
+        With no retention, records stay until they are trimmed.
+        """
+
+    def partitions(self, topic: str) -> int:
+        """How many partitions a topic has: 0 if it does not exist."""
+
+    def append(self, outputs: Sequence[Output]) -> None:
+        """Append durably: all of the records or none, across partitions, each partition in order."""
+
+    def reader(self) -> Reader: ...
+
+    def starts(self, addresses: Iterable[Address]) -> dict[Address, int]:
+        """The first offset that can still be read: 0 until something is trimmed."""
+
+    def ends(self, addresses: Iterable[Address]) -> dict[Address, int]:
+        """An offset past all that was written, undecided transactions included. Readers' positions reach it."""
+
+    def offset_at(self, address: Address, time_ms: int) -> int:
+        """The offset of the first record written at or after a time, or else the end."""
+
+    def trim(self, address: Address, before: int) -> None:
+        """Drop the records below an offset and free their space."""
+
+    def join(self, worker_id: str, partitions: int) -> Member:
+        """Join the samplers' group. A member that had this ID is replaced at once, and fenced."""
+
+    def progress(self, partitions: int) -> dict[int, Progress]:
+        """Each logical partition's committed progress. Cheap enough to poll; it may trail by a moment."""
+
+    def close(self) -> None: ...
