@@ -79,7 +79,9 @@ class NewerFormat(HeliosError):
     status = 409
 
     def __init__(self, what: str, found: int, known: int) -> None:
-        super().__init__(f"{what} has format version {found}, and this release reads up to {known}; upgrade Helios")
+        super().__init__(
+            f"{what} has format version {found}, and this release reads up to {known}; upgrade Helios"
+        )
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:

@@ -1,0 +1,18 @@
+"""The limits that `docs/limits.md` lists. Each is set well above real use."""
+
+MAX_BODY_BYTES = 64 << 20
+MAX_SMALL_BODY_BYTES = 4 << 20  # any request that does not carry updates
+MAX_NESTING = 32
+MAX_SEEDS = 10_000
+MAX_ID_BYTES = 256
+MAX_FEATURES = 256
+MAX_FEATURE_BYTES = 128 << 10  # all the features of one type
+MAX_QUERY_CHARACTERS = 8_192
+MAX_QUERIES = 256
+MAX_HOPS = 16
+MAX_FANOUT = 1_000
+MAX_ROW_BYTES = 4 << 20  # one vertex's sampled edges with their features
+MAX_ANSWER_EDGES = 2_000_000
+MAX_ANSWER_BYTES = 256 << 20
+MAX_PARTITIONS = 1_024
+MAX_SHARDS = 63  # a set of shards is one 64-bit word

@@ -1,0 +1,87 @@
+"""A query decomposed into one-hop queries and the tables that hold their samples."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from helios.schema.durations import duration_text
+
+Strategy = Literal["Random", "TopK", "EdgeWeight", "TimeDecay"]
+STRATEGIES: tuple[Strategy, ...] = ("Random", "TopK", "EdgeWeight", "TimeDecay")
+
+
+class ReservoirSpec(Struct, frozen=True):
+    """One table of samples: for every center, its `size` best edges of one type."""
+
+    edge: str
+    sides: int
+    """The ends at which centers stand: SOURCE, DESTINATION or BOTH."""
+    strategy: Strategy
+    half_life_us: int
+    size: int
+
+
+class Hop(Struct, frozen=True):
+    edge: str
+    direction: Literal["out", "in"]
+    parent: int | None
+    center_type: str
+    neighbor_type: str
+    fanout: int
+    table: int
+    """Its reservoir in the plan. The hop takes the first `fanout` entries of each row."""
+
+    @property
+    def center_level(self) -> int:
+        return 0 if self.parent is None else self.parent + 1
+
+
+class Plan(Struct, frozen=True):
+    """Level 0 is the seeds, and level i + 1 the neighbours that hop i reaches.
+
+    Tables are numbered: the reservoirs, then the vertex tables.
+    """
+
+    seed_type: str
+    hops: tuple[Hop, ...]
+    reservoirs: tuple[ReservoirSpec, ...]
+    vertex_tables: tuple[str, ...]
+    """The vertex types that have rows of their own: those with features or string IDs."""
+
+    @property
+    def level_types(self) -> list[str]:
+        return [self.seed_type, *(hop.neighbor_type for hop in self.hops)]
+
+    @property
+    def types(self) -> list[str]:
+        return list(dict.fromkeys(self.level_types))
+
+    @property
+    def depth(self) -> int:
+        depths = [0]
+        for hop in self.hops:
+            depths.append(depths[hop.center_level] + 1)
+        return max(depths)
+
+    def vertex_table(self, vertex_type: str) -> int | None:
+        if vertex_type not in self.vertex_tables:
+            return None
+        return len(self.reservoirs) + self.vertex_tables.index(vertex_type)
+
+    def tables_at(self, level: int) -> list[int]:
+        """The tables in which a vertex at this level needs its row."""
+        own = self.vertex_table(self.level_types[level])
+        tables = {hop.table for hop in self.hops if hop.center_level == level}
+        return sorted(tables if own is None else tables | {own})
+
+    def one_hop_query(self, hop: Hop) -> str:
+        spec = self.reservoirs[hop.table]
+        half_life = f", '{duration_text(spec.half_life_us)}'" if spec.half_life_us else ""
+        return (
+            f"V('{hop.center_type}', ID).{hop.direction}V('{hop.edge}')"
+            f".sample({hop.fanout}).by('{spec.strategy}'{half_life})"
+        )
+
+    def samples_like(self, other: "Plan") -> bool:
+        """Whether two queries mean the same, however they are spelled."""
+        return (self.seed_type, self.hops, self.reservoirs) == (other.seed_type, other.hops, other.reservoirs)

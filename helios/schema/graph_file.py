@@ -1,0 +1,230 @@
+"""Reads and checks the TOML file that describes a graph."""
+
+import codecs
+import re
+import tomllib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from helios import limits
+from helios.errors import InvalidInput, shown, suggest
+from helios.query.plan import plan_query
+from helios.schema.durations import parse_duration
+from helios.schema.model import BOTH, SIDES_BY_NAME, EdgeType, Feature, Schema, VertexType
+
+_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}")
+_FEATURE_TYPE = re.compile(r"(float32|float16|int64)(?:\[([1-9][0-9]{0,8})\])?")
+_TYPE_WORDS = {str: "text in quotes", int: "a whole number", bool: "true or false", dict: "a table"}
+_REQUIRED: Any = object()
+
+
+@dataclass(frozen=True)
+class ModelEntry:
+    path: Path
+    queries: dict[str | None, str]
+    """Role to query name. A model of single seeds has the one role None."""
+
+
+@dataclass(frozen=True)
+class GraphFile:
+    schema: Schema
+    queries: dict[str, str]
+    models: dict[str, ModelEntry]
+    kafka: dict[str, str | int | bool]
+
+
+def check_name(name: str, what: str) -> str:
+    """Names become topics, paths and routes, so they keep to a safe alphabet."""
+    if not isinstance(name, str) or not _NAME.fullmatch(name):
+        raise InvalidInput(f"{shown(name)} is not a valid {what} name; use up to 64 letters, digits, _ and -")
+    return name
+
+
+def read_graph_file(path: str | PathLike[str]) -> GraphFile:
+    try:
+        raw = Path(path).read_bytes()
+        text = raw.decode("utf-16" if raw[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
+        return parse_graph_file(text, Path(path).parent)
+    except OSError as error:
+        raise InvalidInput(f"cannot read the graph file {path}: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InvalidInput(f"{path} line {line}: not UTF-8 text; save the graph file as UTF-8") from None
+    except InvalidInput as error:
+        raise InvalidInput(f"{path}: {error}") from None
+
+
+def parse_graph_file(text: str, folder: Path = Path()) -> GraphFile:
+    """`folder` is where relative model paths start."""
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InvalidInput(f"not valid TOML: {error}") from None
+    root = _Table("", document, ["graph", "vertices", "edges", "queries", "models", "kafka"])
+    schema = _schema(root)
+    queries = _queries(root.table("queries"), schema)
+    models = {
+        name: _model(table, queries, folder)
+        for name, table in root.table("models").children("model", ["path", "query", "queries"])
+    }
+    return GraphFile(schema, queries, models, _flattened(root.table("kafka").values))
+
+
+class _Table:
+    """One TOML table, whose errors say where in the file they are."""
+
+    def __init__(self, place: str, values: dict[str, Any], keys: list[str] | None = None) -> None:
+        self.place, self.values = place, values
+        for key in values:
+            if keys is not None and key not in keys:
+                raise self.error(f"unknown key {shown(key)}; {suggest(key, keys)}")
+
+    def error(self, reason: str) -> InvalidInput:
+        return InvalidInput(f"[{self.place}] {reason}" if self.place else reason)
+
+    def get(self, key: str, kind: type, default: Any = _REQUIRED) -> Any:
+        if key not in self.values:
+            if default is _REQUIRED:
+                raise self.error(f"{key} is missing")
+            return default
+        if type(self.values[key]) is not kind:
+            raise self.error(f"{key} must be {_TYPE_WORDS[kind]}, not {shown(self.values[key])}")
+        return self.values[key]
+
+    def choice(self, key: str, valid: Iterable[str], default: Any = _REQUIRED) -> Any:
+        value = self.get(key, str, default)
+        if key in self.values and value not in valid:
+            raise self.error(f"{key} cannot be {shown(value)}; {suggest(value, valid)}")
+        return value
+
+    def number(self, key: str, lowest: int, highest: int, default: int) -> int:
+        value = self.get(key, int, default)
+        if not lowest <= value <= highest:
+            raise self.error(f"{key} must be between {lowest} and {highest}")
+        return value
+
+    def duration(self, key: str, default: str | None = None) -> Any:
+        value = self.values.get(key, default)
+        try:
+            return None if value is None else parse_duration(value)
+        except InvalidInput as error:
+            raise self.error(f"{key}: {error}") from None
+
+    def table(self, key: str, keys: list[str] | None = None) -> "_Table":
+        return _Table(f"{self.place}.{key}".lstrip("."), self.get(key, dict, {}), keys)
+
+    def names(self, what: str) -> list[str]:
+        try:
+            return [check_name(name, what) for name in self.values]
+        except InvalidInput as error:
+            raise self.error(str(error)) from None
+
+    def children(self, what: str, keys: list[str]) -> list[tuple[str, "_Table"]]:
+        return [(name, self.table(name, keys)) for name in self.names(what)]
+
+
+def _schema(root: _Table) -> Schema:
+    graph = root.table(
+        "graph", ["name", "time_unit", "salt", "partitions", "max_future", "clock", "history_retention"]
+    )
+    vertices = {
+        name: VertexType(
+            name=name,
+            id=table.choice("id", ["int", "string"], "int"),
+            features=_features(table.table("features")),
+            ttl_us=table.duration("ttl"),
+        )
+        for name, table in root.table("vertices").children("vertex type", ["id", "features", "ttl"])
+    }
+    edge_keys = ["from", "to", "features", "id", "ttl", "directed", "kind", "partition"]
+    edges = {
+        name: _edge(name, table, vertices)
+        for name, table in root.table("edges").children("edge type", edge_keys)
+    }
+    return Schema(
+        name=check_name(graph.get("name", str), "graph"),
+        vertices=vertices,
+        edges=edges,
+        time_unit=graph.choice("time_unit", ["s", "ms", "us", "ns"], "s"),
+        salt=graph.number("salt", -(2**63), 2**63 - 1, 0),
+        partitions=graph.number("partitions", 1, limits.MAX_PARTITIONS, 8),
+        max_future_us=graph.duration("max_future", "1d"),
+        clock=graph.choice("clock", ["wall", "event"], "wall"),
+        history_retention_us=graph.duration("history_retention"),
+    )
+
+
+def _edge(name: str, table: _Table, vertices: dict[str, VertexType]) -> EdgeType:
+    for end in ("from", "to"):
+        if (kind := table.get(end, str)) not in vertices:
+            raise table.error(f"{end} = {shown(kind)} has no [vertices] table; {suggest(kind, vertices)}")
+    edge = EdgeType(
+        name=name,
+        source=table.values["from"],
+        destination=table.values["to"],
+        features=_features(table.table("features")),
+        id=table.choice("id", ["int", "string"], None),
+        ttl_us=table.duration("ttl"),
+        directed=table.get("directed", bool, True),
+        kind=table.choice("kind", ["event", "state"], "event"),
+        sides=SIDES_BY_NAME.get(table.choice("partition", SIDES_BY_NAME, None)),
+    )
+    if edge.kind == "state" and edge.id:
+        raise table.error("a state edge is known by its two ends, so it takes no id")
+    if not edge.directed and edge.sides not in (None, BOTH):
+        raise table.error('an undirected edge belongs to both its ends, so partition must be "both"')
+    return edge
+
+
+def _features(table: _Table) -> dict[str, Feature]:
+    features: dict[str, Feature] = {}
+    offset = 0
+    for name in table.names("feature"):
+        match = _FEATURE_TYPE.fullmatch(table.get(name, str).replace(" ", ""))
+        if not match:
+            raise table.error(
+                f"{name} cannot be {shown(table.values[name])}; a feature is float32, float16 or int64, "
+                "alone or with a length, such as float32[16]"
+            )
+        dtype: Any = match[1]
+        features[name] = Feature(name, dtype, (int(match[2]),) if match[2] else (), offset)
+        offset = features[name].end
+    if len(features) > limits.MAX_FEATURES or offset > limits.MAX_FEATURE_BYTES:
+        raise table.error(
+            f"a type can have {limits.MAX_FEATURES} features of {limits.MAX_FEATURE_BYTES >> 10} KiB in all"
+        )
+    return features
+
+
+def _queries(table: _Table, schema: Schema) -> dict[str, str]:
+    queries = {name: table.get(name, str) for name in table.names("query")}
+    for name, text in queries.items():
+        try:
+            plan_query(text, schema)
+        except InvalidInput as error:
+            raise table.error(f"{name}: {error}") from None
+    return queries
+
+
+def _model(table: _Table, queries: dict[str, str], folder: Path) -> ModelEntry:
+    if ("query" in table.values) == ("queries" in table.values):
+        raise table.error("needs either query, or queries with one for each role")
+    roles = table.table("queries")
+    by_role: dict[str | None, str] = {role: roles.choice(role, queries) for role in roles.names("role")}
+    return ModelEntry(folder / table.get("path", str), by_role or {None: table.choice("query", queries)})
+
+
+def _flattened(values: dict[str, Any], prefix: str = "") -> dict[str, str | int | bool]:
+    """TOML reads an unquoted `sasl.mechanism` as nested tables."""
+    flat: dict[str, str | int | bool] = {}
+    for key, value in values.items():
+        if isinstance(value, dict):
+            flat |= _flattened(value, f"{prefix}{key}.")
+        elif isinstance(value, str | int):
+            flat[prefix + key] = value
+        else:
+            raise InvalidInput(f"[kafka] {prefix}{key} must be text, a whole number, true or false")
+    return flat
