@@ -1,0 +1,31 @@
+"""How a partition's progress is stored: a version byte, then MessagePack."""
+
+import msgspec
+
+from helios.errors import CorruptData, NewerFormat
+from helios.log.interface import Address, Progress
+
+FORMAT_VERSION = 1
+
+_decoder = msgspec.msgpack.Decoder(tuple[list[tuple[str, int, int]], bytes])
+
+
+def encode_progress(progress: Progress) -> bytes:
+    offsets = [
+        (topic, int(partition), int(offset)) for (topic, partition), offset in progress.offsets.items()
+    ]
+    return bytes([FORMAT_VERSION]) + msgspec.msgpack.encode((offsets, progress.note))
+
+
+def decode_progress(stored: bytes | None, partition: int) -> Progress:
+    """None stands for a partition that has never committed."""
+    if stored is None:
+        return Progress({}, b"")
+    what = f"the progress of partition {partition}"
+    if stored and stored[0] > FORMAT_VERSION:
+        raise NewerFormat(what, stored[0], FORMAT_VERSION)
+    try:
+        offsets, note = _decoder.decode(stored[1:])
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise CorruptData(f"{what} cannot be read: {error}") from None
+    return Progress({Address(topic, index): offset for topic, index, offset in offsets}, note)

@@ -1,0 +1,114 @@
+"""The samplers' group on SQLite: a table of members, and one of who holds which partition in which term."""
+
+import logging
+import time
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from sqlite3 import Connection
+
+from helios.errors import Unavailable
+from helios.log.interface import Lease, Output, Progress
+from helios.log.progress_format import decode_progress, encode_progress
+from helios.log.rules import Terms, check_sizes, check_terms, deal
+from helios.log.sqlite_database import Database, Locked
+
+LEASE_S = 10.0
+RENEWALS_PER_LEASE = 10
+RENEWAL_WAIT_S = 0.02
+
+logger = logging.getLogger(__name__)
+
+
+class SqliteMember:
+    """A lease ends only when another member takes it, so one that is slow and alone keeps its terms."""
+
+    def __init__(
+        self,
+        writes: Database,
+        reads: Database,
+        insert: Callable[[Connection, Sequence[Output]], None],
+        worker_id: str,
+        partitions: int,
+    ) -> None:
+        self._writes, self._reads, self._insert = writes, reads, insert
+        self._worker_id = worker_id
+        self._partitions = partitions
+        self._token = uuid.uuid4().hex
+        self._retired = False
+        with writes.writing() as sql:
+            sql.execute("UPDATE leases SET term = term + 1 WHERE worker_id = ?", (worker_id,))
+            self._sign(sql)
+            self._expire_others(sql)
+            self._deal(sql)
+        self._renewed_at = time.monotonic()
+
+    def lease(self) -> Lease:
+        if not self._retired and self._renewal_is_due():
+            with suppress(Locked):
+                with self._writes.writing(RENEWAL_WAIT_S) as sql:
+                    self._renew(sql)
+                self._renewed_at = time.monotonic()
+        with self._reads.reading() as sql:
+            return Terms(self._held(sql))
+
+    def recover(self, partition: int) -> Progress | None:
+        with self._reads.reading() as sql:
+            row = sql.execute("SELECT value FROM progress WHERE number = ?", (int(partition),)).fetchone()
+        return decode_progress(row and row[0], partition)
+
+    def commit(self, lease: Lease, outputs: Sequence[Output], progress: Mapping[int, Progress]) -> None:
+        check_sizes(outputs)
+        rows = [(int(partition), encode_progress(each)) for partition, each in progress.items()]
+        with self._writes.writing() as sql:
+            check_terms(lease.terms, self._held(sql), progress)
+            self._insert(sql, outputs)
+            sql.executemany("REPLACE INTO progress VALUES (?, ?)", rows)
+            # Under load `lease` may never find the file free, so commits count as signs of life.
+            if renewing := self._renewal_is_due():
+                self._renew(sql)
+        if renewing:
+            self._renewed_at = time.monotonic()
+
+    def close(self) -> None:
+        self._retired = True
+        # If the log cannot be written, the lease runs out by itself.
+        with suppress(Unavailable), self._writes.writing(LEASE_S / 2) as sql:
+            sql.execute("DELETE FROM members WHERE token = ?", (self._token,))
+            self._deal(sql)
+
+    def _renewal_is_due(self) -> bool:
+        return time.monotonic() - self._renewed_at >= LEASE_S / RENEWALS_PER_LEASE
+
+    def _renew(self, sql: Connection) -> None:
+        row = sql.execute("SELECT token FROM members WHERE worker_id = ?", (self._worker_id,)).fetchone()
+        if row is not None and row[0] != self._token:
+            logger.error("another sampling worker has taken the ID %s; this one stays idle", self._worker_id)
+            self._retired = True
+            return
+        self._sign(sql)
+        # What held this member up (a locked file, a suspended machine) may have held up the others too.
+        if time.monotonic() - self._renewed_at < LEASE_S / 2:
+            self._expire_others(sql)
+        self._deal(sql)
+
+    def _sign(self, sql: Connection) -> None:
+        sql.execute("REPLACE INTO members VALUES (?, ?, ?)", (self._worker_id, self._token, time.time()))
+
+    def _expire_others(self, sql: Connection) -> None:
+        # abs(): a dead member must not live on because the clock was set back.
+        sql.execute("DELETE FROM members WHERE abs(renewed_s - ?) > ?", (time.time(), LEASE_S))
+
+    def _deal(self, sql: Connection) -> None:
+        members = [worker_id for (worker_id,) in sql.execute("SELECT worker_id FROM members")]
+        before = dict(sql.execute("SELECT number, worker_id FROM leases"))
+        after = deal(before, members, self._partitions)
+        sql.executemany(
+            "INSERT INTO leases VALUES (?, ?, 1) "
+            "ON CONFLICT (number) DO UPDATE SET worker_id = excluded.worker_id, term = term + 1",
+            [(n, after.get(n)) for n in range(self._partitions) if after.get(n) != before.get(n)],
+        )
+
+    def _held(self, sql: Connection) -> dict[int, int]:
+        query = "SELECT number, term FROM leases JOIN members USING (worker_id) WHERE token = ? ORDER BY 1"
+        return dict(sql.execute(query, (self._token,)))
