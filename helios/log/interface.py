@@ -122,7 +122,7 @@ class Log(Protocol):
         """The first offset that can still be read: 0 until something is trimmed."""
 
     def ends(self, addresses: Iterable[Address]) -> dict[Address, int]:
-        """An offset past all that was written, undecided transactions included. Readers' positions reach it."""
+        """An offset past all that was written, undecided transactions included. Readers reach it."""
 
     def offset_at(self, address: Address, time_ms: int) -> int:
         """The offset of the first record written at or after a time, or else the end."""
