@@ -1,0 +1,85 @@
+"""Raw memory access that Numba's indexing is too slow for. Positions and lengths count bytes."""
+
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from helios.kernels.compiler import routine
+
+_CHECKED = bool(numba.config.BOUNDSCHECK)
+_BYTE, _INT32 = ir.IntType(8), ir.IntType(32)
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, position: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.gep(builder.bitcast(data, _BYTE.as_pointer()), [position])
+
+
+@intrinsic
+def _move(typing: Any, target: Any, to: Any, source: Any, start: Any, length: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        destination = _address(context, builder, signature.args[0], values[0], values[1])
+        origin = _address(context, builder, signature.args[2], values[2], values[3])
+        cgutils.raw_memmove(builder, destination, origin, values[4], 1)
+
+    return types.void(target, types.int64, source, types.int64, types.int64), generate
+
+
+@intrinsic
+def _fetch(typing: Any, array: Any, position: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, signature.args[0], values[0], values[1])
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])  # read, keep, data
+
+    return types.void(array, types.int64), generate
+
+
+@routine
+def copy_bytes(target: np.ndarray, to: int, source: np.ndarray, start: int, length: int) -> None:
+    """The two ranges may overlap."""
+    if _CHECKED and (
+        min(to, start, length) < 0 or to + length > target.nbytes or start + length > source.nbytes
+    ):
+        raise IndexError("copy out of bounds")
+    _move(target, to, source, start, length)
+
+
+@routine
+def copy_words(target: np.ndarray, to: int, source: np.ndarray, start: int, length: int) -> None:
+    """As `copy_bytes`, but counting 64-bit words."""
+    copy_bytes(target, 8 * to, source, 8 * start, 8 * length)
+
+
+@routine
+def prefetch_word(words: np.ndarray, position: int) -> None:
+    """A hint only: any position is safe."""
+    _fetch(words, 8 * position)
+
+
+@routine
+def byte_at(words: np.ndarray, position: int) -> int:
+    return (words[position >> 3] >> (8 * (position & 7))) & 0xFF
+
+
+@routine
+def compare_bytes(a: np.ndarray, a_start: int, b: np.ndarray, b_start: int, length: int) -> int:
+    for position in range(length):
+        difference = byte_at(a, a_start + position) - byte_at(b, b_start + position)
+        if difference:
+            return difference
+    return 0
+
+
+@routine
+def text_length(words: np.ndarray, start_word: int, word_count: int) -> int:
+    """The bytes of a text that is padded with NULs to whole words."""
+    length = 8 * word_count
+    while length and not byte_at(words, 8 * start_word + length - 1):
+        length -= 1
+    return length

@@ -1,0 +1,165 @@
+"""Turns update records, in JSON or MessagePack, into batches."""
+
+import re
+from collections.abc import Sequence
+from itertools import chain
+from operator import attrgetter
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from helios import limits
+from helios.errors import BadValue, InvalidInput, shown, suggest
+from helios.schema.model import Schema
+from helios.updates.batches import Batch
+from helios.updates.build import edge_batch, vertex_batch
+
+Refusal = tuple[int, str]
+"""A record's index, and why it cannot be used."""
+
+
+class _Record(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+    edge: str | None = None
+    vertex: str | None = None
+    src: Any = None
+    dst: Any = None
+    id: Any = None
+    time: Any = None
+    weight: Any = None
+    features: dict[str, Any] | None = None
+    delete: bool | None = None
+
+
+_JSON_RECORD, _MSGPACK_RECORD = msgspec.json.Decoder(_Record), msgspec.msgpack.Decoder(_Record)
+_JSON_ARRAY = msgspec.json.Decoder(list[msgspec.Raw])
+_MSGPACK_ARRAY = msgspec.msgpack.Decoder(list[msgspec.Raw])
+_UNDECODABLE = (msgspec.DecodeError, RecursionError, ValueError, OverflowError, TypeError)
+_UNKNOWN_KEY = re.compile(r"Object contains unknown field `(.*)`", re.DOTALL)
+_BOM = b"\xef\xbb\xbf"
+_MAX_RECORD_BYTES = 4 << 20  # bounds what decoding one record can allocate
+
+
+def is_msgpack(value: bytes) -> bool:
+    """MessagePack maps and arrays start with a byte that cannot start UTF-8 JSON."""
+    return value[:1] >= b"\x80" and not value.startswith(_BOM)
+
+
+def split_array(value: bytes) -> list[bytes] | None:
+    """The records of a JSON or MessagePack array, each still encoded. None if this is no array."""
+    packed = is_msgpack(value)
+    if packed and not (0x90 <= value[0] <= 0x9F or value[0] in (0xDC, 0xDD)):
+        return None
+    if not packed and not value.removeprefix(_BOM).lstrip().startswith(b"["):
+        return None
+    try:
+        return list(map(bytes, (_MSGPACK_ARRAY if packed else _JSON_ARRAY).decode(value.removeprefix(_BOM))))
+    except _UNDECODABLE as error:
+        raise InvalidInput(_decoding_failure(error)) from None
+
+
+def decode_records(
+    schema: Schema, raws: Sequence[bytes], now_us: int, missing_time_us: np.ndarray | None = None
+) -> tuple[list[Batch], list[Refusal]]:
+    """Batches of the good records, and the refusals of the others in order.
+
+    A record without a time takes its own from `missing_time_us`, or else `now_us`.
+    """
+    refusals: list[Refusal] = []
+    records = _decoded(raws, refusals)
+    batches: list[Batch] = []
+    for indexes in _by_type(records):
+        # Halving around a bad row keeps the cost of many bad rows near n log n.
+        waiting = [indexes]
+        while waiting:
+            part = waiting.pop()
+            missing = None if missing_time_us is None else missing_time_us[part]
+            try:
+                batches.append(_batch(schema, list(map(records.__getitem__, part)), now_us, missing))
+            except InvalidInput as error:
+                if len(part) > 1:
+                    waiting += [part[len(part) // 2 :], part[: len(part) // 2]]
+                else:
+                    reason = f"{error.column}: {error.reason}" if isinstance(error, BadValue) else str(error)
+                    refusals.append((part[0], reason))
+    return batches, sorted(refusals)
+
+
+def _decoded(raws: Sequence[bytes], refusals: list[Refusal]) -> list[Any]:
+    """A record for each value, or None where it was refused."""
+    if raws and max(map(len, raws)) <= _MAX_RECORD_BYTES:
+        try:
+            return list(map((_MSGPACK_RECORD if is_msgpack(raws[0]) else _JSON_RECORD).decode, raws))
+        except _UNDECODABLE:
+            pass
+    records: list[_Record | None] = []
+    for index, raw in enumerate(raws):
+        try:
+            if len(raw) > _MAX_RECORD_BYTES:
+                raise ValueError(f"it is larger than {_MAX_RECORD_BYTES >> 20} MiB")
+            records.append(
+                (_MSGPACK_RECORD if is_msgpack(raw) else _JSON_RECORD).decode(raw.removeprefix(_BOM))
+            )
+        except _UNDECODABLE as error:
+            records.append(None)
+            refusals.append((index, _decoding_failure(error) if raw else "the record is empty"))
+    return records
+
+
+def _decoding_failure(error: Exception) -> str:
+    if unknown := _UNKNOWN_KEY.fullmatch(str(error)):
+        return f"unknown key {shown(unknown[1])}; {suggest(unknown[1], _Record.__struct_fields__)}"
+    if isinstance(error, RecursionError):
+        return f"not an update record: it nests deeper than {limits.MAX_NESTING} levels"
+    return f"not an update record: {str(error)[:200]}"
+
+
+def _by_type(records: list[Any]) -> list[list[int]]:
+    kind = attrgetter("edge", "vertex")
+    if all(records) and len(set(map(kind, records))) == 1:
+        return [list(range(len(records)))]
+    groups: dict[tuple[str | None, str | None], list[int]] = {}
+    for index, record in enumerate(records):
+        if record is not None:
+            groups.setdefault(kind(record), []).append(index)
+    return list(groups.values())
+
+
+def _batch(schema: Schema, records: list[_Record], now_us: int, missing_time_us: np.ndarray | None) -> Batch:
+    def column(name: str) -> list[Any]:
+        return list(map(attrgetter(name), records))
+
+    def if_sent(name: str) -> list[Any] | None:
+        values = column(name)
+        return None if values.count(None) == len(values) else values
+
+    edge, vertex = records[0].edge, records[0].vertex
+    deletes = if_sent("delete")
+    shared: dict[str, Any] = {
+        "now_us": now_us,
+        "missing_time_us": missing_time_us,
+        "time": if_sent("time"),
+        "deleted": np.array(deletes, bool) if deletes else False,
+        "features": _feature_columns(if_sent("features"), schema, edge, vertex),
+    }
+    if edge is not None and vertex is None:
+        return edge_batch(
+            schema, edge, column("src"), column("dst"), weight=if_sent("weight"), id=if_sent("id"), **shared
+        )
+    if vertex is None or edge is not None:
+        raise InvalidInput('a record names its type with either "edge" or "vertex"')
+    for key in ("src", "dst", "weight"):
+        if if_sent(key):
+            raise InvalidInput(f'a vertex record takes no "{key}"')
+    return vertex_batch(schema, vertex, column("id"), **shared)
+
+
+def _feature_columns(
+    sent: list[dict[str, Any] | None] | None, schema: Schema, edge: str | None, vertex: str | None
+) -> dict[str, list[Any]] | None:
+    if sent is None or (edge is None) == (vertex is None):
+        return None
+    kind = schema.edge(edge) if edge is not None else schema.vertex(str(vertex))
+    filled = [features or {} for features in sent]
+    names = [kind.feature(name).name for name in dict.fromkeys(chain.from_iterable(filled))]
+    return {name: [features.get(name) for features in filled] for name in names}
