@@ -9,7 +9,8 @@ from confluent_kafka import KafkaException
 
 from helios.log import kafka_progress
 from helios.log.interface import Address, Output, Progress
-from helios.log.kafka_member import LEASED_TOPIC, KafkaMember
+from helios.log.kafka_group import LEASED_TOPIC
+from helios.log.kafka_member import KafkaMember
 from helios.log.kafka_progress import ProgressTail
 from helios.log.kafka_reader import KafkaReader
 from helios.log.kafka_settings import Properties, Settings, error_of
@@ -94,7 +95,7 @@ class KafkaLog:
             return {partition: Progress({}, b"") for partition in range(partitions)}
         stable_ends = self._topics.stable_ends(addresses)
         with self._tailing:
-            self._tail = self._tail or ProgressTail(self._settings, self._topics)
+            self._tail = self._tail or ProgressTail(self._topics, self.reader())
             return self._tail.read_to(stable_ends)
 
     def close(self) -> None:

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from helios.errors import Unavailable
 from helios.log.interface import Address, Progress
 from helios.log.kafka_reader import KafkaReader
-from helios.log.kafka_settings import Settings
 from helios.log.kafka_topics import MAX_MESSAGE_BYTES, REQUEST_TIMEOUT_S, Topics
 from helios.log.progress_format import decode_progress
 
@@ -25,9 +24,9 @@ LONGEST_CATCH_UP = 1024
 class ProgressTail:
     """Finds each partition's last committed record without reading its past. For one thread at a time."""
 
-    def __init__(self, settings: Settings, topics: Topics) -> None:
+    def __init__(self, topics: Topics, reader: KafkaReader) -> None:
         self._topics = topics
-        self._reader = KafkaReader(settings, topics)
+        self._reader = reader
         self._positions: dict[Address, int] = {}
         self._last: dict[Address, bytes] = {}
 

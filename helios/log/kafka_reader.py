@@ -3,8 +3,8 @@
 import time
 from bisect import bisect_left
 from dataclasses import dataclass, field
-from itertools import accumulate, groupby
-from operator import itemgetter
+from itertools import accumulate, compress, groupby
+from operator import itemgetter, not_
 from typing import Any
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message
@@ -17,6 +17,8 @@ from helios.log.rules import out_of_range, send_to_back
 
 MESSAGES_PER_CALL = 20_000
 RETRY_S = 0.1
+# New records end a fetch's wait at once, but a seek has to sit it out.
+FETCH_WAIT_MS = 50
 
 _CONSUMER: Properties = {
     "isolation.level": "read_committed",
@@ -24,8 +26,6 @@ _CONSUMER: Properties = {
     "enable.auto.commit": False,
     "enable.auto.offset.store": False,
     "enable.partition.eof": True,
-    # New records end a fetch's wait at once, but a seek has to sit it out.
-    "fetch.wait.max.ms": 50,
     "fetch.queue.backoff.ms": 2,
     "fetch.error.backoff.ms": 50,
     "fetch.max.bytes": 16 << 20,
@@ -64,10 +64,11 @@ class _Cursor:
 
 
 class KafkaReader:
-    def __init__(self, settings: Settings, topics: Topics) -> None:
+    def __init__(self, settings: Settings, topics: Topics, fetch_wait_ms: int = FETCH_WAIT_MS) -> None:
         self._settings, self._topics = settings, topics
         # librdkafka insists on a group. This one is never joined and commits nothing.
-        self._consumer = settings.open(Consumer, {**_CONSUMER, "group.id": topics.name("readers")})
+        own = {"group.id": topics.name("readers"), "fetch.wait.max.ms": fetch_wait_ms}
+        self._consumer = settings.open(Consumer, {**_CONSUMER, **own})
         self._cursors: dict[Address, _Cursor] = {}
         self._held_bytes = 0
         self._retry_at = 0.0
@@ -147,15 +148,11 @@ class KafkaReader:
                 self._cursors[address].reached = max(self._cursors[address].reached, place.offset)
 
     def _hold(self, messages: list[Message]) -> None:
-        events: list[Message] = []
-        for error, run in groupby(messages, Message.error):
-            if error is not None:
-                events += run
-                continue
-            for name, of_topic in groupby(run, Message.topic):
-                for partition, of_partition in groupby(of_topic, Message.partition):
-                    self._hold_records(self._cursor_of(name, partition), list(of_partition))
-        for event in events:  # Last, so that one that raises loses no record.
+        errors = list(map(Message.error, messages))
+        for name, of_topic in groupby(compress(messages, map(not_, errors)), Message.topic):
+            for partition, of_partition in groupby(of_topic, Message.partition):
+                self._hold_records(self._cursor_of(name, partition), list(of_partition))
+        for event in compress(messages, errors):  # Last, so that one that raises loses no record.
             self._notice(event)
 
     def _hold_records(self, cursor: _Cursor | None, messages: list[Any]) -> None:

@@ -4,7 +4,9 @@ import re
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Future
 from contextlib import contextmanager
+from typing import Any
 
 from confluent_kafka import OFFSET_INVALID, IsolationLevel, KafkaError, KafkaException, TopicPartition
 from confluent_kafka.admin import (
@@ -131,6 +133,10 @@ class Topics:
                 )
                 for answer in answers.values():
                     answer.result()
+
+    def describe_group(self, group: str) -> Future[Any]:
+        with self._asking(f"describe the group {group}") as admin:
+            return admin.describe_consumer_groups([group], request_timeout=REQUEST_TIMEOUT_S)[group]
 
     def close(self) -> None:
         self._client = None

@@ -124,6 +124,8 @@ class TransactionalWriter:
         """Opening fences any earlier producer with this ID, and settles its transaction."""
         if self._sender is None:
             sender = Sender(self._settings, self._topics, self._properties)
+            # Without a connection, the search for the coordinator pauses for half a second.
+            sender.producer.list_topics(self._topics.name("history"), REQUEST_TIMEOUT_S)
             persist(sender.producer.init_transactions)
             self._sender = sender
         return self._sender

@@ -83,7 +83,9 @@ class SqliteMember:
     def _renew(self, sql: Connection) -> None:
         row = sql.execute("SELECT token FROM members WHERE worker_id = ?", (self._worker_id,)).fetchone()
         if row is not None and row[0] != self._token:
-            logger.error("another sampling worker has taken the ID %s; this one stays idle", self._worker_id)
+            logger.warning(
+                "another sampling worker has taken the ID %s; this one stays idle", self._worker_id
+            )
             self._retired = True
             return
         self._sign(sql)

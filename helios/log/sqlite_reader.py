@@ -11,7 +11,7 @@ from helios.log.sqlite_records import Extent
 
 # SQLite cannot wake another process, so a reader looks often after records came and seldom when idle.
 SHORTEST_NAP_S = 0.0005
-LONGEST_NAP_S = 0.01
+LONGEST_NAP_S = 0.02
 NAP_PER_IDLE_S = 0.01
 
 

@@ -1,0 +1,134 @@
+import sqlite3
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from helios.errors import CorruptData, NewerFormat, Unavailable
+from helios.log import sqlite, sqlite_database, sqlite_member
+from helios.log.interface import Fenced, Progress
+from helios.log.sqlite import SqliteLog
+from tests.log.waiting import PARTITIONS, A, B, contents, recovered, settle, until
+
+WRITER = """
+import sys
+from pathlib import Path
+from helios.log.interface import Address
+from helios.log.sqlite import SqliteLog
+log = SqliteLog(Path(sys.argv[1]))
+log.create("history", 2)
+for n in range(100_000):
+    log.append([(Address("history", p), f"{sys.argv[2]} {n}".encode()) for p in (0, 1)])
+    print(n, flush=True)
+"""
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "log.db"
+
+
+@pytest.fixture
+def log(path, closed):
+    log = closed(SqliteLog(path))
+    log.create("history", PARTITIONS)
+    return log
+
+
+def test_processes_that_race_and_are_killed_leave_whole_appends(path, closed):
+    commands = [[sys.executable, "-c", WRITER, path, name] for name in "abc"]
+    writers = [subprocess.Popen(command, stdout=subprocess.PIPE) for command in commands]
+    try:
+        for writer in writers:
+            assert [int(writer.stdout.readline()) for _ in range(50)] == list(range(50))
+    finally:
+        for writer in writers:
+            writer.kill()
+            writer.communicate()
+    log = closed(SqliteLog(path))
+    values = contents(log, A)
+    assert values == contents(log, B)
+    assert {f"{name} {n}".encode() for name in "abc" for n in range(50)} <= set(values)
+
+
+def test_disk_use_levels_off_under_trimming(log, path, monkeypatch):
+    monkeypatch.setattr(sqlite, "TRIM_BYTES", 1 << 20)
+    for _ in range(30):
+        log.append([(A, bytes(1 << 20))] * 4)
+        end = log.ends([A])[A]
+        log.trim(A, end - 1)
+        assert log.starts([A]) == {A: end - 1}
+    assert path.stat().st_size < 8 << 20
+    assert Path(f"{path}-wal").stat().st_size <= sqlite_database.WAL_BYTES
+
+
+def test_retention_drops_only_old_records_of_its_topic(log, monkeypatch):
+    monkeypatch.setattr(sqlite, "RETENTION_CHECK_S", 0)
+    brief = A._replace(topic="brief")
+    log.create("brief", 1, retention_s=100)
+    began = time.time()
+    for age_s in (0, 60, 120):
+        monkeypatch.setattr(time, "time", lambda age_s=age_s: began + age_s)
+        log.append([(brief, bytes([age_s])), (A, b"")])
+    assert contents(log, brief) == [bytes([60]), bytes([120])] and len(contents(log, A)) == 3
+
+
+def test_a_full_file_is_unavailable_until_there_is_room(log):
+    log.append([(A, b"before")])
+    with log._writes.reading() as sql:
+        sql.execute("PRAGMA max_page_count = 40")
+    with pytest.raises(Unavailable, match=r"log\.db.*disk is full"):
+        log.append([(A, b"lost"), (B, bytes(1 << 20))])
+    with log._writes.reading() as sql:
+        sql.execute("PRAGMA max_page_count = 100000")
+    log.append([(A, b"after"), (B, bytes(1 << 20))])
+    assert contents(log, A) == [b"before", b"after"]
+
+
+def test_a_locked_file_stops_only_writes_and_only_for_now(log, path, closed, monkeypatch):
+    member = closed(log.join("a", PARTITIONS))
+    terms = member.lease().terms
+    monkeypatch.setattr(sqlite_database, "LOCK_TIMEOUT_S", 0.05)
+    monkeypatch.setattr(sqlite_member, "LEASE_S", 0.01)
+    frozen = closed(sqlite3.connect(path, isolation_level=None))
+    frozen.execute("BEGIN IMMEDIATE")
+    with pytest.raises(Unavailable, match="locked"):
+        log.append([(A, b"lost")])
+    assert member.lease().terms == terms and log.ends([A]) == {A: 0}
+    frozen.rollback()
+    log.append([(A, b"kept")])
+    assert contents(log, A) == [b"kept"]
+
+
+def test_a_silent_member_loses_its_partitions_and_is_fenced(log, closed, monkeypatch):
+    zombie, other = closed(log.join("a", PARTITIONS)), closed(log.join("b", PARTITIONS))
+    old, _ = settle(zombie, other)
+    monkeypatch.setattr(sqlite_member, "LEASE_S", 0.3)
+    until(lambda: len(other.lease().terms) == PARTITIONS)
+    with pytest.raises(Fenced):
+        zombie.commit(old, [(A, b"x")], {min(old.terms): Progress({A: 1}, b"")})
+    new, _ = settle(zombie, other)
+    assert not new.terms.items() & old.terms.items()
+    assert contents(log, A) == [] and recovered(other, min(old.terms)).offsets == {}
+
+
+def test_members_that_were_all_held_up_keep_their_terms(log, closed, monkeypatch):
+    members = [closed(log.join(name, PARTITIONS)) for name in "ab"]
+    before = settle(*members)
+    monkeypatch.setattr(sqlite_member, "LEASE_S", 0.3)
+    time.sleep(0.4)
+    assert [member.lease() for member in members] == before
+
+
+def test_files_that_are_not_ours_to_read_are_refused(log, path, closed):
+    closed(sqlite3.connect(path)).execute("PRAGMA user_version = 2")
+    with pytest.raises(NewerFormat, match="version 2"):
+        SqliteLog(path)
+    other = path.with_name("notes.txt")
+    other.write_text("not a database " * 100)
+    with pytest.raises(CorruptData, match=r"notes\.txt"):
+        SqliteLog(other)
+    with pytest.raises(Unavailable, match="cannot be created"):
+        SqliteLog(other / "log.db")
