@@ -1,0 +1,62 @@
+"""What every reader gives, whatever the format: a heading, then blocks of rows."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+
+@dataclass(frozen=True)
+class Heading:
+    names: tuple[str, ...]
+    """Empty texts where the file has no header."""
+    first_row: tuple[str, ...] = ()
+
+    @property
+    def named(self) -> bool:
+        return any(self.names)
+
+    def label(self, position: int) -> str:
+        name = self.names[position]
+        return name if name and self.names.count(name) == 1 else f"{position + 1}" + (name and f" ({name})")
+
+
+@dataclass(frozen=True)
+class BadRow:
+    line: int
+    column: str
+    reason: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Rows:
+    heading: Heading
+    columns: dict[int, pa.Array]
+    """The wanted columns, by position."""
+    lines: np.ndarray
+    """The line on which each row starts; in Parquet and Arrow, its number."""
+    text: Callable[[int], str]
+    """A row as the file has it."""
+    bad: list[BadRow] = field(default_factory=list)
+    """Lines that could not be split into cells."""
+
+
+Wanted = Callable[[Heading], Collection[int]]
+"""Asked by a reader once it knows the heading: which columns are needed?"""
+
+Notify = Callable[[str], None]
+
+
+def once(notify: Notify) -> Notify:
+    """For notices that quote an example, which would otherwise come again with each block."""
+    given: set[str] = set()
+
+    def notify_once(notice: str) -> None:
+        opening = " ".join(notice.split()[:2])
+        if opening not in given:
+            given.add(opening)
+            notify(notice)
+
+    return notify_once
