@@ -2,6 +2,7 @@
 
 import time
 from bisect import bisect_left
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import accumulate, compress, groupby
 from operator import itemgetter, not_
@@ -70,6 +71,7 @@ class KafkaReader:
         own = {"group.id": topics.name("readers"), "fetch.wait.max.ms": fetch_wait_ms}
         self._consumer = settings.open(Consumer, {**_CONSUMER, **own})
         self._cursors: dict[Address, _Cursor] = {}
+        self._described: set[str] = set()
         self._held_bytes = 0
         self._retry_at = 0.0
         self._closed = False
@@ -127,6 +129,11 @@ class KafkaReader:
             self._consumer.incremental_assign([place for _, place in places])
         for cursor, _ in places:
             cursor.assigned, cursor.suspect = True, False
+        for name in {place.topic for _, place in places} - self._described:
+            self._described.add(name)
+            # Left alone, the consumer may not look up a topic that is new to it for a second.
+            with suppress(KafkaException):
+                self._consumer.list_topics(name, RETRY_S)
         self._retry_at = time.monotonic() + RETRY_S
 
     def _unassign(self, address: Address, cursor: _Cursor) -> None:
