@@ -112,8 +112,8 @@ def read_ids(cells: pa.Array, kind: IdKind, notify: Notify) -> Cells:
 def _not_an_int_id(text: str) -> str:
     if _ROUNDED.fullmatch(text):
         return (
-            f"{shown(text)} is an ID that a spreadsheet has rounded, and its digits are lost; export the file "
-            "again with this column as text, or pass --skip-bad-rows to leave such rows out"
+            f"{shown(text)} is an ID that a spreadsheet has rounded, and its digits are lost; export the "
+            "file again with this column as text, or pass --skip-bad-rows to leave such rows out"
         )
     try:
         int_id(text, "", 0)
@@ -292,7 +292,9 @@ def _vectors(items: Cells, places: np.ndarray, given: np.ndarray) -> Cells:
 
     def per_row(fault: Fault) -> Fault:
         bad, index = spread(fault.rows), np.cumsum(given) - 1
-        return Fault(bad.any(axis=1), lambda row: fault.reason(int(places[index[row], bad[row].argmax()])))
+        return Fault(
+            np.asarray(bad.any(axis=1)), lambda row: fault.reason(int(places[index[row], bad[row].argmax()]))
+        )
 
     gaps = spread(items.missing)
     missing = ~given | gaps.all(axis=1)

@@ -42,11 +42,10 @@ def _plan(schema: pa.Schema, wanted: Wanted) -> tuple[Heading, dict[int, int]]:
 def _parquet_rows(file: pq.ParquetFile, wanted: Wanted) -> Iterator[Rows]:
     heading, places = _plan(file.schema_arrow, wanted)
     columns = None
-    if heading.names == tuple(file.schema_arrow.names) and len(set(heading.names)) == len(heading.names):
-        # A name with a dot would also select the fields below it.
-        if not any("." in name for name in heading.names):
-            columns = [heading.names[at] for at in sorted(places)]
-            places = {at: place for place, at in enumerate(sorted(places))}
+    # Parquet selects by name, and a dot in one stands for a nested field.
+    if len(set(heading.names)) == len(heading.names) and not any("." in name for name in heading.names):
+        columns = [heading.names[at] for at in sorted(places)]
+        places = {at: place for place, at in enumerate(sorted(places))}
     groups = [file.metadata.row_group(at) for at in range(file.num_row_groups)]
     # Encoded sizes say little about memory, so count values: a vector has many in a row.
     values = sum(groups[0].column(at).num_values for at in range(groups[0].num_columns)) if groups else 0

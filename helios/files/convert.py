@@ -57,16 +57,28 @@ class Converter:
     """For one file, since it remembers the file's decimal mark and date order."""
 
     def __init__(
-        self, job: Job, kind: EdgeType | VertexType, name: str, row_word: str, notify: Notify
+        self,
+        job: Job,
+        kind: EdgeType | VertexType,
+        name: str,
+        place_word: str,
+        notify: Notify,
+        points_may_group: bool,
     ) -> None:
-        self._job, self._kind, self._name, self._row_word, self._notify = job, kind, name, row_word, notify
+        self._job, self._kind, self._name, self._place_word, self._notify = (
+            job,
+            kind,
+            name,
+            place_word,
+            notify,
+        )
         schema, settings = job.schema, job.settings
         unit = settings.time_unit or schema.time_unit
         self._times = TimeReader(unit, job.now_us, schema.max_future_us, settings, notify)
         self._mark = settings.decimal
         self._layout = Layout({}, [])
         self._notify_of_ids = once(notify)
-        self.points_may_group = False
+        self._points_may_group = points_may_group
 
     def wanted(self, heading: Heading) -> set[int]:
         try:
@@ -85,7 +97,7 @@ class Converter:
         return [*self._layout.notices, *filter(None, [self._times.notice()])]
 
     def convert(self, rows: Rows) -> Iterator[Batch | BadRow]:
-        """The good rows, then the bad ones in the file's order. Unless skipping, stops at the first bad one."""
+        """The good rows, then the bad ones in order. Unless skipping, no row after a bad one is built."""
         skipping = self._job.settings.skip_bad_rows
         cells = self._read(rows) if len(rows.lines) else {}
         faults = [
@@ -109,7 +121,7 @@ class Converter:
             if not skipping:
                 break
         if batches:
-            yield concatenate(batches)  # type: ignore[type-var]
+            yield concatenate(batches)
         yield from sorted(bad, key=lambda row: row.line)
 
     def _bad_row(self, rows: Rows, row: int, field: str, reason: str) -> BadRow:
@@ -141,7 +153,7 @@ class Converter:
             if is_text(rows.columns[at])
         ]
         try:
-            self._mark = decimal_mark([rows.columns[at] for at in positions], self.points_may_group)
+            self._mark = decimal_mark([rows.columns[at] for at in positions], self._points_may_group)
         except Ambiguous as error:
             column, row = divmod(error.row, len(rows.lines))
             raise self._stop(rows, row, rows.heading.label(positions[column]), error.reason) from None
@@ -153,7 +165,7 @@ class Converter:
         )
 
     def _stop(self, rows: Rows, row: int, column: str, reason: str) -> InvalidInput:
-        return InvalidInput(f"{self._name} {self._row_word} {rows.lines[row]}, column {column}: {reason}")
+        return InvalidInput(f"{self._name} {self._place_word} {rows.lines[row]}, column {column}: {reason}")
 
     def _cells(self, field: str, columns: list[Any]) -> Cells:
         if field.startswith(FEATURE):

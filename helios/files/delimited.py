@@ -138,7 +138,7 @@ class _Splitter:
     def _records(
         self, block: bytes, lines: pa.Array, last: bool
     ) -> tuple[pa.Array, np.ndarray, list[tuple[int, str]]]:
-        """Joins the lines that a quoted cell spans. Gives the records, their first lines, and those refused."""
+        """Joins the lines that a quoted cell spans. Also gives the records' first lines, and the refused."""
         offsets = line_offsets(block)
         is_start = np.ones(len(offsets), bool)
         unclosed, literal = [], []

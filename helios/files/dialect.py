@@ -64,7 +64,7 @@ def split_cells(text: str, delimiter: str) -> list[str]:
 def detect_dialect(
     block: bytes, settings: Settings, known: Callable[[str], bool], notify: Notify
 ) -> Dialect | None:
-    """`known` tells the names that a header could hold. None if the block has only comments and empty lines."""
+    """`known` tells the names that a header could hold. None if there are only comments and empty lines."""
     raw = block.split(b"\n")[:-1]
     declared = re.fullmatch(rb'"?sep=([^\w"])"?[,;\t]*', raw[0])  # Excel's hint
     records = _records(raw, 1 if declared else 0)
@@ -151,7 +151,7 @@ def _delimiter(records: list[tuple[int, int, str]], known: Callable[[str], bool]
 def _header(
     lines: list[_Line], width: int, known: Callable[[str], bool], certain: bool | None
 ) -> _Line | None:
-    full = []
+    full: list[int] = []
     for at, line in enumerate(lines[:_MAX_TITLE_ROWS]):
         if line.cells[0].startswith(("#", "%")) and len(line.cells) != width:
             continue

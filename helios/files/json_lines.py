@@ -41,8 +41,20 @@ def numbered_lines(blocks: Iterable[bytes]) -> Iterator[tuple[bytes, pa.Array, n
         first += len(lines)
 
 
+def holds_update_records(block: bytes) -> bool:
+    for _, lines, _ in numbered_lines([block]):
+        for line in lines[:20].to_pylist():
+            try:
+                item = _decode(readable(line))
+            except (msgspec.MsgspecError, RecursionError):
+                continue
+            if isinstance(item, dict):
+                return "edge" in item or ("vertex" in item and "id" in item)
+    return False
+
+
 class FlatRows:
-    """Python reads the first block and learns the keys and their types. Arrow reads the blocks that fit them."""
+    """Python reads the first block to learn the keys and types. Arrow reads the blocks that fit those."""
 
     def __init__(self, wanted: Wanted) -> None:
         self._wanted = wanted
@@ -112,7 +124,7 @@ def _flat_object(line: bytes) -> dict[str, Any]:
 
 
 def _column(values: list[Any]) -> pa.Array:
-    """Typed where every value has one type. A mixed column becomes text, so that each cell is judged alone."""
+    """Typed where every value has one type. A mixed column becomes text, to be judged cell by cell."""
     types = set(map(type, values)) - {type(None)}
     try:
         if len(types) == 1 and (kind := _TYPES.get(next(iter(types)))):

@@ -3,29 +3,26 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
-from itertools import chain
+from typing import NoReturn
 
 import pyarrow as pa
 
 from helios.errors import InvalidInput
 from helios.files import names
 from helios.files.cells import Ambiguous
-from helios.files.columnar import is_columnar, read_columnar
 from helios.files.convert import Converter, Job
-from helios.files.delimited import DelimitedText
-from helios.files.json_lines import FlatRows, is_json
+from helios.files.formats import UpdateRecords, open_content, place_word
 from helios.files.layout import header_names
 from helios.files.options import FilePath, LoadOptions, LoadProgress, LoadResult
 from helios.files.refused import RefusedRows
 from helios.files.rows import BadRow, Notify
 from helios.files.settings import Settings, check_options
 from helios.files.sources import Source, find_files, open_sources, size_on_disk
-from helios.files.text import text_blocks
 from helios.files.time_cells import TimeReader
-from helios.files.update_records import holds_update_records, read_update_records
+from helios.files.update_records import read_update_records
 from helios.schema.model import EdgeType, Schema, VertexType
 from helios.updates.batches import Batch, split, take
-from helios.updates.times import now_us
+from helios.updates.times import now_us, time_text
 
 MAX_BATCH_ROWS = 250_000
 MAX_BATCH_BYTES = 8 << 20
@@ -33,7 +30,7 @@ _MAX_NOTICES = 50
 
 
 class Load:
-    """Iterate once, and write each batch before asking for the next: an error then says truly what was loaded."""
+    """Iterate once, and write each batch before asking for the next: errors count it as loaded."""
 
     def __init__(
         self,
@@ -51,6 +48,7 @@ class Load:
             self._kind = schema.vertex(settings.vertex)
         self._paths = find_files(paths)
         self._refused_rows = RefusedRows(settings.refused_rows, self._paths)
+        self._stamps_now = self._job.stand_in_us == now
         self._on_progress = on_progress
         self._loaded = self._refused = 0
         self._notices: dict[str, list[str]] = {}
@@ -81,56 +79,43 @@ class Load:
             raise InvalidInput(f"{error}\n{self._what_was_loaded()}") from None
 
     def _batches(self, source: Source) -> Iterator[Batch]:
-        word, seen = "row" if is_columnar(source) else "line", False
-        for outcome in self._outcomes(source, word, partial(self._notify, source.name)):
+        seen = False
+        for outcome in self._outcomes(source, partial(self._notify, source.name)):
             seen = True
             if not isinstance(outcome, BadRow):
                 for start in range(0, len(outcome), MAX_BATCH_ROWS):
-                    part = take(outcome, slice(start, start + MAX_BATCH_ROWS))  # type: ignore[type-var]
-                    yield from split(part, MAX_BATCH_BYTES)  # type: ignore[type-var]
+                    part = take(outcome, slice(start, start + MAX_BATCH_ROWS))
+                    yield from split(part, MAX_BATCH_BYTES)
             elif self._job.settings.skip_bad_rows:
                 self._refused_rows.add(source.name, outcome)
                 self._refused += 1
             else:
-                column = outcome.column and f", column {outcome.column}"
                 raise InvalidInput(
-                    f"{source.name} {word} {outcome.line}{column}: {outcome.reason}\n"
+                    f"{source.name} {outcome.described(place_word(source))}\n"
                     "To go on past bad rows, pass --skip-bad-rows."
                 )
         if not seen:
             self._notify(source.name, "there are no rows")
 
-    def _outcomes(self, source: Source, row_word: str, notify: Notify) -> Iterator[Batch | BadRow]:
+    def _outcomes(self, source: Source, notify: Notify) -> Iterator[Batch | BadRow]:
         settings = self._job.settings
-        first = b""
-        if not is_columnar(source):
-            blocks = text_blocks(source, settings.encoding)
-            if not (first := next(blocks, b"")):
-                return
-            blocks = chain([first], blocks)
-        json = is_json(source.name, first)
-        if json and holds_update_records(first):
-            yield from read_update_records(source.name, blocks, self._job, notify)
+        known = header_names(self._kind, settings) if self._kind else set()
+        content = open_content(
+            source, settings, lambda n: names.is_usual(n) or names.folded(n) in known, notify
+        )
+        if isinstance(content, UpdateRecords):
+            yield from read_update_records(source.name, content.blocks, self._job, notify)
             return
         kind = self._kind or self._ask_for_type(source.name)
-        converter = Converter(self._job, kind, source.name, row_word, notify)
-        if is_columnar(source):
-            table = read_columnar(source, converter.wanted)
-        elif json:
-            table = FlatRows(converter.wanted).read(blocks)
-        else:
-            known = header_names(kind, settings)
-            text = DelimitedText(
-                blocks, settings, lambda n: names.is_usual(n) or names.folded(n) in known, notify
-            )
-            converter.points_may_group = bool(text.dialect and text.dialect.delimiter == ";")
-            table = text.read(converter.wanted)
-        for rows in table:
+        converter = Converter(
+            self._job, kind, source.name, place_word(source), notify, content.points_may_group
+        )
+        for rows in content.read(converter.wanted):
             yield from converter.convert(rows)
         for notice in converter.notices():
             notify(notice)
 
-    def _ask_for_type(self, name: str) -> EdgeType:
+    def _ask_for_type(self, name: str) -> NoReturn:
         schema = self._job.schema
         choices = [f"--edge {edge}" for edge in schema.edges] + [
             f"--vertex {vertex}" for vertex in schema.vertices
@@ -151,6 +136,8 @@ class Load:
         if not self._loaded:
             return "Nothing was loaded."
         rows = "1 row before it was" if self._loaded == 1 else f"{self._loaded:,} rows before it were"
+        if isinstance(self._kind, EdgeType) and self._kind.kind == "event" and self._stamps_now:
+            return f"{rows} loaded. To repeat none, run it again with --time {time_text(self._job.now_us)}."
         return f"{rows} loaded. It is safe to run the whole load again."
 
 

@@ -29,6 +29,9 @@ class BadRow:
     reason: str
     text: str
 
+    def described(self, place_word: str) -> str:
+        return f"{place_word} {self.line}{self.column and f', column {self.column}'}: {self.reason}"
+
 
 @dataclass(frozen=True)
 class Rows:

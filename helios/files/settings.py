@@ -51,7 +51,12 @@ def check_options(options: LoadOptions) -> Settings:
         raise InvalidInput(f"refused_rows must be a path, not {shown(given['refused_rows'])}")
     if "refused_rows" in given and not given.get("skip_bad_rows"):
         raise InvalidInput("--refused-rows needs --skip-bad-rows")
-    checks = {"columns": _columns, "map": _mapping, "delimiter": _delimiter, "encoding": _encoding}
+    checks: dict[str, Any] = {
+        "columns": _columns,
+        "map": _mapping,
+        "delimiter": _delimiter,
+        "encoding": _encoding,
+    }
     return Settings(
         **{name: checks[name](value) if name in checks else value for name, value in given.items()}
     )

@@ -11,7 +11,7 @@ import sys
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -95,7 +95,7 @@ def size_on_disk(path: str) -> int | None:
     return os.path.getsize(path) if path != STDIN and os.path.isfile(path) else None
 
 
-def open_sources(path: str) -> Iterator[Source]:
+def open_sources(path: str) -> Generator[Source, None, None]:
     """One source, or one for each member of a zip archive. Each is closed when the next is asked for."""
     with ExitStack() as stack:
         try:

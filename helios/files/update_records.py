@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 
-import msgspec
 import numpy as np
 from msgspec.structs import replace
 
@@ -13,28 +12,15 @@ from helios.files.rows import BadRow, Notify
 from helios.files.text import readable
 from helios.files.time_cells import with_unit_flag
 from helios.updates.batches import Batch, EdgeBatch
+from helios.updates.records import decode_records
 from helios.updates.times import EARLIEST_US
 
 _NO_TIME_US = EARLIEST_US + 1  # marks the records that came without a time
 
 
-def holds_update_records(block: bytes) -> bool:
-    for _, lines, _ in numbered_lines([block]):
-        for line in lines[:20].to_pylist():
-            try:
-                item = msgspec.json.decode(readable(line))
-            except (msgspec.MsgspecError, RecursionError):
-                continue
-            if isinstance(item, dict):
-                return "edge" in item or ("vertex" in item and "id" in item)
-    return False
-
-
 def read_update_records(
     name: str, blocks: Iterable[bytes], job: Job, notify: Notify
 ) -> Iterator[Batch | BadRow]:
-    from helios.updates.records import decode_records
-
     settings = job.settings
     if settings.columns or settings.map:
         raise InvalidInput(
