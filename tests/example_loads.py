@@ -1,7 +1,10 @@
 """The loads that the comments in examples/*.toml give: a path in the real data, and `Client.load` options."""
 
 LOADS = {
-    "movielens": [("movielens/ratings.csv", {"edge": "Rated", "map": {"weight": "rating"}})],
+    "movielens": [
+        ("movielens/ratings.csv", {"edge": "Rated", "map": {"weight": "rating"}}),
+        ("movielens/movies.csv", {"vertex": "Movie", "time": "0"}),
+    ],
     "finbench": [
         ("ldbc-finbench/Account.csv", {"vertex": "Account", "map": {"blocked": "isBlocked"}}),
         ("ldbc-finbench/AccountTransferAccount.csv", {"edge": "Transfer", "map": {"weight": "amount"}}),

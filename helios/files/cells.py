@@ -98,8 +98,8 @@ def read_ids(cells: pa.Array, kind: IdKind, notify: Notify) -> Cells:
     if (values := plain_integers(text)) is not None:
         return Cells(values, missing)
     text = pc.utf8_trim_whitespace(text)
-    # A data frame with a gap in an int column writes 7 as 7.0.
-    digits = pc.replace_substring_regex(text, r"^(-?[0-9]{1,15})(?:\.0+|,0{1,2})$", r"\1")
+    # A data frame with a gap in an int column writes 7 as 7.0, but 7.000 may be seven thousand.
+    digits = pc.replace_substring_regex(text, r"^(-?[0-9]{1,15})[.,](?:00?|0{4,})$", r"\1")
     short = matches(digits, r"^-?(?:[0-9]{1,18}|[0-8][0-9]{18})$")
     values = pc.cast(only(digits, short), pa.int64()).to_numpy().copy()
     missing, bad = mask(pc.equal(text, "")), ~short
@@ -115,6 +115,8 @@ def _not_an_int_id(text: str) -> str:
             f"{shown(text)} is an ID that a spreadsheet has rounded, and its digits are lost; export the "
             "file again with this column as text, or pass --skip-bad-rows to leave such rows out"
         )
+    if re.fullmatch(rf"-?[0-9][0-9.,{_GROUP_SIGNS}]*[.,{_GROUP_SIGNS}][0-9]+", text):
+        return f"{shown(text)} is not an int ID; export this column as plain digits, with no number format"
     try:
         int_id(text, "", 0)
     except BadValue as error:

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from helios.files.dialect import QUOTED, SPACES, SPREADSHEET_ERROR, Dialect, detect_dialect, padding
+from helios.files.dialect import QUOTED, SPACES, Dialect, detect_dialect, padding
 from helios.files.rows import BadRow, Notify, Rows, Wanted, once
 from helios.files.settings import Settings
 from helios.files.text import joined, line_count, line_offsets, readable, slices
@@ -188,8 +188,6 @@ class _Splitter:
         if quoted and _matches(records, rf'(?:^|{code})"(?:[^"]|"")*{code}').any():
             bare = pc.replace_substring_regex(records, rf"(^|{code}){QUOTED}", rb"\1q")
         counts = pc.count_substring(bare, sign).to_numpy() + 1
-        if (marked := _matches(records, r"^[ \t]*[#%]")).any():
-            skipped |= self._comments(records, marked & ~skipped, counts, lines)
         fits = counts == self._width
         if (~fits & ~skipped).any():
             # Empty cells at the end of a row mean nothing, and spreadsheets add them freely.
@@ -201,6 +199,8 @@ class _Splitter:
             fits = (filled <= self._width) & (counts >= self._least)
             tails = pc.binary_repeat(pa.scalar(sign), pa.array(np.maximum(self._width - filled, 0)))
             records = pc.binary_join_element_wise(records, tails, pa.scalar(b"\n"), pa.scalar(b""))
+        if (marked := _matches(records, r"^[ \t]*[#%]") & ~skipped).any():
+            skipped |= self._comments(records, marked, fits, lines)
         others = "the header has" if self._dialect.heading.named else "the other rows have"
         wrong = [
             (at, f"the row has {counts[at]} cell{'s' * int(counts[at] != 1)}, and {others} {self._least}")
@@ -210,18 +210,18 @@ class _Splitter:
         return records if len(kept) == len(records) else records.take(kept), kept, wrong
 
     def _comments(
-        self, records: pa.Array, marked: np.ndarray, counts: np.ndarray, lines: np.ndarray
+        self, records: pa.Array, marked: np.ndarray, fits: np.ndarray, lines: np.ndarray
     ) -> np.ndarray:
-        """Of the lines that start with # or %, those that are not a hashtag's row or a formula's error."""
-        fits = counts == self._width
-        comments = marked & ~(fits & _matches(records, f"^{SPREADSHEET_ERROR}"))
-        if self._dialect.text_first:
-            comments &= ~fits | _matches(records, r"^[ \t]*[#%](?:[ #%]|\n)")
-            if self._sign != SPACES and (doubtful := comments & fits).any():
-                line = lines[doubtful.argmax()]
-                self._notify(
-                    f"skipped line {line} as a comment; if it is a row, put its first cell in quotes"
-                )
+        """Of the lines that start with # or %, those that are not rows such as `#tag,ann` or `#N/A,7`."""
+        plain = _matches(records, rf"^[ \t]*[#%](?:[ #%=-]|{self._code}*\n)")
+        row_taken_out = _matches(records, r"^[#%][0-9]") & (not self._dialect.text_first)
+        comments = marked & (~fits | plain | row_taken_out)
+        doubtful = comments & (~plain | fits & (self._dialect.text_first and self._sign != SPACES))
+        if doubtful.any():
+            self._notify(
+                f"skipped line {lines[doubtful.argmax()]}, and any like it, as a comment; "
+                "a row that starts with # or % needs its first cell in quotes"
+            )
         return comments
 
     def _unpadded(self, records: pa.Array) -> pa.Array:

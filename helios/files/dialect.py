@@ -14,7 +14,6 @@ from helios.files.text import readable
 SPACES = " "
 """As a delimiter, any run of spaces and tabs."""
 QUOTED = r'"[^"]*(?:""[^"]*)*"'
-SPREADSHEET_ERROR = r"#(?:N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!)"
 
 _DELIMITERS = ["\t", "|", ";", ",", "\x01", "\x1f", "::"]
 _SAMPLE_ROWS = 100
@@ -31,7 +30,7 @@ class Dialect:
     """The lines above the first row."""
     header_line: bytes
     text_first: bool
-    """Whether rows start with text, so that one may start with # or %."""
+    """Whether rows start with text. If not, `#7,8` is a row that was commented out."""
 
 
 @dataclass(frozen=True)

@@ -127,6 +127,11 @@ class _Guesser:
     def _id_columns(self) -> list[int]:
         return [at for at in self._free() if _ID_WORDS.intersection(words(self._heading.names[at])[-2:])]
 
+    def _end_columns(self) -> list[int]:
+        """Such as `from_account` and `targetUser`."""
+        plain = [at for at in self._free() if self._columns[at].content in ("whole", "text")]
+        return [at for at in plain if _END_WORDS.intersection(words(self._heading.names[at]))]
+
     def _take(self, role: str, found: list[int]) -> None:
         if found and role not in self._guess.roles:
             self._guess.roles[role] = found[0]
@@ -150,6 +155,8 @@ class _Guesser:
             return bool(self._settings.vertex)
         if len(free) < 2 or "id" in roles:
             return True
+        if len(self._end_columns()) > 1:
+            return False
         if not self._heading.named:
             return len(free) > _WIDE and self._columns[0].is_unique
         ids = self._id_columns()
@@ -165,12 +172,11 @@ class _Guesser:
             return
         own = self._called(names.EDGE_ID_NAMES)
         free = [at for at in self._free() if at not in own]
-        marked = [at for at in free if _END_WORDS.intersection(words(self._heading.names[at]))]
         ids = [at for at in self._id_columns() if at not in own]
         ids = ids[1:] if len(ids) > 2 and self._columns[ids[0]].is_unique else ids  # the row's own key
         plain = [at for at in free if self._columns[at].content in ("whole", "text")]
         ends = [end for end in ("src", "dst") if end not in roles]
-        ranked = [*(at for at in marked if at in plain), *ids, *plain, *free] if self._heading.named else free
+        ranked = [*self._end_columns(), *ids, *plain, *free] if self._heading.named else free
         chosen = sorted(list(dict.fromkeys(ranked))[: len(ends)])
         if len(chosen) < len(ends):
             raise InvalidInput("an edge needs two columns of IDs; pass --columns or --map, or --vertex TYPE")

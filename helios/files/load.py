@@ -76,7 +76,7 @@ class Load:
                     done += size or 0
                     self._report(path, done, total)
         except InvalidInput as error:
-            raise InvalidInput(f"{error}\n{self._what_was_loaded()}") from None
+            raise InvalidInput(f"{str(error).rstrip('.')}. {self._what_was_loaded()}") from None
 
     def _batches(self, source: Source) -> Iterator[Batch]:
         seen = False
@@ -91,7 +91,7 @@ class Load:
                 self._refused += 1
             else:
                 raise InvalidInput(
-                    f"{source.name} {outcome.described(place_word(source))}\n"
+                    f"{source.name} {outcome.described(place_word(source))}. "
                     "To go on past bad rows, pass --skip-bad-rows."
                 )
         if not seen:

@@ -30,6 +30,7 @@ from helios.updates.times import EARLIEST_US, LATEST_US, UNIT_NS, time_column, t
 
 _PLACES = {"s": 6, "ms": 3, "us": 0, "ns": -3}
 _FAR_US = 2**62
+_SHEET_DAY_1970, _SHEET_DAY_2000 = 25_569, 36_526
 _NUMBER = r"^[-+]?[0-9]{1,30}(?:\.[0-9]{0,30})?(?:[eE][-+]?[0-9]{1,2})?$"
 _COMPACT_DATE = r"^(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:(?:[01]\d|2[0-3])[0-5]\d[0-5]\d)?$"
 _ROUNDED = r"^[0-9](?:\.[0-9]{1,5})?E\+[0-9]{2}$"
@@ -73,8 +74,21 @@ class TimeReader:
             return self._refusal([Decimal(format(Decimal(number), "f"))])
 
         if (counted := numeric & ~outside).any():
+            self._check_not_days(times, counted)
             self._largest_number_us = max(self._largest_number_us or 0, int(np.abs(times[counted]).max()))
         return Cells(np.where(outside, 0, times), missing, [*faults, Fault(outside, why_outside)])
+
+    def _check_not_days(self, times: np.ndarray, numeric: np.ndarray) -> None:
+        """A spreadsheet writes a date that has lost its format as days since 1899: 46082.5."""
+        if self._settings.time_unit or self._largest_number_us is not None or self._unit != "s":
+            return
+        numbers = times[numeric] / 1e6
+        if numbers.min() >= _SHEET_DAY_2000 and numbers.max() <= _SHEET_DAY_1970 + self._latest_us / 86_400e6:
+            raise Ambiguous(
+                int(numeric.argmax()),
+                f"{numbers[0]:.10g} looks like a spreadsheet's day number; format the column as a date and "
+                "save it again, or pass --time-unit s if these are seconds",
+            )
 
     def _refusal(self, one: list[Decimal] | np.ndarray) -> str:
         try:
@@ -135,7 +149,7 @@ class TimeReader:
         return f"{shown(text)} is not a time; write a number, or a date such as 2026-03-01 12:00:00"
 
     def _scaled(self, values: np.ndarray) -> np.ndarray:
-        """Values that no calendar holds become `_FAR_US`, to be refused with the other rows' help."""
+        """Values that no calendar holds become `_FAR_US`, to be refused as rows, not as a column."""
         rough_us = values * (UNIT_NS[self._unit] / 1000)
         sane = (rough_us > EARLIEST_US + 1000) & (rough_us < LATEST_US - 1000)
         times = time_column(np.where(sane, values, 0), len(values), self._unit, None)
