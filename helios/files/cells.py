@@ -24,7 +24,7 @@ TRUE_WORDS, FALSE_WORDS = ["true", "t", "yes", "y"], ["false", "f", "no", "n"]
 
 _NUMBER = r"(?i)^[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|nan|inf|infinity)$"
 _ROUNDED = re.compile(r"-?[0-9]([.,][0-9]+)?[eE]\+?[0-9]+")
-_WESTERN = re.compile(r"(?!.*[^\0-\x7f]{3})[\0-\x7fÀ-ÏÑ-ÖØ-Üß-ïñ-öø-üŒœ€‘’“”–—°\xa0]*", re.DOTALL)
+WESTERN = re.compile(r"(?!.*[^\0-\x7f]{3})[\0-\x7fÀ-ÏÑ-ÖØ-Üß-ïñ-öø-üŒœ€‘’“”–—°\xa0]*", re.DOTALL)
 _GROUP_SIGNS = " '’\xa0\u202f"
 
 
@@ -90,6 +90,13 @@ def read_ids(cells: pa.Array, kind: IdKind, notify: Notify) -> Cells:
     missing = mask(cells.is_null())
     if pa.types.is_integer(cells.type):
         return Cells(cells.fill_null(0), missing)
+    if cells.type == pa.float64():
+        floats = cells.fill_null(0).to_numpy()
+        whole = (np.abs(floats) < 2**53) & (floats == np.floor(floats))
+        inexact = Fault(
+            ~whole, lambda row: f"the float {floats[row]} is not an ID; write IDs as integers or text"
+        )
+        return Cells(np.where(whole, floats, 0).astype(np.int64), missing, [inexact])
     if not is_text(cells):
         return Cells(cells, missing)  # refused row by row when the batch is built
     if kind == "string":
@@ -124,15 +131,18 @@ def _not_an_int_id(text: str) -> str:
     return f"{shown(text)} is not an int ID"
 
 
+def code_page_notice(example: str) -> str:
+    return f"not UTF-8, so read as Windows-1252, as in {shown(example)}; if that is wrong, pass --encoding"
+
+
 def _string_ids(cells: pa.Array, notify: Notify) -> Cells:
     text, faults = as_text(cells), []
     if joined(text) != joined(cells):  # some cells were not UTF-8
         recoded = mask(pc.not_equal(text.view(pa.binary()), cells))
         foreign = recoded.copy()
-        foreign[recoded] = [not _WESTERN.fullmatch(value) for value in text.filter(recoded).to_pylist()]
+        foreign[recoded] = [not WESTERN.fullmatch(value) for value in text.filter(recoded).to_pylist()]
         if (western := recoded & ~foreign).any():
-            example = shown(text[int(western.argmax())].as_py())
-            notify(f"not UTF-8, so read as Windows-1252, as in {example}; if that is wrong, pass --encoding")
+            notify(code_page_notice(text[int(western.argmax())].as_py()))
         reason = "is not UTF-8; name the file's code page, such as --encoding cp1250, cp1251 or shift_jis"
         faults.append(Fault(foreign, lambda row: f"the ID {shown(cells[row].as_py())} {reason}"))
     if b"E+" in joined(text) and (rounded := matches(text, r"^[0-9](?:[.,][0-9]+)?E\+[0-9]{2}$")).any():

@@ -1,5 +1,6 @@
 """Turns a file's rows into checked batches and bad rows."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -27,6 +28,7 @@ from helios.schema.model import EdgeType, IdKind, Schema, VertexType
 from helios.updates.batches import Batch, Column, concatenate
 from helios.updates.build import edge_batch, vertex_batch
 
+_MAX_NUMBERS = 2 << 20
 NO_TIMES_NOTICE = "there are no times, so these edges have time 0; --time gives them another"
 
 
@@ -98,6 +100,12 @@ class Converter:
 
     def convert(self, rows: Rows) -> Iterator[Batch | BadRow]:
         """The good rows, then the bad ones in order. Unless skipping, no row after a bad one is built."""
+        # An empty cell can stand for a long vector, so a small block can make a huge batch.
+        numbers = sum(math.prod(feature.shape) for feature in self._kind.features.values())
+        for part in rows.parts(max(1, _MAX_NUMBERS // max(1, numbers))):
+            yield from self._convert(part)
+
+    def _convert(self, rows: Rows) -> Iterator[Batch | BadRow]:
         skipping = self._job.settings.skip_bad_rows
         cells = self._read(rows) if len(rows.lines) else {}
         faults = [
@@ -142,6 +150,8 @@ class Converter:
                 cells[field] = self._cells(field, columns)
             except Ambiguous as error:
                 raise self._stop(rows, error.row, self._label(rows, field), error.reason) from None
+            if field in ("src", "dst", "id") and (at := self._layout.fields[field][0]) in rows.not_ids:
+                cells[field].faults.append(Fault(rows.not_ids[at], lambda _: "an ID is text or an integer"))
         return cells
 
     def _find_mark(self, rows: Rows) -> None:

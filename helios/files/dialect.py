@@ -79,7 +79,7 @@ def detect_dialect(
     if header:
         rows, skip = [line for line in lines if line.start >= header.end], header.end
         names = tuple(header.cells)
-        if not any(map(known, names)) and settings.columns and settings.header is None:
+        if sum(map(known, names)) < min(2, width) and settings.columns and settings.header is None:
             notify(f"line {header.start + 1} was taken as a header; pass --no-header if it is a row")
     else:
         rows = lines[next((at for at, line in enumerate(lines) if not _is_title(line, width)), 0) :]

@@ -7,8 +7,8 @@ from itertools import chain
 
 from helios.files.columnar import is_columnar, read_columnar
 from helios.files.delimited import DelimitedText
-from helios.files.json_lines import FlatRows, holds_update_records, is_json
-from helios.files.rows import Notify, Rows, Wanted
+from helios.files.json_lines import FlatRows, as_utf8, holds_update_records, is_json
+from helios.files.rows import Notify, Rows, Wanted, once
 from helios.files.settings import Settings
 from helios.files.sources import Source
 from helios.files.text import text_blocks
@@ -43,6 +43,7 @@ def open_content(
     if not is_json(source.name, first):
         text = DelimitedText(blocks, settings, known, notify)
         return Table(text.read, bool(text.dialect and text.dialect.delimiter == ";"))
+    blocks = map(partial(as_utf8, notify=once(notify)), blocks)
     if holds_update_records(first):
         return UpdateRecords(blocks)
     return Table(lambda wanted: FlatRows(wanted).read(blocks))

@@ -191,7 +191,7 @@ class _Guesser:
             return re.sub(r"[\W_]*[0-9]+\]?$", "", self._heading.names[at])
 
         free = [at for at in self._free() if self._columns[at].is_number or self._columns[at].length]
-        free = [at for at in free if at not in self._id_columns()]
+        free = sorted(set(free) - set(self._id_columns()))
         # Neighbouring columns such as emb_0, emb_1 and emb_2 are one vector.
         for (name, _), run in groupby(enumerate(free), lambda pair: (stem(pair[1]), pair[1] - pair[0])):
             found = [at for _, at in run]

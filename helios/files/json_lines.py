@@ -2,17 +2,19 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import msgspec
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import json
 
 from helios.errors import InvalidInput
-from helios.files.cells import matches
+from helios.files.cells import WESTERN, code_page_notice, matches
 from helios.files.columnar import plain_column
-from helios.files.rows import BadRow, Heading, Rows, Wanted
+from helios.files.rows import BadRow, Heading, Notify, Rows, Wanted
 from helios.files.text import line_offsets, readable, slices
 
 _MAX_KEYS = 50_000
@@ -28,6 +30,21 @@ def is_json(name: str, block: bytes) -> bool:
             "`jq -c '.[]'` turns an array into that"
         )
     return bool(re.match(_COMMENTS + rb'\{\s*["}]', block))
+
+
+def as_utf8(block: bytes, notify: Notify) -> bytes:
+    """Recodes the lines that read as Western text in Windows-1252. Others stay, to be refused."""
+
+    def recoded(line: bytes) -> bytes:
+        text = readable(line)
+        if text.encode() == line or not WESTERN.fullmatch(text):
+            return line
+        notify(code_page_notice(next(word for word in text.split('"') if not word.isascii())))
+        return text.encode()
+
+    if block.isascii() or readable(block).encode() == block:
+        return block
+    return b"\n".join(map(recoded, block.split(b"\n")))
 
 
 def numbered_lines(blocks: Iterable[bytes]) -> Iterator[tuple[bytes, pa.Array, np.ndarray]]:
@@ -86,7 +103,10 @@ class FlatRows:
             table.validate(full=True)
         except pa.ArrowException:
             return None
-        return {at: plain_column(table.column(at)) for at in self._positions} if len(table) == count else None
+        columns = {at: plain_column(table.column(at)) for at in self._positions}
+        floats = [cells for cells in columns.values() if cells.type == pa.float64()]
+        rounded = any((pc.max(pc.abs(cells)).as_py() or 0) >= 2**53 for cells in floats)
+        return columns if len(table) == count and not rounded else None
 
     def _by_python(self, lines: pa.Array, numbers: np.ndarray) -> Rows:
         objects, kept, bad = [], [], []
@@ -104,9 +124,14 @@ class FlatRows:
         for at, key in enumerate(keys):
             cells = columns[at] if at in columns else _column([item.get(key) for item in objects[:50]])
             if cells.null_count < len(cells) or key not in self._types:
-                self._types[key] = cells.type if cells.type != pa.binary() else pa.string()
+                self._types[key] = cells.type
         rows = np.array(kept, np.int64)
-        return self._rows(columns, lines.take(rows), numbers[rows], bad)
+        not_ids = {
+            at: np.array([not _may_be_id(item.get(keys[at])) for item in objects], bool)
+            for at, cells in columns.items()
+            if cells.type == pa.string()
+        }
+        return replace(self._rows(columns, lines.take(rows), numbers[rows], bad), not_ids=not_ids)
 
 
 def _flat_object(line: bytes) -> dict[str, Any]:
@@ -123,12 +148,18 @@ def _flat_object(line: bytes) -> dict[str, Any]:
     return item
 
 
+def _may_be_id(value: Any) -> bool:
+    return type(value) in (str, int) or (type(value) is float and value.is_integer())
+
+
 def _column(values: list[Any]) -> pa.Array:
     """Typed where every value has one type. A mixed column becomes text, to be judged cell by cell."""
     types = set(map(type, values)) - {type(None)}
     try:
         if len(types) == 1 and (kind := _TYPES.get(next(iter(types)))):
             return pa.array(values, kind)
+        if types == {int, float} and all(abs(value) < 2**53 for value in values if value):
+            return pa.array(values, pa.float64())
         if types == {list}:
             items = {type(item) for value in values if value for item in value}
             if items <= {int, float}:

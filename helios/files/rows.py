@@ -1,7 +1,8 @@
 """What every reader gives, whatever the format: a heading, then blocks of rows."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -44,6 +45,26 @@ class Rows:
     """A row as the file has it."""
     bad: list[BadRow] = field(default_factory=list)
     """Lines that could not be split into cells."""
+    not_ids: dict[int, np.ndarray] = field(default_factory=dict)
+    """Where JSON of mixed types became text: the cells that were neither text nor an integer."""
+
+    def parts(self, size: int) -> Iterator["Rows"]:
+        bad = self.bad
+        for start in range(0, max(1, len(self.lines)), size):
+            part = slice(start, start + size)
+            next_line = self.lines[part.stop] if part.stop < len(self.lines) else np.inf
+            yield Rows(
+                self.heading,
+                {at: cells[part] for at, cells in self.columns.items()},
+                self.lines[part],
+                partial(self._text_from, start),
+                [row for row in bad if row.line < next_line],
+                {at: rows[part] for at, rows in self.not_ids.items()},
+            )
+            bad = [row for row in bad if row.line >= next_line]
+
+    def _text_from(self, start: int, row: int) -> str:
+        return self.text(start + row)
 
 
 Wanted = Callable[[Heading], Collection[int]]

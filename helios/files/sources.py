@@ -161,14 +161,14 @@ def seekable(stream: IO[bytes]) -> Iterator[IO[bytes]]:
 def reading(name: str) -> Iterator[None]:
     try:
         yield
-    except READ_ERRORS as error:
+    except (*READ_ERRORS, MemoryError, UnicodeError) as error:  # a damaged index can name any size or text
         raise damaged(name, error) from None
 
 
 def damaged(place: str, error: Exception) -> InvalidInput:
     if isinstance(error, OSError) and error.strerror:
         return InvalidInput(f"cannot read {place}: {error.strerror}")
-    detail = str(error).partition("\n")[0][:200]
+    detail = str(error).partition("\n")[0][:200] or type(error).__name__
     return InvalidInput(f"{place}: the file is cut short or damaged ({detail}); fetch or export it again")
 
 

@@ -67,11 +67,12 @@ class TimeReader:
             times, missing, numeric, faults = self._from_text(text, mark if is_text(cells) else ".")
         outside = (times > self._latest_us) | (times < EARLIEST_US)
 
+        numbers = with_points(as_text(text), mark if is_text(cells) else ".") if outside.any() else text
+
         def why_outside(row: int) -> str:
-            if not numeric[row]:
-                return self._refusal(np.array([times[row]], "M8[us]"))
-            number = with_points(as_text(text[row : row + 1]), mark if is_text(cells) else ".")[0].as_py()
-            return self._refusal([Decimal(format(Decimal(number), "f"))])
+            if numeric[row]:
+                return self._refusal([Decimal(format(Decimal(numbers[row].as_py()), "f"))])
+            return self._refusal(np.array([times[row]], "M8[us]"))
 
         if (counted := numeric & ~outside).any():
             self._check_not_days(times, counted)

@@ -5,12 +5,14 @@ import random
 import subprocess
 import sys
 from datetime import datetime
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from helios.files import convert
 from helios.files import load as load_module
 from helios.files.load import Load
 from helios.updates.times import now_us, time_column
@@ -164,6 +166,23 @@ def test_json_keys_and_types_may_change_late_in_a_file(tmp_path, small_blocks):
     assert column(rows, "dst") == [2**62 + number for number in range(40)]
     assert set(column(rows, "src")) == {b"2020-01-01"}
     assert (rows[20]["weight"], column(rows, "dwell")) == (0.5, [None] * 30 + [2] + [None] * 9)
+
+
+def test_json_ids_are_never_booleans_objects_or_rounded(tmp_path, small_blocks):
+    items = [{"src": "a", "dst": 1.5}, {"src": True, "dst": 1}, {"src": {}, "dst": 2}]
+    items += [{"src": "a", "dst": 3.0}] * 20 + [{"src": "a", "dst": 2**62 + 1}]
+    path = written(tmp_path, "\n".join(map(json.dumps, items)))
+    assert column(loaded(path, edge="Click", skip_bad_rows=True)[0], "dst") == [3] * 20 + [2**62 + 1]
+
+
+def test_short_rows_of_a_type_with_long_vectors_are_converted_a_few_at_a_time(tmp_path, monkeypatch):
+    monkeypatch.setattr(convert, "_MAX_NUMBERS", 30)
+    path = written(tmp_path, "id,embedding\n" + "1,\n" * 25 + "1,2,3\n" + "1,\n" * 9 + "x,\n")
+    load = Load(path, SHOP_SCHEMA, {"vertex": "Item", "time": 0, "skip_bad_rows": True})
+    assert list(map(len, load)) == [10, 10, 10, 4]
+    assert Path(load.result.refused_rows).read_text().endswith('"x,"\n')
+    rows, error = stopped(path, vertex="Item", time=0)
+    assert len(rows) == 25 and "line 27" in error
 
 
 def test_batches_are_bounded_and_progress_reaches_the_end(tmp_path, monkeypatch):

@@ -173,6 +173,9 @@ VARIATIONS = {
     "an Arrow stream": as_arrow(pa.ipc.new_stream),
     "flat JSON Lines": json_lines(lambda row, features: row | features),
     "JSON Lines in UTF-16": json_lines(lambda row, features: row | {"features": features}).encode("utf-16"),
+    "JSON Lines in Windows-1252": json_lines(lambda row, features: row | features)
+    .replace("\\u00e9", "é")
+    .encode("cp1252"),
     "update records": json_lines(lambda row, features: {"edge": "Click", **row, "features": features}),
 }
 
