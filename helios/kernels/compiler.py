@@ -1,10 +1,13 @@
-"""The two decorators that compile kernels, and where the compiled code is kept."""
+"""The decorators that compile kernels, and where the compiled code is kept."""
 
+import fcntl
 import hashlib
 import os
 import re
 import tempfile
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -28,6 +31,13 @@ def brief_kernel(function: F) -> F:
 
 def routine(function: F) -> F:
     """A function that only kernels call. It cannot allocate, so it counts no references to its arrays."""
+    return numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy")(
+        function
+    )
+
+
+def subroutine(function: F) -> F:
+    """A routine that is not copied into its callers, because it is large or has many."""
     return numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy")(
         function
     )
@@ -67,3 +77,18 @@ def _cache_root() -> Path | None:
         except OSError:
             continue
     return None
+
+
+@contextmanager
+def compiling(role: str) -> Iterator[None]:
+    """Lets one process of a role compile at a time, so that the others only have to load its work."""
+    root = _cache_root()
+    with open(root / f"{role}.lock" if root else os.devnull, "ab") as file:
+        deadline = time.monotonic() + 60  # the holder may have been stopped
+        while root and time.monotonic() < deadline:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            except BlockingIOError:
+                time.sleep(0.02)
+        yield
