@@ -3,25 +3,18 @@
 import shlex
 
 from helios.cli.load import load
+from helios.files.options import LoadOptions
 from helios.files.settings import parse_map
 
 
 def load_commands(graph_text):
     """Each command's path, and the options that it sets."""
-    commands = []
-    for line in graph_text.splitlines():
-        if line.startswith("#   helios load "):
-            given = load.make_context("load", shlex.split(line[1:])[2:]).params
-            (path,), given["map"] = given.pop("files"), parse_map(given.pop("pairs"))
-            given.pop("url", None)
-            commands.append(
-                (
-                    path,
-                    {
-                        name: value
-                        for name, value in given.items()
-                        if value or (name, value) == ("header", False)
-                    },
-                )
-            )
-    return commands
+    lines = [line for line in graph_text.splitlines() if line.startswith("#   helios load ")]
+    return [_parsed(shlex.split(line[1:])[2:]) for line in lines]
+
+
+def _parsed(arguments):
+    given = load.make_context("load", arguments).params
+    given |= {"map": parse_map(given["pairs"]) or None, "skip_bad_rows": given["skip_bad_rows"] or None}
+    (path,) = given["files"]
+    return path, {name: given[name] for name in LoadOptions.__annotations__ if given[name] is not None}
