@@ -84,6 +84,13 @@ class NewerFormat(HeliosError):
         )
 
 
+class MissingExtra(HeliosError, ImportError):
+    """An optional dependency is not installed."""
+
+    def __init__(self, what: str, extra: str) -> None:
+        super().__init__(f"{what} needs packages that are not installed: pip install 'helios-graph[{extra}]'")
+
+
 def suggest(name: str, valid: Iterable[str]) -> str:
     """The end of an error message about an unknown name: the nearest valid one, or all of them."""
     names = list(valid)

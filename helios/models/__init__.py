@@ -1,0 +1,5 @@
+"""The half of inference that needs no PyTorch."""
+
+from helios.models.model import Model
+
+__all__ = ["Model"]

@@ -1,0 +1,103 @@
+"""What an exported model records about the samples that it was trained on."""
+
+from collections.abc import Mapping
+
+import msgspec
+from msgspec import Struct
+
+from helios.errors import Conflict, CorruptData, NewerFormat
+from helios.query.model import Plan
+from helios.schema.durations import duration_text
+from helios.schema.model import EdgeType, Schema, VertexType
+
+METADATA_KEY = "helios"
+FORMAT_VERSION = 1
+
+
+class Role(Struct):
+    name: str | None
+    fingerprint: list[str]
+
+
+class Column(Struct):
+    """An input or output with one row a seed."""
+
+    dtype: str
+    shape: tuple[int, ...]
+
+
+class Manifest(Struct):
+    format: int
+    roles: list[Role]
+    features: dict[str, list[str]]
+    """What `x` and `edge_attr` are made of."""
+    feature_types: dict[str, dict[str, str]]
+    """The declared type of each of those."""
+    inputs: dict[str, Column]
+    outputs: dict[str, Column]
+
+    def check_fit(self, queries: Mapping[str | None, str], schema: Schema, plans: Mapping[str, Plan]) -> None:
+        if {role.name for role in self.roles} != set(queries):
+            exported = _roles_text([role.name for role in self.roles])
+            raise Conflict(
+                f"it was exported for {exported}, and the graph file gives {_roles_text(list(queries))}"
+            )
+        for role in self.roles:
+            query = queries[role.name]
+            if query not in plans:
+                raise Conflict(f"its query {query!r} is not installed")
+            _check_fingerprint(query, role.fingerprint, fingerprint(plans[query], schema))
+        for name, recorded in self.feature_types.items():
+            declared = kind_named(schema, name).features
+            for feature, type_text in recorded.items():
+                if feature not in declared or declared[feature].type_text != type_text:
+                    found = f"declares {declared[feature].type_text}" if feature in declared else "lacks it"
+                    raise Conflict(f"it takes {name}.{feature} as {type_text}, and the graph file {found}")
+
+
+class _Versioned(Struct):
+    format: int
+
+
+def read_manifest(text: str) -> Manifest:
+    try:
+        if (found := msgspec.json.decode(text, type=_Versioned).format) > FORMAT_VERSION:
+            raise NewerFormat("the file", found, FORMAT_VERSION)
+        return msgspec.json.decode(text, type=Manifest)
+    except msgspec.DecodeError as error:
+        raise CorruptData(f"its {METADATA_KEY!r} metadata is damaged ({error}); export it again") from None
+
+
+def kind_named(schema: Schema, name: str) -> VertexType | EdgeType:
+    return schema.vertices.get(name) or schema.edge(name)
+
+
+def fingerprint(plan: Plan, schema: Schema) -> list[str]:
+    """One line a hop, the same for every spelling of a query. It is text so that a mismatch can be shown."""
+    lines = []
+    for hop in plan.hops:
+        spec = plan.reservoirs[hop.table]
+        arrow = {"out": "-{}->", "in": "<-{}-"}[hop.direction] if schema.edges[hop.edge].directed else "-{}-"
+        half_life = f" {duration_text(spec.half_life_us)}" if spec.half_life_us else ""
+        lines.append(
+            f"{hop.center_type} {arrow.format(hop.edge)} {hop.neighbor_type}, {hop.fanout} by {spec.strategy}"
+            f"{half_life}, from {'the seeds' if hop.parent is None else f'hop {hop.parent}'}"
+        )
+    return lines
+
+
+def _check_fingerprint(query: str, recorded: list[str], installed: list[str]) -> None:
+    way_out = "Restore the query, or train and export the model again"
+    for number, (old, new) in enumerate(zip(recorded, installed, strict=False)):
+        if old != new:
+            raise Conflict(
+                f"it was trained with [{old}] as hop {number}, where {query!r} has [{new}]. {way_out}"
+            )
+    if len(recorded) != len(installed):
+        raise Conflict(
+            f"it was trained with {len(recorded)} hops, and {query!r} has {len(installed)}. {way_out}"
+        )
+
+
+def _roles_text(roles: list[str | None]) -> str:
+    return "single seeds" if roles == [None] else f"the roles {', '.join(sorted(map(str, roles)))}"

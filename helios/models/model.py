@@ -1,0 +1,167 @@
+"""An exported model, checked against its queries and run by onnxruntime. It never imports PyTorch."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from helios.errors import (
+    BadValue,
+    Conflict,
+    CorruptData,
+    HeliosError,
+    InvalidInput,
+    MissingExtra,
+    shown,
+    suggest,
+)
+from helios.models.manifest import METADATA_KEY, read_manifest
+from helios.models.tensors import Arrays, graph_arrays, input_name
+from helios.query.model import Plan
+from helios.sample import Hop, Sample, Vertices
+from helios.schema.graph_file import ModelEntry
+from helios.schema.model import Feature, Schema
+from helios.updates.columns import as_values, feature_column
+
+_ONNX_TYPES = {"tensor(float)": "float32", "tensor(float16)": "float16", "tensor(int64)": "int64"}
+
+
+class Model:
+    """Threads may share one."""
+
+    def __init__(self, name: str, entry: ModelEntry, schema: Schema, plans: Mapping[str, Plan]) -> None:
+        self.name, self.queries = name, dict(entry.queries)
+        try:
+            self._session = _open(entry.path)
+            metadata = self._session.get_modelmeta().custom_metadata_map
+            if METADATA_KEY not in metadata:
+                raise InvalidInput("it does not record its query; write it with helios.pyg.export_onnx")
+            self._manifest = read_manifest(metadata[METADATA_KEY])
+            self._manifest.check_fit(self.queries, schema, plans)
+            self._wanted = [wanted.name for wanted in self._session.get_inputs()]
+            self._check_arrays(schema, plans)
+        except MissingExtra:
+            raise
+        except HeliosError as error:
+            error.args = (f"the model {name!r} ({entry.path}) cannot be used: {error}",)
+            raise
+
+    def check_inputs(self, inputs: Mapping[str, Any], rows: int) -> Arrays:
+        """A request's extra inputs, as the arrays that `run` takes."""
+        known = self._manifest.inputs
+        if not isinstance(inputs, Mapping):
+            raise InvalidInput(f"inputs must map each name to one value a seed, not be {shown(inputs)}")
+        for name in inputs:
+            if name not in known:
+                raise InvalidInput(
+                    f"the model {self.name!r} has no input {shown(name)}; {suggest(str(name), known)}"
+                )
+        for name in known:
+            if name not in inputs:
+                raise InvalidInput(f"the model {self.name!r} needs inputs.{name}, with one value a seed")
+        return {name: _input_column(name, inputs[name], c.dtype, c.shape, rows) for name, c in known.items()}
+
+    def run(self, samples: Mapping[str | None, Sample], inputs: Mapping[str, np.ndarray]) -> Arrays:
+        """One row a seed, from each role's disjoint sample and inputs that `check_inputs` gave."""
+        outputs = self._manifest.outputs
+        rows = len(next(iter(samples.values())).seed_index)
+        if not rows:
+            return {name: np.empty((0, *column.shape), column.dtype) for name, column in outputs.items()}
+        arrays = self._arrays(samples) | {input_name("inputs", name): array for name, array in inputs.items()}
+        try:
+            results = self._session.run(
+                None, {name: np.ascontiguousarray(arrays[name]) for name in self._wanted}
+            )
+        except Exception as error:  # onnxruntime's exceptions have no base of their own
+            raise HeliosError(f"the model {self.name!r} failed: {error}") from None
+        for name, result in zip(outputs, results, strict=True):
+            if result.shape[:1] != (rows,):
+                raise HeliosError(
+                    f"the model {self.name!r} gave {name} the shape {result.shape} for {rows} seeds"
+                )
+        return dict(zip(outputs, results, strict=True))
+
+    def _arrays(self, samples: Mapping[str | None, Sample]) -> Arrays:
+        arrays: Arrays = {}
+        for role in self.queries:
+            arrays |= graph_arrays(samples[role], self._manifest.features).by_name(role)
+        return arrays
+
+    def _check_arrays(self, schema: Schema, plans: Mapping[str, Plan]) -> None:
+        """Covers what the model reads by its own name: single features, and IDs."""
+        offered = self._arrays(
+            {role: empty_sample(plans[query], schema) for role, query in self.queries.items()}
+        )
+        extra = {input_name("inputs", name) for name in self._manifest.inputs}
+        for wanted in self._session.get_inputs():
+            if wanted.name in extra:
+                continue
+            takes = _type_text(_ONNX_TYPES.get(wanted.type, wanted.type), wanted.shape[1:])
+            if (array := offered.get(wanted.name)) is None:
+                raise Conflict(
+                    f"it takes {wanted.name} as {takes}, which this graph does not have as numbers"
+                )
+            has = _type_text(array.dtype.name, array.shape[1:])
+            if takes != has and not wanted.name.endswith(".edge_index"):
+                raise Conflict(f"it takes {wanted.name} as {takes}, and the graph file declares {has}")
+
+
+def empty_sample(plan: Plan, schema: Schema) -> Sample:
+    """A disjoint sample of no seeds, in which every array still has its type and width."""
+
+    def ids(kind: str | None) -> Any:
+        return kind and np.empty(0, object if kind == "string" else np.int64)
+
+    def columns(features: Mapping[str, Feature]) -> Arrays:
+        return {name: np.empty((0, *feature.shape), feature.dtype) for name, feature in features.items()}
+
+    none = np.empty(0, np.int64)
+    kinds = [schema.vertices[name] for name in plan.types]
+    vertices = {kind.name: Vertices(ids(kind.id), columns(kind.features), {}, none) for kind in kinds}
+    hops = [
+        Hop(
+            *(hop.edge, hop.direction, hop.parent, hop.center_type, hop.neighbor_type),
+            *(none, none, none, np.empty(0, np.float32)),
+            features=columns(schema.edges[hop.edge].features),
+            id=ids(schema.edges[hop.edge].id),
+        )
+        for hop in plan.hops
+    ]
+    undirected = frozenset(name for name, kind in schema.edges.items() if not kind.directed)
+    return Sample("", plan.seed_type, none, 0, vertices, hops, undirected)
+
+
+def _open(path: Path) -> Any:
+    try:
+        import onnxruntime
+    except ImportError:
+        raise MissingExtra("serving a model", "onnx") from None
+    if not path.is_file():
+        raise InvalidInput("there is no such file; a relative path starts at the graph file's folder")
+    options = onnxruntime.SessionOptions()
+    # Requests already run side by side, and onnxruntime's idle threads would spin on the server's cores.
+    options.intra_op_num_threads = 1
+    options.log_severity_level = 4  # failures are raised as well
+    try:
+        return onnxruntime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
+    except Exception as error:
+        raise CorruptData(f"onnxruntime cannot load it: {error}") from None
+
+
+def _input_column(name: str, values: Any, dtype: Any, shape: tuple[int, ...], rows: int) -> np.ndarray:
+    place = f"inputs.{name}"
+    values = as_values(values, place)
+    if len(values) != rows:
+        raise InvalidInput(f"{place} has {len(values)} rows for {rows} seeds")
+    try:
+        column = feature_column(values, Feature(name, dtype, shape, 0), rows)
+    except BadValue as error:
+        raise BadValue(place, error.row, error.reason) from None
+    if not column.present.all():
+        raise BadValue(place, int(column.present.argmin()), "the value is missing")
+    return column.values
+
+
+def _type_text(dtype: str, shape: Any) -> str:
+    return dtype + "".join(f"[{size}]" for size in shape)

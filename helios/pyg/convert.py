@@ -1,0 +1,67 @@
+"""Samples as PyTorch Geometric's `Data` and `HeteroData`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch_geometric.data import Data, HeteroData
+
+from helios.models.tensors import (
+    Features,
+    GraphArrays,
+    check_features,
+    graph_arrays,
+    input_name,
+    relation_of,
+    types_in,
+)
+from helios.sample import Sample
+
+
+def to_pyg(sample: Sample, features: Features | None = None) -> Any:
+    if features is not None:
+        check_features(features, types_in(sample))
+    return converted(sample, features)
+
+
+def converted(sample: Sample, features: Features | None) -> Any:
+    arrays = graph_arrays(sample, features)
+    data = assemble(arrays, None, lambda _, array: array if array.dtype == object else as_tensor(array))
+    seeds = int(arrays.seed_index.max(initial=-1)) + 1
+    store_of(data, sample.seed_type).batch_size = seeds
+    for name in arrays.vertices:
+        # Rows are numbered as they are found, so the highest row so far counts them.
+        highest = [
+            int(hop.neighbor.max(initial=-1)) if hop.neighbor_type == name else -1 for hop in sample.hops
+        ]
+        found = np.maximum.accumulate(
+            [seeds if name == sample.seed_type else 0, *(row + 1 for row in highest)]
+        )
+        store_of(data, name).num_sampled_nodes = np.diff(found, prepend=0).tolist()
+    for relation in arrays.relations:
+        store_of(data, relation).num_sampled_edges = [
+            len(hop.center) if relation_of(hop, sample._undirected) == relation else 0 for hop in sample.hops
+        ]
+    return data
+
+
+def assemble(arrays: GraphArrays, role: str | None, value_for: Callable[[str, np.ndarray], Any]) -> Any:
+    """Puts what `value_for(input name, array)` gives in each array's place."""
+    data = Data() if len(arrays.vertices) == len(arrays.relations) == 1 else HeteroData()
+    for name, own in arrays.vertices.items():
+        for key, array in own.items():
+            store_of(data, name)[key] = value_for(input_name(role, name, key), array)
+    for relation, own in arrays.relations.items():
+        for key, array in own.items():
+            store_of(data, relation)[key] = value_for(input_name(role, *relation, key), array)
+    store_of(data, arrays.seed_type).seed_index = value_for(input_name(role, "seed_index"), arrays.seed_index)
+    return data
+
+
+def store_of(data: Any, key: str | tuple[str, str, str]) -> Any:
+    return data[key] if isinstance(data, HeteroData) else data
+
+
+def as_tensor(array: np.ndarray) -> Any:
+    return torch.from_numpy(np.require(array, requirements=["C", "W"]))

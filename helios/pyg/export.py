@@ -1,0 +1,254 @@
+"""Writes a trained model as an ONNX file for the service, after checking that it gives the same numbers."""
+
+import contextlib
+import copy
+import io
+import logging
+import os
+import tempfile
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+import onnx
+import torch
+
+from helios.errors import HeliosError, InvalidInput
+from helios.files.options import FilePath
+from helios.models.manifest import (
+    FORMAT_VERSION,
+    METADATA_KEY,
+    Column,
+    Manifest,
+    Role,
+    fingerprint,
+    kind_named,
+)
+from helios.models.model import Model
+from helios.models.tensors import Arrays, graph_arrays, input_name
+from helios.pyg.calling import FlatModel, call
+from helios.pyg.convert import as_tensor, converted
+from helios.pyg.loader import Loader, Samples
+from helios.sample import Hop, Sample, Vertices
+from helios.schema.graph_file import ModelEntry
+
+_OPSET = 18  # the first that can scatter by min and max
+_CHECKED_SEEDS = 32
+_TOLERANCE = 1e-4
+
+
+def export_onnx(model: Any, loader: Loader, path: FilePath) -> None:
+    """Exports `model` in evaluation mode for the loader's queries, features and inputs.
+
+    The file is written only if onnxruntime agrees with PyTorch on the loader's seeds, and no seed's output
+    depends on the others. docs/models.md says how the model is called.
+    """
+    if not isinstance(model, torch.nn.Module) or not isinstance(loader, Loader):
+        raise InvalidInput("export_onnx takes a torch.nn.Module, a helios.pyg.Loader and a path")
+    if loader._count < 2:
+        raise InvalidInput("export_onnx checks the model on the loader's seeds, so it needs at least two")
+    try:
+        with tempfile.TemporaryDirectory(dir=Path(path).parent) as folder, _evaluating(model):
+            draft = Path(folder, "model.onnx")
+            _Export(model, loader).write(draft)
+            os.replace(draft, path)
+    except OSError as error:
+        raise InvalidInput(f"cannot write {path}: {error.strerror}") from None
+
+
+class _Export:
+    def __init__(self, model: Any, loader: Loader) -> None:
+        self._model, self._loader = model, loader
+        rows = np.linspace(0, loader._count - 1, min(loader._count, _CHECKED_SEEDS)).astype(np.int64)
+        self._samples, self._inputs = loader._samples(rows, disjoint=True), loader._inputs_at(rows)
+        self._expected = self._in_pytorch(self._samples, self._inputs)
+        for name, output in self._expected.items():
+            if len(output) != len(rows):
+                raise InvalidInput(f"the model's {name} has {len(output)} rows for {len(rows)} seeds")
+            if not np.isfinite(output).all():
+                raise InvalidInput(f"the model's {name} holds NaN or infinity")
+        self._cases = [("a batch", self._samples, self._inputs, self._expected)]
+        # Cut from the batch, not sampled again: a live graph may have changed since.
+        for row in (0, len(rows) // 2, len(rows) - 1):
+            self._add_case("one seed", row, with_edges=True)
+            for name, alone in self._cases[-1][3].items():
+                if (gap := _gap(alone, self._expected[name][row : row + 1])) is not None:
+                    raise InvalidInput(
+                        f"a seed's {name} depends on the other seeds in its batch (by {gap:.2g}). Look for a "
+                        "normalization or pooling over the whole batch, or randomness in evaluation mode"
+                    )
+        self._add_case("a seed without neighbors", 0, with_edges=False)
+
+    def write(self, path: Path) -> None:
+        failures = []
+        # Each of PyTorch's exporters takes stock layers that the other cannot: max aggregation, and GATConv.
+        for dynamo in (True, False):
+            try:
+                self._trace(path, dynamo)
+                self._record(path)
+                return self._verify(path)
+            except Exception as error:
+                failures.append(error)
+        reason = str(failures[0].__cause__ or failures[0]).strip().partition("\n")[0]
+        raise InvalidInput(f"the model cannot be exported to ONNX: {reason}") from failures[0]
+
+    def _add_case(self, what: str, row: int, with_edges: bool) -> None:
+        samples = {role: _one_seed(sample, row, with_edges) for role, sample in self._samples.items()}
+        inputs = {name: values[row : row + 1] for name, values in self._inputs.items()}
+        self._cases.append((what, samples, inputs, self._in_pytorch(samples, inputs)))
+
+    def _in_pytorch(self, samples: Samples, inputs: Arrays) -> Arrays:
+        graphs = {role: converted(copy.deepcopy(s), self._loader._features) for role, s in samples.items()}
+        seed_types = {role: sample.seed_type for role, sample in samples.items()}
+        tensors = {name: torch.tensor(values) for name, values in inputs.items()}
+        try:
+            outputs = call(self._model, graphs, seed_types, tensors)
+        except (RuntimeError, LookupError, TypeError, ValueError, AttributeError) as error:
+            raise InvalidInput(f"the model fails on the loader's seeds: {error}") from error
+        return {name: output.detach().numpy() for name, output in outputs.items()}
+
+    def _trace(self, path: Path, dynamo: bool) -> None:
+        graphs = {
+            role: graph_arrays(sample, self._loader._features) for role, sample in self._samples.items()
+        }
+        arrays = {input_name("inputs", name): values for name, values in self._inputs.items()}
+        for role, graph in graphs.items():
+            arrays |= graph.by_name(role)
+        axes = {name: int(name.endswith(".edge_index")) for name in arrays}
+        examples = tuple(as_tensor(_at_least_two(array, axes[name])) for name, array in arrays.items())
+        options: dict[str, Any] = {
+            "dynamic_axes": {name: {axis: f"{name}.rows"} for name, axis in axes.items()}
+        }
+        if dynamo:
+            shapes = tuple({axis: torch.export.Dim.DYNAMIC} for axis in axes.values())
+            options = {"dynamic_shapes": (shapes,), "external_data": False, "verbose": False}
+        flat = FlatModel(self._model, graphs, list(self._inputs), list(arrays)).eval()
+        with _quietly():
+            torch.onnx.export(
+                flat,
+                examples,
+                str(path),
+                input_names=list(arrays),
+                output_names=[input_name("outputs", name) for name in self._expected],
+                opset_version=_OPSET,
+                dynamo=dynamo,
+                **options,
+            )
+
+    def _record(self, path: Path) -> None:
+        loader, file = self._loader, onnx.load(path)
+        # What the model never reads must not tie it to the graph file.
+        read = set(_names_read(file.graph))
+        for unread in [given for given in file.graph.input if given.name not in read]:
+            file.graph.input.remove(unread)
+        for node in file.graph.node:
+            del node.metadata_props[:]  # stack traces, with the paths of this machine
+        schema = loader._schema
+        manifest = Manifest(
+            format=FORMAT_VERSION,
+            roles=[
+                Role(role, fingerprint(loader._plans[name], schema)) for role, name in loader._queries.items()
+            ],
+            features=loader._features,
+            feature_types={
+                kind: {name: kind_named(schema, kind).features[name].type_text for name in names}
+                for kind, names in loader._features.items()
+            },
+            inputs={name: Column(a.dtype.name, a.shape[1:]) for name, a in self._inputs.items()},
+            outputs={name: Column(a.dtype.name, a.shape[1:]) for name, a in self._expected.items()},
+        )
+        file.metadata_props.add(key=METADATA_KEY, value=msgspec.json.encode(manifest).decode())
+        onnx.save(file, path)
+
+    def _verify(self, path: Path) -> None:
+        loader = self._loader
+        served = Model("exported", ModelEntry(path, loader._queries), loader._schema, loader._plans)
+        for what, samples, inputs, expected in self._cases:
+            for name, output in served.run(samples, inputs).items():
+                if (gap := _gap(output, expected[name])) is not None:
+                    raise HeliosError(f"for {what}, onnxruntime's {name} is {gap:.2g} away from PyTorch's")
+
+
+def _gap(found: np.ndarray, expected: np.ndarray) -> float | None:
+    """None if they agree. Rounding errors grow with the largest value, also in the small ones beside it."""
+    if found.shape != expected.shape:
+        return np.inf
+    wanted = expected.astype(np.float64)
+    gap = float(np.abs(found - wanted).max(initial=0))
+    return None if gap <= _TOLERANCE * np.abs(wanted).max(initial=1) else gap
+
+
+def _at_least_two(array: np.ndarray, axis: int) -> np.ndarray:
+    """The exporter takes a length of 0 or 1 for a constant. Zeros are valid as rows and as indexes."""
+    padding = [(0, max(0, 2 - length) * (number == axis)) for number, length in enumerate(array.shape)]
+    return np.pad(array, padding)
+
+
+def _one_seed(sample: Sample, row: int, with_edges: bool) -> Sample:
+    """One seed's part of a disjoint sample."""
+    kept: Arrays = {name: found.batch == row for name, found in sample.vertices.items()}
+    if not with_edges:
+        kept = {name: (np.arange(len(own)) == row) & (name == sample.seed_type) for name, own in kept.items()}
+
+    def vertices(found: Vertices, own: np.ndarray) -> Vertices:
+        features = {name: values[own] for name, values in found.features.items()}
+        return Vertices(found.id[own], features, {}, np.zeros(own.sum(), np.int64))
+
+    def edges(hop: Hop) -> Hop:
+        own = kept[hop.center_type][hop.center] & with_edges
+        return replace(
+            hop,
+            center=np.cumsum(kept[hop.center_type])[hop.center[own]] - 1,
+            neighbor=np.cumsum(kept[hop.neighbor_type])[hop.neighbor[own]] - 1,
+            time_us=hop.time_us[own],
+            weight=hop.weight[own],
+            features={name: values[own] for name, values in hop.features.items()},
+            id=None if hop.id is None else hop.id[own],
+        )
+
+    return replace(
+        sample,
+        seed_index=np.zeros(1, np.int64),
+        vertices={name: vertices(found, kept[name]) for name, found in sample.vertices.items()},
+        hops=list(map(edges, sample.hops)),
+    )
+
+
+def _names_read(graph: Any) -> Iterator[str]:
+    yield from (output.name for output in graph.output)
+    for node in graph.node:
+        yield from node.input
+        for attribute in node.attribute:
+            for inner in (attribute.g, *attribute.graphs):
+                yield from _names_read(inner)
+
+
+@contextlib.contextmanager
+def _evaluating(model: Any) -> Iterator[None]:
+    """On the CPU and in evaluation mode, then back as it was."""
+    modes = {module: module.training for module in model.modules()}
+    device = next((parameter.device for parameter in model.parameters()), "cpu")
+    try:
+        model.cpu().eval()
+        with torch.no_grad():
+            yield
+    finally:
+        model.to(device)
+        for module, training in modes.items():
+            module.training = training
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """The exporters print pages of advice. What matters is checked afterwards, and raised."""
+    level = logging.root.manager.disable
+    logging.disable(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stderr(io.StringIO()):
+            yield
+    finally:
+        logging.disable(level)

@@ -1,0 +1,198 @@
+"""Mini-batches of seeds or pairs, from an offline graph or a running service."""
+
+import time as clock
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+import helios
+from helios.errors import InvalidInput, Unavailable, shown
+from helios.models.model import empty_sample
+from helios.models.tensors import Arrays, Features, check_features, types_in
+from helios.offline.graph import Graph
+from helios.offline.vertices import as_texts
+from helios.pyg.convert import as_tensor, converted, store_of
+from helios.sample import Sample
+from helios.schema.graph_file import check_name
+from helios.updates.columns import as_values, id_column
+from helios.updates.times import time_column
+
+Samples = dict[str | None, Sample]
+
+_PENDING_WAIT_S = 10.0
+
+
+class Pairs(dict[str, Any]):
+    """Each role's `Data` or `HeteroData`. Row i of one role goes with row i of the others."""
+
+    y: Any = None
+    input_id: Any
+    inputs: dict[str, Any]
+
+    def to(self, device: Any) -> "Pairs":
+        moved = Pairs({role: data.to(device) for role, data in self.items()})
+        moved.y = None if self.y is None else self.y.to(device)
+        moved.input_id = self.input_id.to(device)
+        moved.inputs = {name: values.to(device) for name, values in self.inputs.items()}
+        return moved
+
+
+class Loader:
+    """Iterate once an epoch. docs/training.md describes the batches.
+
+    For pairs, `seeds` maps each role to a column, and `query` is one name or maps each role to one.
+    A seed is sampled a microsecond before its `time`. `resample` takes a new salt each epoch.
+    Shuffling follows `torch.manual_seed`.
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        query: str | Mapping[str, str],
+        seeds: Any,
+        *,
+        labels: Any = None,
+        time: Any = None,
+        inputs: Mapping[str, Any] | None = None,
+        features: Features | None = None,
+        batch_size: int = 256,
+        shuffle: bool = False,
+        disjoint: bool = True,
+        resample: bool = False,
+    ) -> None:
+        self._source, self._queries = source, _queries_by_role(query, seeds)
+        if isinstance(source, Graph):
+            self._schema = source._schema
+            self._plans = {name: source._plan(name) for name in self._queries.values()}
+        elif not isinstance(source, helios.Client):
+            raise InvalidInput(f"a Loader reads a helios.Graph or a helios.Client, not {shown(source)}")
+        elif time is not None or resample:
+            raise InvalidInput(
+                "a service holds only its current samples; for time or resample, "
+                "load from a helios.Graph after graph.read_history(client)"
+            )
+        else:
+            catalog = source._catalog()
+            self._schema = catalog.schema
+            self._plans = {name: catalog.query(name).plan for name in self._queries.values()}
+        if isinstance(batch_size, bool) or not isinstance(batch_size, int | np.integer) or batch_size < 1:
+            raise InvalidInput(f"batch_size must be a whole number from 1, not {shown(batch_size)}")
+        if time is not None and not disjoint:
+            raise InvalidInput("seeds with times cannot share their vertices; leave out disjoint=False")
+
+        self._seeds = {
+            role: self._ids(role, seeds if role is None else seeds[role]) for role in self._queries
+        }
+        self._count = len(next(iter(self._seeds.values())))
+        for role, ids in self._seeds.items():
+            self._check_rows(f"seeds.{role}", ids)
+        self._labels = None if labels is None else self._numbers("labels", labels)
+        self._inputs = {
+            check_name(name, "input"): self._input(f"inputs.{name}", values)
+            for name, values in (inputs or {}).items()
+        }
+        self._as_of = None
+        if time is not None:
+            self._as_of = (time_column(time, self._count, self._schema.time_unit, None) - 1).view("M8[us]")
+        self._features = self._chosen(features)
+        self._batch_size, self._shuffle, self._disjoint, self._resample = (
+            batch_size,
+            shuffle,
+            disjoint,
+            resample,
+        )
+        self._epoch = 0
+
+    def __len__(self) -> int:
+        return -(-self._count // self._batch_size)
+
+    def __iter__(self) -> Iterator[Any]:
+        self._epoch += 1
+        salt = self._schema.salt ^ self._epoch if self._resample else None
+        order = torch.randperm(self._count).numpy() if self._shuffle else np.arange(self._count)
+        for start in range(0, self._count, self._batch_size):
+            rows = order[start : start + self._batch_size]
+            yield self._batch(self._samples(rows, self._disjoint, salt), rows)
+
+    def _samples(self, rows: np.ndarray, disjoint: bool, salt: int | None = None) -> Samples:
+        options: dict[str, Any] = {"disjoint": disjoint}
+        if isinstance(self._source, Graph):
+            options |= {"salt": salt, "as_of": None if self._as_of is None else self._as_of[rows]}
+        return {
+            role: self._whole(self._queries[role], ids[rows], options) for role, ids in self._seeds.items()
+        }
+
+    def _whole(self, query: str, seeds: np.ndarray, options: dict[str, Any]) -> Sample:
+        """A live sample with rows still on their way would teach the model neighborhoods that never were."""
+        deadline = clock.monotonic() + _PENDING_WAIT_S
+        while (sample := self._source.sample(query, seeds, **options)).pending:
+            if clock.monotonic() > deadline:
+                raise Unavailable(
+                    f"{sample.pending} rows of {query!r} were still pending after {_PENDING_WAIT_S:g} s; "
+                    "use a smaller batch, or load from a helios.Graph after graph.read_history(client)"
+                )
+            clock.sleep(0.02)
+        return sample
+
+    def _inputs_at(self, rows: np.ndarray) -> Arrays:
+        return {name: values[rows] for name, values in self._inputs.items()}
+
+    def _batch(self, samples: Samples, rows: np.ndarray) -> Any:
+        if None in samples:
+            batch = converted(samples[None], self._features)
+            seeds = store_of(batch, samples[None].seed_type)
+        else:
+            batch = seeds = Pairs({str(role): converted(s, self._features) for role, s in samples.items()})
+        seeds.input_id = as_tensor(rows)
+        if self._labels is not None:
+            seeds.y = as_tensor(self._labels[rows])
+        if self._inputs or None not in samples:
+            batch.inputs = {name: as_tensor(values) for name, values in self._inputs_at(rows).items()}
+        return batch
+
+    def _ids(self, role: str | None, values: Any) -> np.ndarray:
+        kind = self._schema.vertices[self._plans[self._queries[role]].seed_type]
+        return as_texts(id_column(values, kind.id, "seeds" if role is None else f"seeds.{role}"))
+
+    def _chosen(self, features: Features | None) -> dict[str, list[str]]:
+        known: dict[str, list[str]] = {}
+        for plan in self._plans.values():
+            known |= {name: list(own) for name, own in types_in(empty_sample(plan, self._schema)).items()}
+        if features is None:
+            return known
+        check_features(features, known)
+        return {name: list(chosen) for name, chosen in features.items()}
+
+    def _numbers(self, place: str, values: Any) -> np.ndarray:
+        """Floats become float32 and whole numbers int64, as PyTorch's layers and losses expect."""
+        values = as_values(values, place)
+        self._check_rows(place, values)
+        try:
+            array = np.asarray(values)
+        except ValueError:
+            raise InvalidInput(f"the rows of {place} differ in length") from None
+        if array.dtype.kind not in "biuf":
+            raise InvalidInput(f"{place} must be numbers, with none missing; number any classes from 0")
+        return array.astype({"f": np.float32, "b": bool}.get(array.dtype.kind, np.int64))
+
+    def _input(self, place: str, values: Any) -> np.ndarray:
+        array = self._numbers(place, values)
+        if array.ndim > 2:
+            raise InvalidInput(f"{place} must have one number or one list of numbers a seed")
+        return array.astype(np.int64) if array.dtype == bool else array
+
+    def _check_rows(self, place: str, values: Any) -> None:
+        if len(values) != self._count:
+            raise InvalidInput(f"{place} has {len(values)} rows for {self._count} seeds")
+
+
+def _queries_by_role(query: str | Mapping[str, str], seeds: Any) -> dict[str | None, str]:
+    if isinstance(query, Mapping):
+        if not query or not isinstance(seeds, Mapping) or set(seeds) != set(query):
+            raise InvalidInput(f"seeds must map each of the query's roles to a column: {shown(list(query))}")
+        return {check_name(role, "role"): query[role] for role in seeds}
+    if isinstance(seeds, Mapping) and seeds:
+        return {check_name(role, "role"): query for role in seeds}
+    return {None: query}
