@@ -2,7 +2,8 @@
 
 MAX_BODY_BYTES = 64 << 20
 MAX_SMALL_BODY_BYTES = 4 << 20  # any request that does not carry updates
-MAX_NESTING = 32
+MAX_RECORDS = 1_000_000  # in one request
+MAX_RECORD_BYTES = 4 << 20
 MAX_SEEDS = 10_000
 MAX_ID_BYTES = 256
 MAX_FEATURES = 256

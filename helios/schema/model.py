@@ -39,7 +39,7 @@ class Feature(Struct, frozen=True):
 
 class _Type(Struct, frozen=True, kw_only=True):
     name: str
-    features: dict[str, Feature] = {}  # noqa: RUF012 (a Struct copies it)
+    features: dict[str, Feature] = {}
     """In the graph file's order."""
     ttl_us: int | None = None
 

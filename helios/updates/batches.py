@@ -28,7 +28,7 @@ class EdgeBatch(Struct, tag="edges"):
     weight: np.ndarray
     ids: np.ndarray | None = None
     deleted: np.ndarray | None = None
-    features: dict[str, Column] = {}  # noqa: RUF012 (a Struct copies it)
+    features: dict[str, Column] = {}
     side: int = 0
     """The end whose partition this copy is in; 0 before placing."""
     placed: int = 0
@@ -43,7 +43,7 @@ class VertexBatch(Struct, tag="vertices"):
     ids: np.ndarray
     time_us: np.ndarray
     deleted: np.ndarray | None = None
-    features: dict[str, Column] = {}  # noqa: RUF012 (a Struct copies it)
+    features: dict[str, Column] = {}
 
     def __len__(self) -> int:
         return len(self.ids)

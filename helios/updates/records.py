@@ -37,7 +37,6 @@ _MSGPACK_ARRAY = msgspec.msgpack.Decoder(list[msgspec.Raw])
 _UNDECODABLE = (msgspec.DecodeError, RecursionError, ValueError, OverflowError, TypeError)
 _UNKNOWN_KEY = re.compile(r"Object contains unknown field `(.*)`", re.DOTALL)
 _BOM = b"\xef\xbb\xbf"
-_MAX_RECORD_BYTES = 4 << 20  # bounds what decoding one record can allocate
 
 
 def is_msgpack(value: bytes) -> bool:
@@ -87,7 +86,7 @@ def decode_records(
 
 def _decoded(raws: Sequence[bytes], refusals: list[Refusal]) -> list[Any]:
     """A record for each value, or None where it was refused."""
-    if raws and max(map(len, raws)) <= _MAX_RECORD_BYTES:
+    if raws and max(map(len, raws)) <= limits.MAX_RECORD_BYTES:
         try:
             return list(map((_MSGPACK_RECORD if is_msgpack(raws[0]) else _JSON_RECORD).decode, raws))
         except _UNDECODABLE:
@@ -95,8 +94,8 @@ def _decoded(raws: Sequence[bytes], refusals: list[Refusal]) -> list[Any]:
     records: list[_Record | None] = []
     for index, raw in enumerate(raws):
         try:
-            if len(raw) > _MAX_RECORD_BYTES:
-                raise ValueError(f"it is larger than {_MAX_RECORD_BYTES >> 20} MiB")
+            if len(raw) > limits.MAX_RECORD_BYTES:
+                raise ValueError(f"it is larger than {limits.MAX_RECORD_BYTES >> 20} MiB")
             records.append(
                 (_MSGPACK_RECORD if is_msgpack(raw) else _JSON_RECORD).decode(raw.removeprefix(_BOM))
             )
@@ -110,7 +109,7 @@ def _decoding_failure(error: Exception) -> str:
     if unknown := _UNKNOWN_KEY.fullmatch(str(error)):
         return f"unknown key {shown(unknown[1])}; {suggest(unknown[1], _Record.__struct_fields__)}"
     if isinstance(error, RecursionError):
-        return f"not an update record: it nests deeper than {limits.MAX_NESTING} levels"
+        return "not an update record: it nests too deeply"
     return f"not an update record: {str(error)[:200]}"
 
 

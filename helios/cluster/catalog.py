@@ -1,0 +1,78 @@
+"""The catalog: a graph's schema and its installed queries. Each version is one record on the log."""
+
+from msgspec import Struct
+
+from helios.errors import NotFound, Unavailable, shown, suggest
+from helios.query.model import Plan
+from helios.schema.model import BOTH, SOURCE, Schema
+
+
+class Generation(Struct, frozen=True):
+    """One query, subscribed for one number of shards. It is built beside the one it replaces."""
+
+    id: int
+    """Never used again, so that a late want or row for a retired generation is known for what it is."""
+    query: str
+    text: str
+    plan: Plan
+    shards: int
+    from_file: bool
+    active: bool = False
+
+
+class Catalog(Struct, frozen=True, tag="catalog"):
+    graph_id: str
+    version: int
+    schema: Schema
+    shards: int
+    """What new generations are built for."""
+    generations: tuple[Generation, ...] = ()
+    next_generation: int = 1
+    models: dict[str, tuple[str, ...]] = {}
+    """The queries that each model depends on."""
+
+    @property
+    def newest(self) -> dict[str, Generation]:
+        """What each query is, or is about to become."""
+        return {generation.query: generation for generation in self.generations}
+
+    @property
+    def active(self) -> dict[str, Generation]:
+        return {generation.query: generation for generation in self.generations if generation.active}
+
+    @property
+    def layouts(self) -> set[int]:
+        """The numbers of shards in use. There are two while the number changes."""
+        return {generation.shards for generation in self.generations}
+
+    def query(self, name: str) -> Generation:
+        """The generation that answers a query."""
+        for generation in self.generations:
+            if generation.active and generation.query == name:
+                return generation
+        self.installed(name)
+        raise Unavailable(f"the query {name!r} is still being built from the graph's history")
+
+    def installed(self, name: str) -> Generation:
+        if name not in self.newest:
+            raise NotFound(f"no query is named {shown(name)}; {suggest(str(name), self.newest)}")
+        return self.newest[name]
+
+    def generation(self, id: int) -> Generation | None:
+        return next((generation for generation in self.generations if generation.id == id), None)
+
+    def is_retired(self, id: int) -> bool:
+        return id < self.next_generation and self.generation(id) is None
+
+    def needed_sides(self, edge: str) -> int:
+        """The ends by which samplers must hold a type's edges."""
+        kind = self.schema.edges[edge]
+        sides = kind.sides or (0 if kind.directed else BOTH)
+        for generation in self.generations:
+            for spec in generation.plan.reservoirs:
+                sides |= spec.sides if spec.edge == edge else 0
+        return sides
+
+    def placement(self, edge: str) -> int:
+        """Edges that nothing needs yet are still kept, for later queries."""
+        return self.needed_sides(edge) or SOURCE

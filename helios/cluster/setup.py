@@ -1,0 +1,47 @@
+"""Creates a graph on its log, or brings a stored one in line with its graph file."""
+
+import uuid
+from contextlib import closing
+
+from helios.cluster import changes, topics
+from helios.cluster.catalog import Catalog
+from helios.cluster.catalog_log import CatalogReader, publish_catalog
+from helios.errors import Conflict
+from helios.log.interface import Log
+from helios.schema.graph_file import GraphFile
+
+
+def apply_graph_file(
+    log: Log, file: GraphFile, shards: int | None, replace_queries: bool, nothing_running: bool = False
+) -> Catalog:
+    """With `nothing_running`, what is being replaced is dropped at once, since nobody is served from it."""
+    with closing(CatalogReader(log)) as reader:
+        stored = reader.latest()
+    base = stored or Catalog(uuid.uuid4().hex, 0, file.schema, shards or 1)
+    edited = changes.with_graph_file(base, file, shards, replace_queries)
+    if stored is None:
+        topics.create_topics(log, file.schema.partitions)
+    else:
+        require_history(log, stored, edited)
+    if nothing_running:
+        newest = edited.newest.values()
+        edited = changes.without_generations(
+            edited, [old.id for old in edited.generations if old not in newest]
+        )
+    # Equal dicts may differ in order, and answers list features in the file's.
+    return stored if stored and repr(stored) == repr(edited) else publish_catalog(log, edited)
+
+
+def require_history(log: Log, old: Catalog, new: Catalog) -> None:
+    """Refuses a change that needs all of an edge type's past, if some of it has been trimmed."""
+    kept = {spec for generation in old.generations for spec in generation.plan.reservoirs}
+    edges = {
+        spec.edge for generation in new.generations for spec in generation.plan.reservoirs if spec not in kept
+    }
+    edges |= {edge for edge in old.schema.edges if new.needed_sides(edge) & ~old.needed_sides(edge)}
+    edges &= old.schema.edges.keys()
+    if edges and any(log.starts(topics.every(topics.HISTORY, old.schema.partitions)).values()):
+        raise Conflict(
+            f"a new sample of {', '.join(sorted(edges))} edges needs the graph's whole history, and its start "
+            "has been trimmed. Reuse a hop that is installed, with the same fan-out, or load a new graph"
+        )

@@ -1,0 +1,92 @@
+"""Builds the answers of the status and query routes."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from helios.cluster.catalog import Catalog, Generation
+from helios.cluster.presence import Heard, Summary
+from helios.schema.model import SIDE_NAMES
+
+_ROLE_ORDER = {"coordinator": 0, "sampling": 1, "serving": 2}
+
+
+def cluster_status(
+    catalog: Catalog, workers: Iterable[Heard], summary: Summary, now_s: float
+) -> dict[str, Any]:
+    heard = sorted(workers, key=lambda worker: (_ROLE_ORDER[worker.beat.role], worker.beat.id))
+    alive = [worker.beat for worker in heard if worker.is_alive(now_s)]
+    serving = {beat.shard: beat for beat in alive if beat.role == "serving" and beat.ready}
+    shards = max((generation.shards for generation in catalog.active.values()), default=catalog.shards)
+    sampled = {partition for beat in alive for partition in beat.partitions}
+    unsampled = sorted(set(range(catalog.schema.partitions)) - sampled)
+    problems = [problem for beat in alive for problem in beat.problems]
+    if not any(beat.role == "coordinator" for beat in alive):
+        problems.append("no coordinator is alive, or the log cannot be reached")
+    if unsampled:
+        problems.append(f"no sampling worker is running partitions {unsampled}")
+    problems += [
+        f"no serving worker is ready for shard {shard}" for shard in range(shards) if shard not in serving
+    ]
+    problems += [
+        f"the query {name!r} is being built" for name in catalog.newest if name not in catalog.active
+    ]
+    # A shard's rows are counted once: from a ready replica, or failing that from the last one heard.
+    last_known = {
+        worker.beat.shard: worker.beat for worker in heard if worker.beat.role == "serving"
+    } | serving
+    return {
+        "graph": catalog.schema.name,
+        "ready": not problems,
+        "problems": problems,
+        "stale_s": None if summary.fresh_at_s is None else round(max(0.0, now_s - summary.fresh_at_s), 3),
+        "partitions": catalog.schema.partitions,
+        "shards": shards,
+        "clock": {"kind": catalog.schema.clock, "time_us": summary.clock_us},
+        "queries": {name: _state(catalog, name) for name in catalog.newest},
+        "workers": [_worker(worker, summary, now_s) for worker in heard],
+        "cache": {"rows": sum(int(beat.numbers.get("cache_rows", 0)) for beat in last_known.values())},
+        "updates": {"sampled": summary.updates, "rejected": summary.rejected},
+    }
+
+
+def _worker(worker: Heard, summary: Summary, now_s: float) -> dict[str, Any]:
+    beat = worker.beat
+    lag = sum(lag for partition, lag in enumerate(summary.partition_lags) if partition in beat.partitions)
+    for shards, position in beat.positions.items():
+        if beat.shard is not None and beat.shard < len(ends := summary.sample_ends.get(shards, [])):
+            lag += max(0, ends[beat.shard] - position)
+    described = {"role": beat.role, "id": beat.id, "alive": worker.is_alive(now_s), "lag": lag}
+    described |= {"ready": beat.ready and worker.is_alive(now_s), "url": beat.url, "pid": beat.pid}
+    own = {"sampling": {"partitions": beat.partitions}, "serving": {"shard": beat.shard}}.get(beat.role, {})
+    return {**described, **own, "numbers": beat.numbers}  # type: ignore[dict-item]
+
+
+def _state(catalog: Catalog, name: str) -> str:
+    if name not in catalog.active:
+        return "building"
+    return "ready" if catalog.newest[name].active else "rebuilding"
+
+
+def describe_query(catalog: Catalog, generation: Generation) -> dict[str, Any]:
+    plan = generation.plan
+    return {
+        "name": generation.query,
+        "query": generation.text,
+        "state": _state(catalog, generation.query),
+        "seed_type": plan.seed_type,
+        "hops": [
+            {
+                "query": plan.one_hop_query(hop),
+                "edge": hop.edge,
+                "direction": hop.direction,
+                "parent": hop.parent,
+                "center_type": hop.center_type,
+                "neighbor_type": hop.neighbor_type,
+                "fanout": hop.fanout,
+                "strategy": plan.reservoirs[hop.table].strategy,
+                "table": hop.table,
+                "placed_by": SIDE_NAMES[plan.reservoirs[hop.table].sides],
+            }
+            for hop in plan.hops
+        ],
+    }

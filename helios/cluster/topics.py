@@ -1,0 +1,31 @@
+"""The topics of a graph. docs/architecture.md says who writes and reads each."""
+
+from helios.log.interface import Address, Log
+
+UPDATES, REJECTED, HISTORY, WANTS, CHECKPOINTS = "updates", "rejected", "history", "wants", "checkpoints"
+CATALOG = Address("catalog", 0)
+HEARTBEATS = Address("heartbeats", 0)
+REJECTIONS = Address(REJECTED, 0)
+
+MESSAGE_BYTES = 900_000
+"""What large batches are cut to."""
+
+
+def samples(shards: int, shard: int) -> Address:
+    return Address(f"samples-{shards}", shard)
+
+
+def every(topic: str, partitions: int) -> list[Address]:
+    return [Address(topic, partition) for partition in range(partitions)]
+
+
+def every_shard(shards: int) -> list[Address]:
+    return [samples(shards, shard) for shard in range(shards)]
+
+
+def create_topics(log: Log, partitions: int) -> None:
+    for topic in (UPDATES, HISTORY, WANTS, CHECKPOINTS):
+        log.create(topic, partitions)
+    log.create(REJECTED, 1, retention_s=7 * 86_400)
+    log.create(HEARTBEATS.topic, 1, retention_s=3_600)
+    log.create(CATALOG.topic, 1)

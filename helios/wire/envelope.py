@@ -1,0 +1,80 @@
+"""The one encoding of everything that Helios stores on the log or sends between its own processes.
+
+A message is 3 bytes of magic, the format version, the length of its outline (4 bytes), a checksum (8),
+the outline in MessagePack, and the arrays that the outline points to, each on an 8-byte boundary.
+The first 16 bytes mean the same in every version, so damage is never mistaken for a newer format.
+"""
+
+import math
+import struct
+import threading
+from typing import Any, Generic, TypeVar
+
+import msgspec
+import numpy as np
+import xxhash
+
+from helios import limits
+from helios.errors import CorruptData, NewerFormat
+
+FORMAT_VERSION = 1
+MAGIC = b"\xc1HL"  # neither MessagePack nor UTF-8 ever uses the byte C1
+
+_HEAD = struct.Struct("<3sBIQ")
+_NUMBER_TYPES = ["b1", "f2", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"]
+_TEXT_TYPES = [f"S{size}" for size in range(1, limits.MAX_ID_BYTES + 1)]
+_DTYPES = {dtype.str: dtype for dtype in map(np.dtype, _NUMBER_TYPES + _TEXT_TYPES)}
+
+T = TypeVar("T")
+
+
+def encode(value: Any) -> bytes:
+    parts: list[Any] = []
+    size = 0
+
+    def set_aside(array: np.ndarray) -> tuple[str, tuple[int, ...], int]:
+        nonlocal size
+        start, padding = size, -array.nbytes % 8
+        parts.extend((np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, bytes(padding)))
+        size += array.nbytes + padding
+        return array.dtype.str, array.shape, start
+
+    outline = msgspec.msgpack.encode(value, enc_hook=set_aside)
+    parts[:0] = outline, bytes(-len(outline) % 8)
+    checksum = xxhash.xxh3_64(seed=FORMAT_VERSION << 32 | len(outline))
+    for part in parts:
+        checksum.update(part)
+    return b"".join([_HEAD.pack(MAGIC, FORMAT_VERSION, len(outline), checksum.intdigest()), *parts])
+
+
+class Decoder(Generic[T]):
+    """Gives a value of one type, with writable arrays, or raises `CorruptData` or `NewerFormat`."""
+
+    def __init__(self, kind: Any, what: str) -> None:
+        self._what = what
+        self._outline = msgspec.msgpack.Decoder(kind, dec_hook=self._array)
+        self._current = threading.local()
+
+    def __call__(self, message: bytes) -> T:
+        if len(message) < _HEAD.size or not message.startswith(MAGIC):
+            raise CorruptData(f"{self._what} is not in Helios's format")
+        _, version, outline_size, checksum = _HEAD.unpack_from(message)
+        body = memoryview(message)[_HEAD.size :]
+        if xxhash.xxh3_64_intdigest(body, seed=version << 32 | outline_size) != checksum:
+            raise CorruptData(f"{self._what} is damaged: its checksum does not match")
+        if version > FORMAT_VERSION:
+            raise NewerFormat(self._what, version, FORMAT_VERSION)
+        self._current.arrays = np.frombuffer(body[outline_size + -outline_size % 8 :], np.uint8).copy()
+        try:
+            return self._outline.decode(body[:outline_size])
+        except (msgspec.DecodeError, ValueError, RecursionError, OverflowError) as error:
+            raise CorruptData(f"{self._what} is malformed: {str(error)[:200]}") from None
+        finally:
+            self._current.arrays = None
+
+    def _array(self, kind: type, described: Any) -> np.ndarray:
+        name, shape, start = msgspec.convert(described, tuple[str, list[int], int])
+        if name not in _DTYPES or not 1 <= len(shape) <= 2 or min(*shape, start) < 0 or start % 8:
+            raise ValueError("an array has no valid type, shape or position")
+        size = math.prod(shape) * _DTYPES[name].itemsize
+        return self._current.arrays[start : start + size].view(_DTYPES[name]).reshape(shape)

@@ -1,0 +1,127 @@
+"""What each internal topic carries. A message is a list of these sections."""
+
+from collections.abc import Iterable, Iterator
+from typing import Annotated
+
+import numpy as np
+from msgspec import Meta, Struct
+
+from helios import limits
+from helios.cluster.catalog import Catalog
+from helios.updates.batches import BEFORE_ALL_US, EdgeBatch, NameBatch, VertexBatch
+from helios.wire.envelope import Decoder, encode
+
+Shards = Annotated[int, Meta(ge=1, le=limits.MAX_SHARDS)]
+Bucket = Annotated[int, Meta(ge=0, le=1 << 16)]
+
+
+class Wants(Struct, tag="wants"):
+    """Changes to subscription counts. A pair is a key, and the change times 256 plus the shard."""
+
+    generation: int
+    level: Annotated[int, Meta(ge=1, le=limits.MAX_HOPS)]
+    shards: Shards
+    pairs: np.ndarray
+    born_ms: int = 0
+    """When the oldest update behind this reached the log, or 0. Only metrics read it."""
+
+
+class Tick(Struct, tag="tick"):
+    clock_us: Annotated[int, Meta(ge=BEFORE_ALL_US, le=-BEFORE_ALL_US)]
+
+
+class TakeCheckpoint(Struct, tag="checkpoint"):
+    pass
+
+
+class Open(Struct, tag="open"):
+    """A partition's note to itself: the generation now covers the keys below this bucket."""
+
+    generation: int
+    bucket: Bucket
+
+
+class Resend(Struct, tag="resend"):
+    """An empty replica's request for its shard's rows, from this bucket on."""
+
+    request: str
+    shards: Shards
+    shard: Annotated[int, Meta(ge=0, lt=limits.MAX_SHARDS)]
+    bucket: Bucket = 0
+
+
+class RowRun(Struct, tag="rows"):
+    """Whole rows and evictions, in order."""
+
+    generation: int
+    words: np.ndarray
+    born_ms: int = 0
+
+
+class Resent(Struct, tag="resent"):
+    request: str
+    partition: int
+
+
+class Chunk(Struct, tag="chunk"):
+    checkpoint: str
+    index: int
+    data: np.ndarray
+
+
+class Manifest(Struct, frozen=True):
+    """A whole checkpoint. It is committed with the last chunk."""
+
+    id: str
+    first_offset: int
+    chunks: int
+    history_offset: int
+    wants_offset: int
+    settled_catalog: int
+    """The catalog version for which its tables are whole, or 0 during a backfill."""
+
+
+class Report(Struct, kw_only=True):
+    """What a partition commits beside its offsets. The coordinator acts on nothing else."""
+
+    newest_us: int = BEFORE_ALL_US
+    clock_us: int = BEFORE_ALL_US
+    opened: list[int] = []
+    refused: dict[int, str] = {}
+    """Generations that cannot be built, and why."""
+    lost_below: int = 0
+    """Generations below this have lost their subscriptions here."""
+    checkpoints: list[Manifest] = []
+    """The last two, oldest first."""
+    unsaved_bytes: int = 0
+    state_bytes: int = 0
+    updates: int = 0
+    rejected: int = 0
+
+
+Placed = EdgeBatch | VertexBatch | NameBatch
+WantsSection = Wants | Tick | TakeCheckpoint | Open | Resend
+
+decode_updates: Decoder[list[EdgeBatch | VertexBatch]] = Decoder(
+    list[EdgeBatch | VertexBatch], "a column batch"
+)
+decode_history: Decoder[list[Placed | Catalog]] = Decoder(list[Placed | Catalog], "a history record")
+decode_wants: Decoder[list[WantsSection]] = Decoder(list[WantsSection], "a wants record")
+decode_samples: Decoder[list[RowRun | Resent]] = Decoder(list[RowRun | Resent], "a samples record")
+decode_chunk: Decoder[Chunk] = Decoder(Chunk, "a checkpoint chunk")
+decode_catalog: Decoder[Catalog] = Decoder(Catalog, "the catalog")
+decode_report: Decoder[Report] = Decoder(Report, "a partition's progress")
+
+
+def pack(sections: Iterable[tuple[object, int]], max_bytes: int) -> Iterator[bytes]:
+    """Encodes sections, each given with its size, into as few messages as keep to about `max_bytes`."""
+    waiting: list[object] = []
+    total = 0
+    for section, size in sections:
+        if waiting and total + size > max_bytes:
+            yield encode(waiting)
+            waiting, total = [], 0
+        waiting.append(section)
+        total += size + 100
+    if waiting:
+        yield encode(waiting)
