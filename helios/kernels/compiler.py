@@ -31,9 +31,9 @@ def brief_kernel(function: F) -> F:
 
 def routine(function: F) -> F:
     """A function that only kernels call. It cannot allocate, so it counts no references to its arrays."""
-    return numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy")(
-        function
-    )
+    return numba.njit(
+        _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy"
+    )(function)
 
 
 def subroutine(function: F) -> F:

@@ -90,18 +90,18 @@ class RowTable:
         """Compacts a little, in step with the writes, once a tenth of the arena is free space."""
         end, _, free, sweep, evict = self.store.counters.tolist()
         if sweep >= 0 or evict > 0 or 10 * free > end:
-            self._sweep(_SWEEP_PACE * max(words_written, 256, free // 8))
+            self.sweep(_SWEEP_PACE * max(words_written, 256, free // 8))
 
     def compact(self) -> None:
         while self.store.counters[FREE_WORDS] or self.store.counters[EVICT_WORDS] > 0:
-            self._sweep(2**62)
+            self.sweep(2**62)
 
     def snapshot(self) -> np.ndarray:
         """A copy of all the rows, as one run."""
         self.compact()
         return self.store.arena[: self.store.counters[END]].copy()
 
-    def _sweep(self, work_words: int) -> None:
+    def sweep(self, work_words: int) -> None:
         kernels.sweep(self.store, work_words)
         end, count, _, sweep, _ = self.store.counters.tolist()
         if sweep < 0:

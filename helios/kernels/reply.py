@@ -1,0 +1,179 @@
+"""Writes an answer's MessagePack straight from the cached rows, by following a template."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from helios.kernels.compiler import brief_kernel, routine
+from helios.kernels.memory import copy_bytes, text_length
+from helios.kernels.priority import ID
+from helios.kernels.rows import BODY, Store, stride_of, text_of
+from helios.kernels.walk import (
+    ENTRY,
+    HEADER,
+    NUMBER,
+    OVERFLOWED,
+    ROW,
+    SEEDS,
+    TYPE,
+    VERTICES,
+    Reached,
+    Route,
+    walk,
+)
+
+# An instruction writes some fixed bytes, and then something about a vertex type, a hop or the seeds.
+LITERAL_START, LITERAL_BYTES, OPERATION, SUBJECT, OFFSET, WIDTH = range(6)
+
+(
+    NOTHING,
+    PENDING,
+    SEED_COUNT,
+    SEED_INDEX,
+    VERTEX_COUNT,
+    VERTEX_COLUMN,  # OFFSET is a column of `Reached.vertices`
+    VERTEX_TEXT,
+    VERTEX_FEATURE,
+    EDGE_COUNT,
+    EDGE_COLUMN,  # OFFSET is a column of `Reached.edges`
+    EDGE_FIELD,  # OFFSET counts bytes from the entry's start
+    EDGE_TEXT,
+    EDGE_FEATURE,
+) = range(13)
+
+_UINT32, _BIN32, _ARRAY32, _STR16 = 0xCE, 0xC6, 0xDD, 0xDA
+
+
+class Template(NamedTuple):
+    instructions: np.ndarray
+    literals: np.ndarray
+    byte_limit: int
+
+
+@routine
+def _marked(out: np.ndarray, at: int, marker: int, value: int) -> int:
+    """A MessagePack marker and its big-endian number."""
+    size = 2 if marker == _STR16 else 4
+    out[at] = marker
+    for position in range(size):
+        out[at + size - position] = (value >> 8 * position) & 0xFF
+    return at + 1 + size
+
+
+@routine
+def _text(out: np.ndarray, at: int, words: np.ndarray, start: int, word_count: int) -> int:
+    length = text_length(words, start, word_count)
+    at = _marked(out, at, _STR16, length)
+    copy_bytes(out, at, words, 8 * start, length)
+    return at + length
+
+
+@routine
+def _feature(
+    out: np.ndarray, at: int, arena: np.ndarray, start: int, held: int, offset: int, width: int
+) -> None:
+    """A row from before the feature was added holds too few bytes, and reads as zeros."""
+    if offset + width <= held:
+        copy_bytes(out, at, arena, start + offset, width)
+    else:
+        for position in range(width):
+            out[at + position] = 0
+
+
+@routine
+def _write_vertices(
+    out: np.ndarray, at: int, arena: np.ndarray, reached: Reached, step: np.ndarray, seed_texts: np.ndarray
+) -> int:
+    operation, kind, offset, width = step[OPERATION], step[SUBJECT], step[OFFSET], step[WIDTH]
+    vertices, count = reached.vertices, reached.type_counts[kind]
+    at = (
+        _marked(out, at, _ARRAY32, count)
+        if operation == VERTEX_TEXT
+        else _marked(out, at, _BIN32, count * width)
+    )
+    for vertex in range(reached.counts[VERTICES]):
+        if vertices[vertex, TYPE] != kind or vertices[vertex, NUMBER] < 0:
+            continue
+        row = vertices[vertex, ROW]
+        header = arena[row + 1] if row >= 0 else 0
+        if operation == VERTEX_TEXT:
+            if vertex < reached.counts[SEEDS]:
+                words = len(seed_texts) // len(reached.seed_index)
+                at = _text(out, at, seed_texts, reached.seed_of[vertex] * words, words)
+            else:
+                at = _text(out, at, arena, row + BODY, text_of(header))
+            continue
+        if operation == VERTEX_COLUMN:
+            copy_bytes(out, at, vertices, 8 * (vertex * vertices.shape[1] + offset), 8)
+        else:
+            _feature(out, at, arena, 8 * (row + BODY + text_of(header)), 8 * stride_of(header), offset, width)
+        at += width
+    return at
+
+
+@routine
+def _write_edges(out: np.ndarray, at: int, arena: np.ndarray, reached: Reached, step: np.ndarray) -> int:
+    operation, offset, width = step[OPERATION], step[OFFSET], step[WIDTH]
+    edges, first, end = reached.edges, reached.hop_ends[step[SUBJECT]], reached.hop_ends[step[SUBJECT] + 1]
+    if operation == EDGE_TEXT:
+        at = _marked(out, at, _ARRAY32, end - first)
+        for edge in range(first, end):
+            at = _text(out, at, arena, edges[edge, ENTRY] + ID, text_of(edges[edge, HEADER]))
+        return at
+    at = _marked(out, at, _BIN32, (end - first) * width)
+    for edge in range(first, end):
+        entry, header = edges[edge, ENTRY], edges[edge, HEADER]
+        if operation == EDGE_COLUMN:
+            copy_bytes(out, at, edges, 8 * (edge * edges.shape[1] + offset), 8)
+        elif operation == EDGE_FIELD:
+            _feature(out, at, arena, 8 * entry, 8 * stride_of(header), offset, width)
+        else:
+            fixed = ID + text_of(header)
+            _feature(out, at, arena, 8 * (entry + fixed), 8 * (stride_of(header) - fixed), offset, width)
+        at += width
+    return at
+
+
+@routine
+def _rows_in(reached: Reached, step: np.ndarray) -> int:
+    if step[OPERATION] >= EDGE_COUNT:
+        return reached.hop_ends[step[SUBJECT] + 1] - reached.hop_ends[step[SUBJECT]]
+    return reached.type_counts[step[SUBJECT]] if step[OPERATION] >= VERTEX_COUNT else len(reached.seed_index)
+
+
+@brief_kernel
+def reply(
+    store: Store, route: Route, template: Template, seeds: np.ndarray, seed_texts: np.ndarray, disjoint: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The answer's bytes, or none if it is past a limit, and `pending` for each batch."""
+    reached, steps = walk(store, route, seeds, disjoint), template.instructions
+    room = texts = 0
+    for index in range(len(steps)):
+        size = steps[index, LITERAL_BYTES] + 5 + _rows_in(reached, steps[index]) * steps[index, WIDTH]
+        room += size
+        if steps[index, OPERATION] == VERTEX_TEXT or steps[index, OPERATION] == EDGE_TEXT:
+            texts += size  # room for the longest IDs, most of which is never touched
+    if reached.counts[OVERFLOWED] or room - texts > template.byte_limit:
+        return np.empty(0, np.uint8), reached.pending
+    out, at = np.empty(room, np.uint8), 0
+    for index in range(len(steps)):
+        step = steps[index]
+        operation = step[OPERATION]
+        copy_bytes(out, at, template.literals, step[LITERAL_START], step[LITERAL_BYTES])
+        at += step[LITERAL_BYTES]
+        if operation == PENDING:
+            pending = 0
+            for count in reached.pending:
+                pending += count
+            at = _marked(out, at, _UINT32, pending)
+        elif operation == SEED_COUNT or operation == VERTEX_COUNT or operation == EDGE_COUNT:
+            at = _marked(out, at, _UINT32, _rows_in(reached, step))
+        elif operation == SEED_INDEX:
+            at = _marked(out, at, _BIN32, 8 * len(seeds))
+            copy_bytes(out, at, reached.seed_index, 0, 8 * len(seeds))
+            at += 8 * len(seeds)
+        elif operation > EDGE_COUNT:
+            at = _write_edges(out, at, store.arena, reached, step)
+        elif operation > VERTEX_COUNT:
+            at = _write_vertices(out, at, store.arena, reached, step, seed_texts)
+    return out[:at], reached.pending

@@ -1,0 +1,32 @@
+"""A child's end of the socket that ties it to `helios serve`: it shows life, and dies with its parent."""
+
+import ctypes
+import os
+import signal
+import socket
+import sys
+import threading
+
+_PR_SET_PDEATHSIG = 1
+_BEAT_S = 1.0
+
+
+def hold(descriptor: int) -> None:
+    if sys.platform == "linux":  # this also takes a child that is stopped or hung
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    threading.Thread(
+        target=_beat, args=(socket.socket(fileno=descriptor),), name="lifeline", daemon=True
+    ).start()
+
+
+def _beat(line: socket.socket) -> None:
+    line.settimeout(_BEAT_S)
+    while True:
+        try:
+            line.send(b".")
+            line.recv(1)  # the parent never writes, so this ends only with it
+        except TimeoutError:
+            continue
+        except OSError:
+            pass
+        os._exit(1)

@@ -1,0 +1,44 @@
+"""Opens the sockets that Helios listens on."""
+
+import errno
+import socket
+import ssl
+from pathlib import Path
+
+from helios.errors import Conflict, InvalidInput
+from helios.web.access import Tokens, is_loopback
+
+
+def listen(host: str, port: int, tokens: Tokens, insecure: bool) -> socket.socket:
+    if not is_loopback(host) and not tokens and not insecure:
+        raise InvalidInput(
+            f"--host {host} would let anyone on the network read and change the graph; set HELIOS_ADMIN_TOKEN "
+            "(and HELIOS_READ_TOKEN and HELIOS_WRITE_TOKEN for lesser rights), or pass --insecure"
+        )
+    try:
+        return socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=2048
+        )
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            raise Conflict(f"port {port} on {host} is already in use; pass another with --port") from None
+        raise InvalidInput(f"cannot listen on {host} port {port}: {error.strerror}") from None
+
+
+def url_of(listener: socket.socket, tls: bool, any_host: str) -> str:
+    """`any_host` stands in where the socket listens on every address."""
+    host, port = listener.getsockname()[:2]
+    host = any_host if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
+    return f"{'https' if tls else 'http'}://{host}:{port}"
+
+
+def check_certificate(certificate: Path | None, key: Path | None) -> None:
+    if key and not certificate:
+        raise InvalidInput("--tls-key needs --tls-cert")
+    if certificate:
+        try:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(certificate, key, password=lambda: "")
+        except OSError as error:
+            raise InvalidInput(
+                f"cannot use the TLS certificate {certificate} with its key: {error}"
+            ) from None

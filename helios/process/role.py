@@ -1,0 +1,200 @@
+"""What the three role processes share: options, the log, an HTTP server, a work loop, and a clean stop."""
+
+import asyncio
+import ctypes
+import gc
+import logging
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import uvicorn
+import uvloop
+from starlette.types import ASGIApp
+
+from helios.cluster import presence
+from helios.cluster.catalog import Catalog
+from helios.cluster.catalog_log import CatalogReader
+from helios.errors import Unavailable
+from helios.process import lifeline
+from helios.process.listening import check_certificate, listen, url_of
+from helios.process.logs import configure_logs
+from helios.process.storage import data_folder, open_log
+from helios.schema.graph_file import check_name, read_graph_file
+from helios.web.access import Tokens, is_loopback
+from helios.web.gate import Gate
+
+_RETRY_S = 1.0
+_STOP_WAIT_S = 20.0
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_logger = logging.getLogger("helios.process")
+
+Hook = Callable[[], Awaitable[object]]
+
+
+async def _nothing() -> None:
+    pass
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        yield  # the role has its own handlers
+
+
+class Role:
+    def __init__(
+        self,
+        role: presence.Role,
+        *,
+        default_id: str | None = None,
+        graph: Path,
+        id: str | None,
+        kafka: str | None,
+        data_dir: Path | None,
+        host: str,
+        port: int,
+        advertise: str | None,
+        insecure: bool,
+        tls_cert: Path | None,
+        tls_key: Path | None,
+        log_format: str,
+        lifeline_fd: int | None,
+        front_fd: int | None,
+    ) -> None:
+        if lifeline_fd is not None:
+            lifeline.hold(lifeline_fd)
+        self.stopping, self.tokens = threading.Event(), Tokens()
+        self.graph_file = read_graph_file(graph)
+        self.folder = data_folder(data_dir, self.graph_file)
+        self.problem: str | None = None
+        self._role, self._exits = role, ExitStack()
+        check_certificate(tls_cert, tls_key)
+        own, tls = (
+            listen(host, port, self.tokens, insecure),
+            {"ssl_certfile": tls_cert, "ssl_keyfile": tls_key},
+        )
+        # Under `helios serve`, TLS belongs to the shared front socket, and a worker's own is on loopback.
+        self._listeners: list[tuple[socket.socket, dict[str, Any]]] = [(own, tls if front_fd is None else {})]
+        if front_fd is not None:
+            self._listeners.append((socket.socket(fileno=front_fd), tls))
+        self.url = (
+            advertise.rstrip("/")
+            if advertise
+            else url_of(own, bool(tls_cert) and front_fd is None, socket.gethostname())
+        )
+        machine = "".join(c if c.isascii() and c.isalnum() else "-" for c in socket.gethostname())[:40]
+        self.given_id = id
+        self.id = check_name(id or default_id or f"{role}-{machine}-{own.getsockname()[1]}", "worker")
+        configure_logs(self.id, log_format, logging.INFO if lifeline_fd is None else logging.WARNING)
+        self.log = self._exits.enter_context(closing(open_log(self.graph_file, self.folder, kafka, self.id)))
+        _reuse_freed_memory()
+
+    def __enter__(self) -> "Role":
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: sys.exit(0))  # until `run`, there is nothing to finish
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._exits.close()
+
+    def on_exit(self, action: Callable[[], object]) -> None:
+        """Actions run in the reverse of this order."""
+        self._exits.callback(action)
+
+    def heartbeat(self) -> presence.Heartbeat:
+        problems = [f"{self.id}: {self.problem}"] if self.problem else []
+        return presence.Heartbeat(
+            role=self._role, id=self.id, url=self.url, pid=os.getpid(), problems=problems
+        )
+
+    def wait_for_catalog(self) -> Catalog:
+        with closing(CatalogReader(self.log)) as reader:
+            if reader.latest() is None:
+                _logger.info("waiting for a coordinator to create the graph %r", self.graph_file.schema.name)
+            while (catalog := reader.latest()) is None:
+                time.sleep(0.2)
+            return catalog
+
+    def run(
+        self,
+        app: ASGIApp,
+        turn: Callable[[], object],
+        before_closing: Hook = _nothing,
+        after_closing: Hook = _nothing,
+    ) -> None:
+        """Serves HTTP on this thread and repeats `turn` on another, until a signal or a fault stops both."""
+        faults: list[BaseException] = []
+        served = threading.Event()
+        worker = threading.Thread(
+            target=self._work, args=(turn, served, faults), name=self._role, daemon=True
+        )
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: self.stopping.set())
+        worker.start()
+        _logger.info("listening on %s", self.url)
+        gc.freeze()  # what exists now lives as long as the process, and scanning it would stall requests
+        uvloop.run(self._serve(app, before_closing, after_closing))
+        served.set()
+        worker.join(_STOP_WAIT_S)
+        if worker.is_alive():  # it waits on a log that is out of reach, and a crash loses nothing
+            os._exit(0)
+        if faults:
+            raise faults[0]
+
+    def _work(self, turn: Callable[[], object], served: threading.Event, faults: list[BaseException]) -> None:
+        while not served.is_set():
+            try:
+                turn()
+                self.problem = None
+            except Unavailable as error:
+                if str(error) != self.problem:
+                    _logger.warning("%s; trying again", error)
+                self.problem = str(error)
+                served.wait(_RETRY_S)
+            except BaseException as error:
+                faults.append(error)
+                self.stopping.set()
+                return
+
+    async def _serve(self, app: ASGIApp, before_closing: Hook, after_closing: Hook) -> None:
+        servers = []
+        for listener, tls in self._listeners:
+            config = uvicorn.Config(
+                Gate(app, self.tokens, is_loopback(listener.getsockname()[0])),
+                http="httptools",
+                ws="none",
+                lifespan="off",
+                interface="asgi3",
+                log_config=None,
+                access_log=False,
+                proxy_headers=False,
+                server_header=False,
+                timeout_keep_alive=75,
+                timeout_graceful_shutdown=5,
+                **tls,
+            )
+            server = _Server(config)
+            servers.append((server, asyncio.create_task(server.serve([listener]))))
+        while not self.stopping.is_set() and not any(task.done() for _, task in servers):
+            await asyncio.sleep(0.05)
+        await before_closing()
+        for server, _ in servers:
+            server.should_exit = True
+        await asyncio.gather(*(task for _, task in servers))
+        await after_closing()
+
+
+def _reuse_freed_memory() -> None:
+    """By default glibc maps and unmaps each step's large buffers, and faulting them in again is slow."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+        mallopt(_M_ARENA_MAX, 1)

@@ -1,0 +1,222 @@
+"""Runs every role on one machine, behind one port."""
+
+import os
+import signal
+import threading
+import time
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from helios.cluster.catalog import Catalog
+from helios.cluster.catalog_log import CatalogReader
+from helios.cluster.presence import BEAT_S, Roster
+from helios.cluster.setup import apply_graph_file
+from helios.cluster.status import cluster_status
+from helios.errors import Conflict, HeliosError, Unavailable
+from helios.process.children import Child
+from helios.process.listening import check_certificate, listen, url_of
+from helios.process.storage import data_folder, lock, open_log
+from helios.schema.graph_file import read_graph_file
+from helios.web.access import Tokens
+
+# A process frozen in a SQLite write locks out all others. On Kafka it is only out of the group.
+_SILENCE_S = {"sqlite": 10.0, "kafka": 60.0}
+_STOP_S = 30.0
+_RETIRE_AFTER_S = 2.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    graph: Path
+    kafka: str | None = None
+    data_dir: Path | None = None
+    host: str = "127.0.0.1"
+    port: int = 8080
+    insecure: bool = False
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    log_format: str = "text"
+    samplers: int = 1
+    shards: int | None = None
+    replicas: int = 1
+    cache_mb: int = 1024
+    replace_queries: bool = False
+    checkpoint_seconds: float = 60.0
+
+
+class Supervisor:
+    """For the main thread, which children are tied to. Everything that can be refused is checked before any starts."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._exits = settings, ExitStack()
+        self._children: dict[str, Child] = {}
+        self._leaving: list[Child] = []
+        self._spare_since_s: float | None = None
+        self.stopping = threading.Event()
+
+    def __enter__(self) -> Self:
+        with ExitStack() as exits:
+            settings, file = self._settings, read_graph_file(self._settings.graph)
+            if file.models:
+                from helios.models.loading import load_models
+
+                load_models(file)
+            check_certificate(settings.tls_cert, settings.tls_key)
+            self._front = exits.enter_context(
+                listen(settings.host, settings.port, Tokens(), settings.insecure)
+            )
+            self.url = url_of(self._front, bool(settings.tls_cert), "127.0.0.1")
+            self._folder = data_folder(settings.data_dir, file)
+            exits.enter_context(lock(self._folder, "serve", "`helios serve`"))
+            self._log = exits.enter_context(
+                closing(open_log(file, self._folder, settings.kafka, "coordinator"))
+            )
+            self._catalogs = exits.enter_context(closing(CatalogReader(self._log)))
+            if settings.kafka and self._catalogs.latest():
+                self._refuse_if_running(file.schema.name)
+            self.catalog = apply_graph_file(
+                self._log, file, settings.shards, settings.replace_queries, nothing_running=True
+            )
+            self._roster = exits.enter_context(closing(Roster(self._log)))
+            for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+                if (
+                    signal.getsignal(number) != signal.SIG_IGN or number != signal.SIGHUP
+                ):  # nohup is respected
+                    exits.callback(
+                        signal.signal, number, signal.signal(number, lambda *_: self.stopping.set())
+                    )
+            exits.callback(self._stop_children)
+            self._start_children()
+            self._exits = exits.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._exits.close()
+
+    def wait_until_ready(self) -> bool:
+        """False if it was told to stop first."""
+        while not self.stopping.wait(0.02):
+            for child in self._children.values():
+                if child.exit_code == 1:  # a refusal, which another try would only repeat
+                    raise HeliosError(f"{child.name} could not start, for the reason above")
+            self._tend()
+            self._follow_catalog()
+            self._roster.listen(0)
+            own = [
+                w
+                for w in self._roster.workers.values()
+                if (c := self._children.get(w.beat.id)) and c.pid == w.beat.pid
+            ]
+            if len(own) == len(self._children) and all(worker.beat.ready for worker in own):  # noqa: SIM102
+                if cluster_status(
+                    self.catalog, self._roster.workers.values(), self._roster.summary, time.time()
+                )["ready"]:
+                    return True
+        return False
+
+    def supervise(self, seconds: float | None = None) -> None:
+        """Keeps the children running until it is told to stop."""
+        # On its own thread, so that a log that is out of reach never delays a restart.
+        watcher = threading.Thread(target=self._watch_catalog, name="catalog", daemon=True)
+        watcher.start()
+        deadline = time.monotonic() + (seconds if seconds is not None else float("inf"))
+        while not self.stopping.wait(0.1) and time.monotonic() < deadline:
+            self._tend()
+        self.stopping.set()
+        watcher.join(1.0)
+
+    def _watch_catalog(self) -> None:
+        while not self.stopping.wait(0.5):
+            self._follow_catalog()
+
+    def _follow_catalog(self) -> None:
+        with suppress(Unavailable):
+            self.catalog = self._catalogs.latest() or self.catalog
+
+    def _tend(self) -> None:
+        self._match_shards(self.catalog)
+        for child in self._children.values():
+            child.keep_running(_SILENCE_S["kafka" if self._settings.kafka else "sqlite"])
+
+    def _refuse_if_running(self, name: str) -> None:
+        with closing(Roster(self._log)) as roster:
+            roster.catch_up()
+            last_s = max((worker.at_s for worker in roster.of_role("coordinator")), default=0.0)
+            deadline = min(last_s, time.time()) + 2.5 * BEAT_S  # after a crash, its last beat is still recent
+            while time.time() < deadline:
+                roster.listen(0.1)
+                for worker in roster.of_role("coordinator"):
+                    if worker.at_s > last_s:
+                        raise Conflict(
+                            f"the graph {name!r} is already being served from this Kafka (process {worker.beat.pid}, "
+                            f"{worker.beat.url}); stop it, or add workers with the role commands"
+                        )
+
+    def _arguments(self) -> list[str]:
+        settings = self._settings
+        shared = [
+            "--data-dir",
+            str(self._folder),
+            "--host",
+            "127.0.0.1",
+            "--port",
+            "0",
+            "--log-format",
+            settings.log_format,
+        ]
+        return [str(settings.graph.absolute()), *shared, "--kafka", settings.kafka or ""]
+
+    def _start_children(self) -> None:
+        for variable in (
+            "ADVERTISE",
+            "TLS_CERT",
+            "TLS_KEY",
+        ):  # these are about the front port, not the children's own
+            os.environ.pop(f"HELIOS_{variable}", None)
+        self._match_shards(self.catalog)
+        for number in range(self._settings.samplers):
+            self._add(Child(f"sampling-{number}", "sampling_worker.main", self._arguments()))
+        checkpoints = ["--checkpoint-seconds", str(self._settings.checkpoint_seconds)]
+        self._add(Child("coordinator", "coordinator.main", [*self._arguments(), *checkpoints, "--resume"]))
+
+    def _match_shards(self, catalog: Catalog) -> None:
+        """Starts the workers that a new number of shards needs, and stops those that the switch left spare."""
+        shards = max([catalog.shards, *catalog.layouts])
+        wanted = {
+            f"serving-{shard}-{replica}": shard
+            for shard in range(shards)
+            for replica in range(self._settings.replicas)
+        }
+        self._leaving = [child for child in self._leaving if child.exit_code is None]
+        for name in wanted.keys() - self._children.keys() - {child.name for child in self._leaving}:
+            self._add(self._serving_worker(name, wanted[name]))
+        spare = [name for name in self._children if name.startswith("serving") and name not in wanted]
+        self._spare_since_s = (self._spare_since_s or time.monotonic()) if spare else None
+        if self._spare_since_s and time.monotonic() - self._spare_since_s > _RETIRE_AFTER_S:
+            for name in spare:
+                self._leaving.append(self._children.pop(name))
+                self._leaving[-1].ask_to_stop()
+
+    def _serving_worker(self, name: str, shard: int) -> Child:
+        settings = self._settings
+        arguments = [*self._arguments(), "--shard", str(shard), "--cache-mb", str(settings.cache_mb)]
+        if shard > 0:
+            return Child(name, "serving_worker.main", arguments)
+        # The replicas of shard 0 share the front socket, which stays open here while any of them restarts.
+        arguments += ["--front-fd", str(self._front.fileno())]
+        for flag, path in (("--tls-cert", settings.tls_cert), ("--tls-key", settings.tls_key)):
+            arguments += [flag, str(path.absolute())] if path else []
+        return Child(name, "serving_worker.main", arguments, [self._front.fileno()])
+
+    def _add(self, child: Child) -> None:
+        self._children[child.name] = child
+
+    def _stop_children(self) -> None:
+        children = [*self._children.values(), *self._leaving]
+        for child in children:
+            child.ask_to_stop()
+        deadline = time.monotonic() + _STOP_S
+        for child in children:
+            child.wait(deadline)

@@ -1,0 +1,28 @@
+"""The ASGI layer that every request of every role passes first."""
+
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from helios.errors import HeliosError
+from helios.web.access import Tokens, check_same_site, required_level
+from helios.web.problems import problem_for
+
+
+class Gate:
+    """Leaves the request's headers in `scope["fields"]`, so that the fast path need not walk them again."""
+
+    def __init__(self, app: ASGIApp, tokens: Tokens, loopback_only: bool) -> None:
+        self._app, self._tokens, self._loopback_only = app, tokens if tokens else None, loopback_only
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        scope["fields"] = fields = dict(scope["headers"])
+        try:
+            if self._tokens is not None:
+                self._tokens.check(
+                    fields.get(b"authorization", b""), required_level(scope["method"], scope["path"])
+                )
+            else:
+                check_same_site(fields.get(b"host", b""), fields.get(b"origin"), self._loopback_only)
+        except HeliosError as error:
+            await problem_for(error)(scope, receive, send)
+        else:
+            await self._app(scope, receive, send)

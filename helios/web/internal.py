@@ -1,0 +1,38 @@
+"""The bodies of the routes under /internal, which only Helios's own processes and clients use."""
+
+from msgspec import Struct
+
+from helios.cluster.catalog import Catalog
+
+GRAPH_HEADER = "x-helios-graph"
+"""Names the graph that a request is for, so that a worker of another at a reused address refuses it."""
+
+
+class Reach(Struct):
+    graph_id: str
+    catalog_version: int
+    ends: dict[int, list[int]]
+
+
+class Reached(Struct):
+    shard: int
+    answering: bool
+    """If not, it will get this far before it starts to."""
+    reached: bool
+
+
+class Replica(Struct, frozen=True):
+    shard: int
+    url: str
+
+
+class Topology(Struct):
+    catalog: Catalog
+    replicas: list[Replica]
+    """Those that are ready."""
+
+
+class HistoryPage(Struct):
+    values: list[bytes]
+    position: int
+    end: int

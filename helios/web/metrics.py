@@ -1,0 +1,47 @@
+"""Prometheus metrics that are read when scraped, so that hot paths only add to plain numbers."""
+
+from bisect import bisect_left
+from collections.abc import Callable, Iterator
+from itertools import accumulate
+
+from prometheus_client import REGISTRY
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+_BOUNDS_S = [round(step * 10.0**power, 6) for power in range(-5, 2) for step in (1, 2, 3, 5, 7.5)]
+
+
+class Durations:
+    """A histogram of seconds, for one thread to add to."""
+
+    def __init__(self) -> None:
+        self.counts, self.total_s = [0] * (len(_BOUNDS_S) + 1), 0.0
+
+    def observe(self, seconds: float) -> None:
+        self.counts[bisect_left(_BOUNDS_S, seconds)] += 1
+        self.total_s += seconds
+
+    def quantile_s(self, share: float, earlier_counts: list[int]) -> float | None:
+        """The upper bound of the bucket that holds a quantile of what was observed since."""
+        running = list(accumulate(now - then for now, then in zip(self.counts, earlier_counts, strict=True)))
+        if not running[-1]:
+            return None
+        return _BOUNDS_S[min(bisect_left(running, share * running[-1]), len(_BOUNDS_S) - 1)]
+
+
+class _Reading(Collector):
+    def __init__(self, name: str, meaning: str, source: Callable[[], float] | Durations) -> None:
+        self._name, self._meaning, self._source = f"helios_{name}", meaning, source
+
+    def collect(self) -> Iterator[Metric]:
+        if isinstance(self._source, Durations):
+            buckets = list(zip([*map(str, _BOUNDS_S), "+Inf"], accumulate(self._source.counts), strict=True))
+            yield HistogramMetricFamily(self._name, self._meaning, buckets, self._source.total_s)
+        else:
+            family = CounterMetricFamily if self._name.endswith("_total") else GaugeMetricFamily
+            yield family(self._name, self._meaning, self._source())
+
+
+def expose(name: str, meaning: str, source: Callable[[], float] | Durations) -> None:
+    """A name that ends in `_total` is a counter."""
+    REGISTRY.register(_Reading(name, meaning, source))

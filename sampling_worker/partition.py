@@ -1,0 +1,222 @@
+"""One logical partition, as a state machine with no I/O, clock or randomness.
+
+Its state is a function of the `history` and `wants` records that it has folded, however the two were
+interleaved. Each fold takes an outbox for what follows from it, or None in a replay, which emits nothing.
+"""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from helios.cluster import topics
+from helios.cluster.catalog import Catalog, Generation
+from helios.errors import CorruptData, InvalidInput
+from helios.kernels.subscriptions import Source
+from helios.log.interface import Address, Fetched
+from helios.query.model import ReservoirSpec
+from helios.tables.rows import Rows
+from helios.tables.vertices import VertexChanges
+from helios.updates.batches import BEFORE_ALL_US, EdgeBatch, NameBatch, concatenate
+from helios.updates.checks import check_placed
+from helios.updates.placement import is_first_copy, passed_on, to_history
+from helios.wire.messages import Placed, decode_history
+from sampling_worker.outbox import Outbox
+from sampling_worker.publisher import TableName
+from sampling_worker.rejections import rejection
+from sampling_worker.tables import SavedTables, Tables
+
+_logger = logging.getLogger("helios.sampling")
+
+
+class Backfill(Struct):
+    """The part of the past that new tables, or edges' other ends, have yet to see."""
+
+    tables: list[ReservoirSpec]
+    sides: dict[str, int]
+    """The ends by which each edge type has newly become needed."""
+    position: int
+    end: int
+
+    def holds_up(self, generation: Generation) -> bool:
+        return any(
+            spec in self.tables or spec.sides & self.sides.get(spec.edge, 0)
+            for spec in generation.plan.reservoirs
+        )
+
+
+class State(Struct):
+    """Everything but the tables."""
+
+    catalog: Catalog | None = None
+    backfill: Backfill | None = None
+    clock_us: int = BEFORE_ALL_US
+    newest_us: int = BEFORE_ALL_US
+    lost_below: int = 0
+    updates: int = 0
+
+
+class SavedPartition(Struct):
+    state: State
+    tables: SavedTables
+
+
+class Partition:
+    def __init__(self, number: int) -> None:
+        self.number = number
+        self.state = State()
+        self.tables = Tables()
+        self.rejected = 0
+        self._history = Address(topics.HISTORY, number)
+
+    @property
+    def catalog(self) -> Catalog:
+        if self.state.catalog is None:
+            raise CorruptData("it stands before the graph's first catalog")
+        return self.state.catalog
+
+    def fold_history(self, fetched: Fetched, outbox: Outbox | None) -> None:
+        waiting: list[Placed] = []
+        for offset, sections in self._sections(fetched, outbox):
+            for section in sections:
+                if isinstance(section, Catalog):
+                    self._fold_updates(waiting, outbox)
+                    self._adopt(section, offset)
+                    waiting = []
+                else:
+                    waiting.append(section)
+        self._fold_updates(waiting, outbox)
+
+    def fold_past(self, fetched: Fetched, outbox: Outbox | None) -> None:
+        """Moves the backfill on. Its tables are not published yet, and folding an edge twice is harmless."""
+        backfill = self.state.backfill
+        assert backfill is not None
+        found = [
+            s for _, sections in self._sections(fetched, None) for s in sections if isinstance(s, EdgeBatch)
+        ]
+        for batch in _joined(found):
+            assert isinstance(batch, EdgeBatch)
+            self._fold_edges(batch, backfill.tables, None)
+            if outbox and batch.edge in backfill.sides:
+                self._pass_on(batch, outbox)
+        self.state.backfill = (
+            None if fetched.position >= backfill.end else replace(backfill, position=fetched.position)
+        )
+
+    def advance_clock(self, clock_us: int, outbox: Outbox | None) -> None:
+        if clock_us <= self.state.clock_us:
+            return
+        self.state.clock_us = clock_us
+        for spec, reservoirs in self.tables.reservoirs.items():
+            self._replace(spec, reservoirs.expire(clock_us), outbox)
+        for name, vertices in self.tables.vertices.items():
+            kind = self.catalog.schema.vertices[name]
+            if kind.ttl_us is not None or kind.id == "string":
+                self._replace_vertices(name, vertices.expire(clock_us), outbox)
+
+    def lose_subscriptions(self, below: int) -> None:
+        """Gives up the generations whose wants are gone. The coordinator builds new ones from the tables."""
+        self.state.lost_below = max(self.state.lost_below, below)
+        if self.state.catalog:
+            self.tables.follow(self.state.catalog, self.state.lost_below)
+
+    def save(self) -> SavedPartition:
+        return SavedPartition(replace(self.state), self.tables.save())
+
+    def restore(self, saved: SavedPartition) -> None:
+        self.state = saved.state
+        self.tables.restore(saved.tables, self.catalog, saved.state.lost_below)
+
+    def reject(
+        self, reason: str, address: Address, offset: int | None, record: bytes, outbox: Outbox | None
+    ) -> None:
+        if outbox:
+            _logger.warning("set aside a record of %s[%d] at offset %s: %s", *address, offset, reason)
+            outbox.append([rejection(reason, address, offset, record)])
+            self.rejected += 1
+
+    def _sections(
+        self, fetched: Fetched, outbox: Outbox | None
+    ) -> Iterator[tuple[int, list[Placed | Catalog]]]:
+        """Lazily, so that each record is checked against the catalog that stands before it."""
+        for offset, value in zip(fetched.offsets, fetched.values, strict=True):
+            try:
+                sections = decode_history(value)
+                for section in sections:
+                    if not isinstance(section, Catalog):
+                        check_placed(self.catalog.schema, section)
+            except InvalidInput as error:
+                self.reject(str(error), self._history, offset, value, outbox)
+            else:
+                yield offset, sections
+
+    def _adopt(self, catalog: Catalog, offset: int) -> None:
+        old, self.state.catalog = self.state.catalog, catalog
+        tables = self.tables.follow(catalog, self.state.lost_below)
+        known = old.schema.edges if old else {}
+        tables = [spec for spec in tables if spec.edge in known]
+        gained = {edge: catalog.needed_sides(edge) & ~old.needed_sides(edge) for edge in known if old}
+        unfinished = self.state.backfill or Backfill([], {}, 0, 0)
+        kept = [spec for spec in unfinished.tables if spec in self.tables.reservoirs]
+        sides = {
+            edge: (gained[edge] | unfinished.sides.get(edge, 0)) & catalog.needed_sides(edge)
+            for edge in known
+        }
+        backfill = Backfill(kept + tables, {edge: sides[edge] for edge in sides if sides[edge]}, 0, offset)
+        if not tables and not any(gained.values()):
+            backfill.position, backfill.end = unfinished.position, unfinished.end
+        self.state.backfill = backfill if backfill.tables or backfill.sides else None
+
+    def _fold_updates(self, batches: list[Placed], outbox: Outbox | None) -> None:
+        for batch in _joined(batches):
+            if not isinstance(batch, NameBatch):
+                self.state.newest_us = max(self.state.newest_us, int(batch.time_us.max()))
+                self.state.updates += len(batch) * is_first_copy(batch)
+            if isinstance(batch, EdgeBatch):
+                self._fold_edges(batch, self.tables.reservoirs, outbox)
+                if outbox:
+                    self._pass_on(batch, outbox)
+                continue
+            changes = self.tables.vertices[batch.vertex].fold(batch, self.state.clock_us)
+            self._replace_vertices(batch.vertex, changes, outbox)
+            if isinstance(batch, NameBatch):
+                for name in np.unique(batch.names[changes.collides]).tolist():
+                    reason = f"this {batch.vertex} ID has the same 64-bit key as another, so the two share their edges"
+                    self.reject(reason, self._history, None, name, outbox)
+
+    def _fold_edges(self, batch: EdgeBatch, specs: Iterable[ReservoirSpec], outbox: Outbox | None) -> None:
+        for spec in specs:
+            if spec.edge == batch.edge and spec.sides & batch.side:
+                self._replace(spec, self.tables.reservoirs[spec].fold(batch, self.state.clock_us), outbox)
+
+    def _pass_on(self, batch: EdgeBatch, outbox: Outbox) -> None:
+        if self.catalog.needed_sides(batch.edge) & ~batch.placed:
+            outbox.append(to_history([passed_on(batch)], self.catalog.schema.partitions))
+
+    def _replace_vertices(self, name: str, changes: VertexChanges, outbox: Outbox | None) -> None:
+        self._replace(name, changes.rows, outbox, changes.visible)
+
+    def _replace(
+        self, name: TableName, rows: Rows, outbox: Outbox | None, visible: np.ndarray | slice = slice(None)
+    ) -> None:
+        if outbox and len(starts := rows.starts[:-1][visible]):
+            keys, new = rows.words[starts], Source(rows.words, starts)
+            for publisher in self.tables.publishers.values():
+                publisher.rows_changing(name, keys, new, outbox)
+        self.tables.rows_of(name).put(rows)
+
+
+def _joined(batches: Iterable[Placed]) -> list[Placed]:
+    """One batch for each type and placement, so that a hub is merged and published once a step."""
+    groups: dict[object, list[Placed]] = defaultdict(list)
+    for batch in filter(len, batches):
+        name = (
+            (batch.edge, batch.side, batch.placed)
+            if isinstance(batch, EdgeBatch)
+            else (type(batch), batch.vertex)
+        )
+        groups[name].append(batch)
+    return [concatenate(group) for group in groups.values()]

@@ -1,0 +1,35 @@
+"""Reads ranges of the log that lie behind the live readers: for recovery and for backfills."""
+
+from bisect import bisect_left
+
+from helios.log.interface import Address, Fetched, Reader
+
+
+class PastReader:
+    """Reads one partition at a time, and seeks only when asked for something other than what comes next."""
+
+    def __init__(self, reader: Reader, max_bytes: int) -> None:
+        self._reader, self._max_bytes = reader, max_bytes
+        self._next: tuple[Address, int] | None = None
+
+    def read(self, address: Address, position: int, end: int) -> Fetched:
+        """Some of the records from `position` to `end`, maybe none yet."""
+        if self._next != (address, position):
+            self.rest()
+            self._reader.seek(address, position)
+        self._next = address, -1  # so that a failed poll is followed by a seek
+        fetched = self._reader.poll(self._max_bytes, 0.02).get(address, Fetched([], [], [], position))
+        self._next = address, fetched.position
+        if fetched.position < end:
+            return fetched
+        self.rest()
+        count = bisect_left(fetched.offsets, end)
+        return Fetched(fetched.values[:count], fetched.offsets[:count], fetched.times_ms[:count], end)
+
+    def rest(self) -> None:
+        if self._next:
+            self._reader.drop(self._next[0])
+        self._next = None
+
+    def close(self) -> None:
+        self._reader.close()

@@ -1,0 +1,103 @@
+"""Brings a partition back to its committed offsets: a checkpoint, then the log's tail, with nothing emitted."""
+
+import logging
+from collections.abc import Generator, Iterator
+
+from msgspec.structs import replace
+
+from helios.cluster import topics
+from helios.cluster.catalog_log import CatalogReader
+from helios.errors import CorruptData
+from helios.log.interface import Address, Fetched, Log, Trimmed
+from helios.wire.messages import Manifest, Report
+from sampling_worker.checkpoints import CheckpointAssembler
+from sampling_worker.partition import Partition
+from sampling_worker.past import PastReader
+from sampling_worker.wants import WantsFold
+
+_logger = logging.getLogger("helios.sampling")
+
+
+class Recovery:
+    """`steps` yields after each bounded piece of work, so that the worker keeps its lease and its other work."""
+
+    def __init__(self, log: Log, past: PastReader, catalogs: CatalogReader) -> None:
+        self._log, self._past, self._catalogs = log, past, catalogs
+
+    def steps(
+        self, partition: Partition, wants: WantsFold, offsets: dict[Address, int], report: Report
+    ) -> Iterator[None]:
+        """Raises `Trimmed` if updates are gone that no checkpoint holds. Drops bad checkpoints from `report`."""
+        history, wants_address = (
+            Address(topics.HISTORY, partition.number),
+            Address(topics.WANTS, partition.number),
+        )
+        manifest = yield from self._load_checkpoint(partition, report)
+        partition.rejected = report.rejected
+        partition.lose_subscriptions(report.lost_below)
+        # The folds commute, so the clock can go first and spare the replay what has since expired.
+        partition.advance_clock(report.clock_us, None)
+        for fetched in self._range(
+            history, manifest.history_offset if manifest else 0, offsets.get(history, 0)
+        ):
+            partition.fold_history(fetched, None)
+            yield
+        try:
+            for fetched in self._range(
+                wants_address, manifest.wants_offset if manifest else 0, offsets.get(wants_address, 0)
+            ):
+                wants.fold(fetched, None)
+                yield
+        except Trimmed as error:
+            self.lose_wants(partition, error)
+        yield from self._refill_published_tables(partition)
+
+    def lose_wants(self, partition: Partition, error: Trimmed) -> None:
+        _logger.error("%s. Every query will be subscribed again from the tables", error)
+        catalog = self._catalogs.latest()
+        assert catalog is not None
+        partition.lose_subscriptions(catalog.next_generation)
+
+    def _load_checkpoint(
+        self, partition: Partition, report: Report
+    ) -> Generator[None, None, Manifest | None]:
+        address = Address(topics.CHECKPOINTS, partition.number)
+        while report.checkpoints:
+            manifest = report.checkpoints[-1]
+            assembler = CheckpointAssembler(manifest)
+            try:
+                for fetched in self._range(
+                    address, manifest.first_offset, self._log.ends([address])[address]
+                ):
+                    assembler.add(fetched.values)
+                    if assembler.done:
+                        self._past.rest()
+                        break
+                    yield
+                partition.restore(assembler.saved())
+                return manifest
+            except (CorruptData, Trimmed) as error:
+                _logger.error("a checkpoint of partition %d cannot be used: %s", partition.number, error)
+                report.checkpoints = report.checkpoints[:-1]
+        return None
+
+    def _refill_published_tables(self, partition: Partition) -> Iterator[None]:
+        """A backfill is not on the log, but an `Open` proves that it had ended. It must be so again first."""
+        backfill, publishers = partition.state.backfill, partition.tables.publishers.values()
+        if not backfill or not any(
+            p.subscriptions.opened and backfill.holds_up(p.generation) for p in publishers
+        ):
+            return
+        for fetched in self._range(
+            Address(topics.HISTORY, partition.number), backfill.position, backfill.end
+        ):
+            partition.fold_past(fetched, None)
+            yield
+        # Nothing was passed on just now, and a later query may still be waiting for that.
+        partition.state.backfill = replace(backfill, tables=[]) if backfill.sides else None
+
+    def _range(self, address: Address, position: int, end: int) -> Iterator[Fetched]:
+        while position < end:
+            fetched = self._past.read(address, position, end)
+            position = fetched.position
+            yield fetched

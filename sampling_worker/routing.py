@@ -1,0 +1,79 @@
+"""The routing stage: turns what producers wrote to `updates` into placed column batches."""
+
+from collections import defaultdict
+from operator import itemgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from helios.cluster.catalog import Catalog
+from helios.errors import InvalidInput, NewerFormat
+from helios.log.interface import Address, Fetched, Output
+from helios.updates.batches import Batch, EdgeBatch, concatenate
+from helios.updates.checks import check_unplaced
+from helios.updates.placement import place
+from helios.updates.records import decode_records, split_array
+from helios.wire.envelope import MAGIC
+from helios.wire.messages import decode_updates
+from sampling_worker.rejections import rejection
+
+_FIRST_BYTE = itemgetter(slice(1))
+_RECORD_STARTS = {b"{", *(bytes([0x80 + keys]) for keys in range(16))}
+
+
+class Routed(NamedTuple):
+    history: list[Output]
+    rejections: list[Output]
+
+
+def route(catalog: Catalog, address: Address, fetched: Fetched, now_us: int) -> Routed:
+    batches: list[Batch] = []
+    rejections: list[Output] = []
+    records, messages, indexes = fetched.values, np.arange(len(fetched.values)), {}
+    if not set(map(_FIRST_BYTE, records)) <= _RECORD_STARTS:
+        records, messages, indexes = _unpack(catalog, address, fetched, now_us, batches, rejections)
+    stamps_us = np.array(fetched.times_ms, np.int64)[messages] * 1000
+    decoded, refusals = decode_records(
+        catalog.schema, records, now_us, np.where(stamps_us > 0, stamps_us, now_us)
+    )
+    rejections += [
+        rejection(reason, address, fetched.offsets[messages[row]], records[row], indexes.get(row))
+        for row, reason in refusals
+    ]
+    by_type: dict[tuple[type, str], list[Batch]] = defaultdict(list)
+    for batch in batches + decoded:
+        by_type[type(batch), batch.edge if isinstance(batch, EdgeBatch) else batch.vertex].append(batch)
+    return Routed(place(catalog, map(concatenate, by_type.values())), rejections)
+
+
+def _unpack(
+    catalog: Catalog,
+    address: Address,
+    fetched: Fetched,
+    now_us: int,
+    batches: list[Batch],
+    rejections: list[Output],
+) -> tuple[list[bytes], np.ndarray, dict[int, int]]:
+    """Takes out column batches and opens arrays. Gives the records, their messages, and their places in arrays."""
+    records: list[bytes] = []
+    messages: list[int] = []
+    indexes: dict[int, int] = {}
+    for message, value in enumerate(fetched.values):
+        try:
+            if value.startswith(MAGIC):
+                columns = decode_updates(value)
+                for batch in columns:
+                    check_unplaced(catalog.schema, batch, now_us)
+                batches += columns
+                continue
+            items = split_array(value)
+        except (InvalidInput, NewerFormat) as error:
+            rejections.append(rejection(str(error), address, fetched.offsets[message], value))
+            continue
+        if items is not None:
+            indexes.update(
+                zip(range(len(records), len(records) + len(items)), range(len(items)), strict=True)
+            )
+        records += [value] if items is None else items
+        messages += [message] * (len(records) - len(messages))
+    return records, np.array(messages, np.int64), indexes

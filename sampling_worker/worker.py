@@ -1,0 +1,175 @@
+"""The sampling worker's turn: follow the lease, read, step each partition, and commit it all as one."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
+
+from helios.cluster import topics
+from helios.cluster.catalog_log import CatalogReader
+from helios.errors import Unavailable
+from helios.log.interface import Address, Fenced, Fetched, Lease, Log, Output, Progress, Trimmed
+from sampling_worker.holding import Holding, Sizes, Surroundings
+from sampling_worker.outbox import Outbox
+from sampling_worker.past import PastReader
+
+_FIRST_STEP_BYTES = 4 << 20
+_INBOX_CHECK_US = 10_000_000
+_logger = logging.getLogger("helios.sampling")
+
+
+class Step(NamedTuple):
+    lease: Lease
+    outputs: list[Output]
+    progress: dict[int, Progress]
+
+
+class SamplingWorker:
+    def __init__(
+        self, log: Log, worker_id: str, partitions: int, now_us: Callable[[], int], sizes: Sizes | None = None
+    ) -> None:
+        self._log, self._partitions, self._sizes = log, partitions, sizes or Sizes()
+        self._step_bytes = min(_FIRST_STEP_BYTES, self._sizes.step_bytes)
+        past = PastReader(log.reader(), min(self._sizes.step_bytes, self._sizes.bulk_bytes))
+        self._around = Surroundings(log, past, CatalogReader(log), self._sizes, now_us)
+        self._member, self._reader = log.join(worker_id, partitions), log.reader()
+        self._inboxes, self._inboxes_checked_us = log.partitions(topics.UPDATES), now_us()
+        self.terms: dict[int, int] = {}
+        self.holdings: dict[int, Holding] = {}
+        self.stalled: dict[int, str] = {}
+        """Partitions that cannot go on, because updates are gone that nothing else holds."""
+
+    @property
+    def live(self) -> list[int]:
+        return [number for number, holding in list(self.holdings.items()) if not holding.recovering]
+
+    @property
+    def state_bytes(self) -> int:
+        return sum(holding.state_bytes for holding in list(self.holdings.values()))
+
+    def prepare(self, wait_s: float) -> Step | None:
+        try:
+            lease = self._member.lease()
+            self._follow(lease)
+            outbox = Outbox(self._partitions)
+            busy = self._work_on_the_past(outbox) | self._work_on_a_checkpoint(outbox)
+            inputs = self._poll(0 if busy else wait_s, outbox)
+            for number in self.live:
+                self.holdings[number].step(inputs[number], outbox)
+        except Unavailable:
+            # What was read and not committed is read again after a recovery.
+            self._discard(list(self.holdings))
+            raise
+        progress = {n: holding.progress() for n, holding in self.holdings.items() if holding.uncommitted}
+        if not progress:
+            return None
+        outputs = outbox.outputs()
+        self._resize_steps(inputs, outputs)
+        return Step(lease, outputs, progress)
+
+    def commit(self, step: Step) -> bool:
+        try:
+            # Together or not at all: a want that is sent twice would never be taken back.
+            self._member.commit(step.lease, step.outputs, step.progress)
+        except (Fenced, Unavailable) as error:
+            _logger.warning(
+                "a step was not committed, so partitions %s recover: %s", list(step.progress), error
+            )
+            self._discard(list(step.progress))
+            if isinstance(error, Unavailable):
+                raise
+            return False
+        for number in step.progress:
+            self.holdings[number].uncommitted = False
+        return True
+
+    def close(self) -> None:
+        for part in (self._member, self._reader, self._around.past, self._around.catalogs):
+            part.close()
+
+    def _follow(self, lease: Lease) -> None:
+        terms = dict(lease.terms)
+        moved = [number for number, term in self.terms.items() if terms.get(number) != term]
+        self._discard(moved)
+        self.terms = terms
+        self.stalled = {number: reason for number, reason in self.stalled.items() if number not in moved}
+        for number in terms:
+            if number not in self.holdings and number not in self.stalled:  # noqa: SIM102
+                if (progress := self._member.recover(number)) is not None:
+                    self.holdings[number] = Holding(number, progress, self._around)
+        if self._around.now_us() - self._inboxes_checked_us > _INBOX_CHECK_US:
+            self._follow_inboxes()
+
+    def _follow_inboxes(self) -> None:
+        """An operator may give `updates` more partitions than the graph has, at any time."""
+        self._inboxes_checked_us, known = self._around.now_us(), self._inboxes
+        try:
+            self._inboxes = max(known, self._log.partitions(topics.UPDATES))
+        except Unavailable:
+            return
+        for address in topics.every(topics.UPDATES, self._inboxes)[known:]:
+            if (number := address.partition % self._partitions) in self.live:
+                self._reader.seek(address, self.holdings[number].offsets.get(address, 0))
+
+    def _inputs_of(self, number: int) -> list[Address]:
+        inboxes = [Address(topics.UPDATES, inbox) for inbox in range(number, self._inboxes, self._partitions)]
+        return [Address(topics.HISTORY, number), Address(topics.WANTS, number), *inboxes]
+
+    def _discard(self, numbers: list[int]) -> None:
+        for number in numbers:
+            if self.holdings.pop(number, None):
+                for address in self._inputs_of(number):
+                    self._reader.drop(address)
+
+    def _work_on_the_past(self, outbox: Outbox) -> bool:
+        """One piece of one recovery, or else of one backfill. Says whether there was any."""
+        for number, holding in list(self.holdings.items()):
+            if not holding.recovering:
+                continue
+            try:
+                next(holding.recovering)
+                return True
+            except StopIteration:
+                holding.recovering = None
+                for address in self._inputs_of(number):
+                    self._reader.seek(address, holding.offsets.get(address, 0))
+            except Trimmed as error:
+                self._stall(number, error)
+        backfilling = next((holding for holding in self.holdings.values() if holding.backfilling), None)
+        if backfilling:
+            backfilling.backfill(outbox)
+        return backfilling is not None
+
+    def _work_on_a_checkpoint(self, outbox: Outbox) -> bool:
+        """One at a time, so that only one partition's state is ever held twice."""
+        due = [self.holdings[number] for number in self.live if self.holdings[number].checkpointing]
+        if due:
+            max(due, key=lambda holding: holding.checkpoint_begun).checkpoint(outbox)
+        return bool(due)
+
+    def _poll(self, wait_s: float, outbox: Outbox) -> dict[int, dict[Address, Fetched]]:
+        inputs: dict[int, dict[Address, Fetched]] = defaultdict(dict)
+        try:
+            for address, fetched in self._reader.poll(self._step_bytes, wait_s).items():
+                inputs[address.partition % self._partitions][address] = fetched
+        except Trimmed as error:
+            number = error.address.partition % self._partitions
+            if error.address.topic != topics.HISTORY:
+                self.holdings[number].skip_trimmed(error, outbox)
+                self._reader.seek(error.address, error.start)
+            else:
+                self._stall(number, error)
+        return inputs
+
+    def _stall(self, number: int, error: Trimmed) -> None:
+        self.stalled[number] = f"partition {number} has stopped rather than give partial samples: {error}"
+        _logger.error("%s", self.stalled[number])
+        self._discard([number])
+
+    def _resize_steps(self, inputs: dict[int, dict[Address, Fetched]], outputs: list[Output]) -> None:
+        """Larger steps publish a busy row less often, so they grow under backlog, as far as their outputs allow."""
+        read = sum(sum(map(len, fetched.values)) for each in inputs.values() for fetched in each.values())
+        written = sum(len(value) for _, value in outputs)
+        if read >= self._step_bytes // 2 or (read and written > self._sizes.output_bytes):
+            fitting = read * self._sizes.output_bytes // max(written, 1)
+            self._step_bytes = max(1, min(4 * self._step_bytes, fitting, self._sizes.step_bytes))
