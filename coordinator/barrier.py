@@ -1,0 +1,84 @@
+"""The barrier. It keeps no state: it waits for committed offsets to reach the ends that it saw, round by round."""
+
+from collections.abc import Callable, Generator, Iterable, Iterator
+from typing import Protocol
+
+from helios.cluster import topics
+from helios.cluster.catalog import Catalog, Generation
+from helios.log.interface import Address, Log
+from helios.wire.envelope import encode
+from helios.wire.messages import Report, Tick, decode_report
+
+Ends = dict[int, list[int]]
+"""For each number of shards, the end of each shard's `samples`."""
+
+
+class Servers(Protocol):
+    def waiting_for(self, catalog_version: int, ends: Ends, shards: int) -> Callable[[], str | None]:
+        """A check that says what the serving workers still lack, or None once all who answer have got this far.
+
+        Each of the first `shards` shards needs at least one such worker.
+        """
+
+
+class Samplers:
+    """What the log says of the sampling side."""
+
+    def __init__(self, log: Log, partitions: int) -> None:
+        self._log, self._partitions = log, partitions
+
+    def offsets(self) -> dict[Address, int]:
+        progress = self._log.progress(self._partitions).values()
+        return {address: offset for each in progress for address, offset in each.offsets.items()}
+
+    def reports(self) -> list[Report]:
+        progress = self._log.progress(self._partitions)
+        notes = [progress[partition].note for partition in range(self._partitions)]
+        return [decode_report(note) if note else Report() for note in notes]
+
+    def inputs(self, topic: str) -> list[Address]:
+        return topics.every(
+            topic, self._log.partitions(topic) if topic == topics.UPDATES else self._partitions
+        )
+
+    def tick(self, catalog: Catalog, now_us: int) -> None:
+        """Moves every partition's clock on, if anything can expire."""
+        if not catalog.schema.expires:
+            return
+        reports = self.reports()
+        clock_us = now_us if catalog.schema.clock == "wall" else max(report.newest_us for report in reports)
+        behind = [partition for partition, report in enumerate(reports) if report.clock_us < clock_us]
+        if behind:
+            tick = encode([Tick(clock_us)])
+            self._log.append([(Address(topics.WANTS, partition), tick) for partition in behind])
+
+
+def barrier(
+    log: Log, catalog: Catalog, generations: Iterable[Generation], servers: Servers, now_us: Callable[[], int]
+) -> Iterator[str]:
+    """Ends once every update accepted before it shows in these generations. Yields what it is waiting for."""
+    generations = list(generations)
+    samplers = Samplers(log, catalog.schema.partitions)
+    yield from _round(log, samplers, topics.UPDATES)
+    if (yield from _round(log, samplers, topics.HISTORY)):
+        yield from _round(log, samplers, topics.HISTORY)  # the edges that were passed on
+    samplers.tick(catalog, now_us())
+    # The tick, and then the wants of each hop in turn.
+    for _ in range(1 + max((generation.plan.depth for generation in generations), default=0)):
+        if not (yield from _round(log, samplers, topics.WANTS)):
+            break
+    layouts = {generation.shards for generation in generations}
+    ends = log.ends([address for shards in layouts for address in topics.every_shard(shards)])
+    by_layout = {shards: [ends[address] for address in topics.every_shard(shards)] for shards in layouts}
+    yield from iter(servers.waiting_for(catalog.version, by_layout, max(layouts, default=0)), None)
+
+
+def _round(log: Log, samplers: Samplers, topic: str) -> Generator[str, None, bool]:
+    """False if the topic was at rest. Offsets are read before ends, so then nothing is in flight on it either."""
+    offsets = samplers.offsets()
+    ends = log.ends(samplers.inputs(topic))
+    waited = False
+    while behind := [address.partition for address, end in ends.items() if offsets.get(address, 0) < end]:
+        yield f"the sampling workers have not finished {topic} in partitions {behind}"
+        offsets, waited = samplers.offsets(), True
+    return waited

@@ -1,0 +1,108 @@
+"""The coordinator's tasks. Each is a generator that yields what it waits for, so one thread runs them all.
+
+Nothing here outlives a crash, and nothing needs to: the catalog says what is being built, and the
+partitions' reports say how far it has got.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+
+from coordinator.barrier import Samplers, Servers, barrier
+from helios.cluster import changes
+from helios.cluster.catalog import Catalog
+from helios.cluster.catalog_log import CatalogReader, publish_catalog
+from helios.cluster.setup import require_history
+from helios.errors import Conflict
+from helios.log.interface import Log
+
+_logger = logging.getLogger("helios.coordinator")
+
+
+class Control:
+    def __init__(self, log: Log, servers: Servers, now_us: Callable[[], int]) -> None:
+        self._log, self._servers, self._now_us = log, servers, now_us
+        self._catalogs = CatalogReader(log)
+        self._refusals: dict[int, str] = {}
+        self.catalog = self.refresh()
+        self.samplers = Samplers(log, self.catalog.schema.partitions)
+
+    def refresh(self) -> Catalog:
+        """From the log, because an append that failed may have gone through."""
+        catalog = self._catalogs.latest()
+        assert catalog is not None
+        self.catalog = catalog
+        return catalog
+
+    def barrier(self) -> Iterator[str]:
+        while True:
+            catalog = self.catalog
+            yield from barrier(self._log, catalog, catalog.active.values(), self._servers, self._now_us)
+            lost_below = max(report.lost_below for report in self.samplers.reports())
+            # A generation that took over meanwhile has had only its own, earlier, barrier.
+            if self.catalog.active == catalog.active and all(
+                g.id >= lost_below for g in catalog.active.values()
+            ):
+                return
+            yield "queries are being subscribed again"
+
+    def install(self, name: str, text: str) -> Iterator[str]:
+        wanted = self._edit(lambda catalog: changes.with_query(catalog, name, text)).newest[name]
+        while (
+            not (newest := self.catalog.newest.get(name)) or not newest.active or newest.plan != wanted.plan
+        ):
+            if wanted.id in self._refusals:
+                raise Conflict(f"the query {name!r} cannot be built: {self._refusals[wanted.id]}")
+            if not newest or newest.plan != wanted.plan:
+                raise Conflict(f"the query {name!r} was changed or removed while it was being built")
+            yield f"the query {name!r} is being built from the graph's history"
+        yield from self._announce()
+
+    def remove(self, name: str) -> Iterator[str]:
+        self._edit(lambda catalog: changes.without_query(catalog, name))
+        yield from self._announce()
+
+    def reshard(self, shards: int) -> Iterator[str]:
+        self._edit(lambda catalog: changes.with_shards(catalog, shards))
+        while self.catalog.layouts - {shards}:
+            if self.catalog.shards != shards:
+                raise Conflict(f"the number of shards was changed to {self.catalog.shards} meanwhile")
+            yield f"the queries are being built for {shards} shards, each of which needs a serving worker"
+        yield from self._announce()
+
+    def reconcile(self) -> Iterator[str]:
+        """One pass: drops what cannot be built, restarts what was lost, and switches to what is whole."""
+        reports = self.samplers.reports()
+        refused = {id: reason for report in reports for id, reason in report.refused.items()}
+        if refused := {id: reason for id, reason in refused.items() if self.catalog.generation(id)}:
+            _logger.error("dropped queries that cannot be built: %s", "; ".join(set(refused.values())))
+            self._refusals |= refused
+            self._edit(lambda catalog: changes.without_generations(catalog, refused))
+        lost_below = max(report.lost_below for report in reports)
+        if any(generation.id < lost_below for generation in self.catalog.newest.values()):
+            self._edit(lambda catalog: changes.rebuilding(catalog, lost_below))
+        catalog = self.catalog
+        whole = [g for g in catalog.generations if not g.active and all(g.id in r.opened for r in reports)]
+        if not whole:
+            return
+        for waiting in barrier(self._log, catalog, whole, self._servers, self._now_us):
+            if (
+                self.catalog.version != catalog.version
+            ):  # it may be waiting for shards that are no longer wanted
+                return
+            yield waiting
+        lost_below = max(report.lost_below for report in self.samplers.reports())
+        self._edit(lambda newest: changes.activating(newest, [g.id for g in whole if g.id >= lost_below]))
+
+    def close(self) -> None:
+        self._catalogs.close()
+
+    def _edit(self, change: Callable[[Catalog], Catalog]) -> Catalog:
+        stored = self.refresh()
+        edited = change(stored)
+        if edited != stored:
+            require_history(self._log, stored, edited)
+            self.catalog = publish_catalog(self._log, edited)
+        return self.catalog
+
+    def _announce(self) -> Iterator[str]:
+        return iter(self._servers.waiting_for(self.catalog.version, {}, 0), None)

@@ -1,0 +1,63 @@
+"""The `helios-coordinator` command."""
+
+from typing import Any
+
+import click
+
+from coordinator.routes import coordinator_app
+from coordinator.service import Coordinator
+from helios.cli.options import checkpoint_option, replace_queries_option, role_options, shards_option
+from helios.cli.running import run_command
+from helios.cluster.presence import Presence
+from helios.cluster.setup import apply_graph_file
+from helios.process.role import Role
+from helios.web.metrics import expose
+
+
+@click.command()
+@role_options(default_port=8070)
+@shards_option
+@replace_queries_option
+@checkpoint_option
+@click.option("--resume", is_flag=True, hidden=True)  # `helios serve` has already applied the graph file
+def command(
+    shards: int | None, replace_queries: bool, checkpoint_seconds: float, resume: bool, **options: Any
+) -> None:
+    """Keep the catalog of the graph in GRAPH, run barriers, and trigger checkpoints. Run one for each graph."""
+    with Role("coordinator", default_id="coordinator", **options) as role:
+        if resume:
+            catalog = role.wait_for_catalog()
+        else:
+            catalog = apply_graph_file(role.log, role.graph_file, shards, replace_queries)
+        coordinator = Coordinator(role.log, catalog, role.heartbeat(), role.tokens, checkpoint_seconds)
+        role.on_exit(coordinator.control.close)
+        role.on_exit(coordinator.roster.close)
+        _expose_metrics(coordinator)
+        role.on_exit(Presence(role.log, coordinator.describe, coordinator.roster).leave)
+        role.run(coordinator_app(coordinator, role.log), coordinator.turn)
+
+
+def _expose_metrics(coordinator: Coordinator) -> None:
+    def summary() -> Any:
+        return coordinator.describe().summary
+
+    expose("updates_total", "Updates sampled, in the whole graph", lambda: summary().updates)
+    expose("rejected_total", "Records sent to the rejected topic", lambda: summary().rejected)
+    expose(
+        "sampling_lag_offsets",
+        "Offsets that samplers have yet to commit",
+        lambda: sum(summary().partition_lags),
+    )
+    expose(
+        "fresh_at_seconds",
+        "The time up to which every update shows in answers",
+        lambda: summary().fresh_at_s or 0,
+    )
+
+
+def main() -> None:
+    run_command(command)
+
+
+if __name__ == "__main__":
+    main()

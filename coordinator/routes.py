@@ -1,0 +1,110 @@
+"""The coordinator's HTTP routes, to which serving workers hand admin calls."""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from contextlib import closing, suppress
+from functools import partial
+
+import msgspec
+import orjson
+from starlette.applications import Starlette
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from coordinator.service import Coordinator
+from helios.cluster import topics
+from helios.cluster.status import describe_query
+from helios.errors import Unavailable
+from helios.log.interface import Log
+from helios.web.probes import probe_routes
+from helios.web.problems import EXCEPTION_HANDLERS
+from helios.web.requests import decode_json, json_response, read_body, timeout_of
+
+_RECENT_REJECTIONS = 20
+_SHOWN_CHARACTERS = 2_000
+
+
+class _Query(msgspec.Struct, forbid_unknown_fields=True):
+    query: str
+
+
+class _Shards(msgspec.Struct, forbid_unknown_fields=True):
+    shards: int
+
+
+def coordinator_app(coordinator: Coordinator, log: Log) -> Starlette:
+    control = coordinator.control
+
+    async def run(start: Callable[[], Iterator[str]], timeout_s: float) -> None:
+        task = coordinator.tasks.submit(start)
+        try:
+            await asyncio.wait_for(asyncio.shield(asyncio.wrap_future(task.done)), timeout_s)
+        except TimeoutError:
+            problems = [
+                problem for worker in coordinator.roster.workers.values() for problem in worker.beat.problems
+            ]
+            raise Unavailable(
+                "; ".join([f"not done after {timeout_s:g} s: {task.waiting_for}", *problems])
+            ) from None
+        finally:
+            coordinator.tasks.abandon(task)
+
+    async def barrier(request: Request) -> Response:
+        await run(control.barrier, timeout_of(request))
+        return json_response({})
+
+    async def install(request: Request) -> Response:
+        name, body = request.path_params["name"], decode_json(await read_body(request), _Query)
+        await run(partial(control.install, name, body.query), timeout_of(request))
+        return json_response(describe_query(control.catalog, control.catalog.installed(name)))
+
+    async def remove(request: Request) -> Response:
+        await run(partial(control.remove, request.path_params["name"]), timeout_of(request))
+        return json_response({})
+
+    async def reshard(request: Request) -> Response:
+        body = decode_json(await read_body(request), _Shards)
+        await run(partial(control.reshard, body.shards), timeout_of(request))
+        return json_response({"shards": body.shards})
+
+    async def status(request: Request) -> Response:
+        with suppress(Unavailable):  # with the log out of reach, the last survey says how stale things are
+            await run(coordinator.survey, 1.0)
+        return json_response(await asyncio.to_thread(coordinator.status))
+
+    async def rejected(request: Request) -> Response:
+        return json_response({"rejected": await asyncio.to_thread(_recent_rejections, log)})
+
+    routes = [
+        Route("/v1/barrier", barrier, methods=["POST"]),
+        Route("/v1/queries/{name}", install, methods=["PUT"]),
+        Route("/v1/queries/{name}", remove, methods=["DELETE"]),
+        Route("/v1/shards", reshard, methods=["PUT"]),
+        Route("/v1/status", status),
+        Route("/v1/rejected", rejected),
+    ]
+    return Starlette(routes=routes + probe_routes(lambda: None), exception_handlers=EXCEPTION_HANDLERS)
+
+
+def _recent_rejections(log: Log) -> list[dict[str, object]]:
+    """Newest first. Transaction markers take up offsets too, so the window is wider than the count."""
+    address = topics.REJECTIONS
+    end = log.ends([address])[address]
+    position = max(log.starts([address])[address], end - 2 * _RECENT_REJECTIONS)
+    found: list[dict[str, object]] = []
+    if position >= end:
+        return found
+    with closing(log.reader()) as reader:
+        reader.seek(address, position)
+        while position < end and (fetched := reader.poll(1 << 20, 2.0).get(address)):
+            position = fetched.position
+            for time_ms, value in zip(fetched.times_ms, fetched.values, strict=True):
+                with suppress(orjson.JSONDecodeError, AttributeError):
+                    fields = orjson.loads(value).items()
+                    cut = {
+                        key: each[:_SHOWN_CHARACTERS] if isinstance(each, str) else each
+                        for key, each in fields
+                    }
+                    found.append(cut | {"time_us": time_ms * 1000})
+    return found[::-1][:_RECENT_REJECTIONS]

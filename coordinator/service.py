@@ -1,0 +1,85 @@
+"""The coordinator process: one loop for tasks and chores."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from coordinator.control import Control
+from coordinator.servers import ServingWorkers
+from coordinator.survey import Survey
+from coordinator.tasks import Tasks
+from coordinator.upkeep import Upkeep
+from helios.cluster.catalog import Catalog
+from helios.cluster.presence import ALIVE_S, Heard, Heartbeat, Roster
+from helios.cluster.status import cluster_status
+from helios.log.interface import Log
+from helios.updates.times import now_us
+from helios.web.access import Tokens
+
+_BUSY_WAIT_S, _IDLE_WAIT_S = 0.001, 0.1
+_SURVEY_S, _TICK_S, _TRIM_S = 0.5, 1.0, 5.0
+_REPLICA_GRACE_S = 60.0  # how long `samples` is kept for a replica that has gone quiet
+
+
+class Coordinator:
+    def __init__(
+        self, log: Log, catalog: Catalog, beat: Heartbeat, tokens: Tokens, checkpoint_s: float
+    ) -> None:
+        self.roster, self.tasks, self._beat = Roster(log), Tasks(), beat
+        self._servers = ServingWorkers(self.roster, catalog.graph_id, tokens)
+        self.control = Control(log, self._servers, now_us)
+        self._survey, self._upkeep = Survey(log, self.control.samplers), Upkeep(log, self.control.samplers)
+        self._reconciling: Iterator[str] = iter(())
+        self._started_s = self._busy_since_s = time.monotonic()
+        self._chores: dict[Callable[[], object], float] = {
+            self.control.refresh: _TRIM_S,
+            self._take_survey: _SURVEY_S,
+            self._tick: _TICK_S,
+            self._upkeep.trigger_checkpoints: checkpoint_s,
+            self._trim: min(_TRIM_S, checkpoint_s),
+        }
+        self._due_s = {chore: self._started_s + period for chore, period in self._chores.items()}
+
+    def turn(self) -> None:
+        busy = self.tasks.turn()
+        if next(self._reconciling, None) is None:
+            self._reconciling = self.control.reconcile()
+        for chore, period in self._chores.items():
+            if time.monotonic() >= self._due_s[chore]:
+                self._due_s[chore] = time.monotonic() + period
+                chore()
+        if not busy and all(generation.active for generation in self.control.catalog.generations):
+            self.tasks.wait(_IDLE_WAIT_S)
+            self._busy_since_s = time.monotonic()
+        else:  # a long wait is polled less often, to leave the CPU to what it is waiting for
+            self.tasks.wait(min(0.02, _BUSY_WAIT_S + (time.monotonic() - self._busy_since_s) / 50))
+
+    def describe(self) -> Heartbeat:
+        self._beat.ready, self._beat.summary = True, self._survey.summary
+        return self._beat
+
+    def survey(self) -> Iterator[str]:
+        """As a task, so that the counts in status are those of this moment."""
+        self._take_survey()
+        return iter(())
+
+    def status(self) -> dict[str, Any]:
+        workers: list[Heard] = [self._servers.latest(worker) for worker in self.roster.workers.values()]
+        return cluster_status(self.control.catalog, workers, self._survey.summary, time.time())
+
+    def _replicas(self, heard_within_s: float) -> list[Heartbeat]:
+        return [w.beat for w in self.roster.of_role("serving") if time.time() - w.at_s < heard_within_s]
+
+    def _take_survey(self) -> None:
+        self._survey.take(self.control.catalog, self._replicas(ALIVE_S), time.time())
+
+    def _tick(self) -> None:
+        self.control.samplers.tick(self.control.catalog, now_us())
+
+    def _trim(self) -> None:
+        self._upkeep.trim(self.control.catalog, now_us())
+        replicas = self._replicas(_REPLICA_GRACE_S)
+        # After a start, replicas that are still coming back must have their chance to be heard.
+        all_heard = {beat.shard for beat in replicas} >= set(range(self.control.catalog.shards))
+        if time.monotonic() - self._started_s > (ALIVE_S if all_heard else _REPLICA_GRACE_S):
+            self._upkeep.trim_samples(self.control.catalog, replicas)
