@@ -1,0 +1,121 @@
+"""One serving worker's parts, and what it says about itself."""
+
+import time
+import uuid
+
+from helios.cluster.catalog import Catalog
+from helios.cluster.presence import Heartbeat, Roster
+from helios.models.loading import load_models
+from helios.process.role import Role
+from helios.process.storage import lock
+from helios.web.internal import Replica
+from helios.web.metrics import Durations, expose
+from serving_worker.answering import Answering
+from serving_worker.disk import Disk
+from serving_worker.follower import Follower
+from serving_worker.peers import Peers
+from serving_worker.predictions import Predictions
+from serving_worker.writes import Writes
+
+_WINDOW_S = 1.0
+
+
+class ServingWorker:
+    def __init__(self, role: Role, catalog: Catalog, shard: int, cache_mb: int) -> None:
+        self.role = role
+        models, plans = load_models(role.graph_file)
+        # One worker to a cache, and a name that does not change with the port, so that a restart finds it.
+        name = role.given_id or f"shard-{shard}"
+        role.on_exit(lock(role.folder / "caches", name, "serving worker with this --id or --shard").close)
+        disk = Disk(role.folder / "caches" / name)
+        role.on_exit(disk.close)
+        self.follower = Follower(
+            role.log,
+            catalog,
+            shard,
+            disk,
+            cache_mb << 20,
+            now_s=time.monotonic,
+            new_request_id=lambda: uuid.uuid4().hex,
+        )
+        role.on_exit(self.follower.close)
+        role.on_exit(self.follower.finish)
+        self.roster = Roster(role.log)
+        role.on_exit(self.roster.close)
+        self.peers = Peers(self.roster, role.id, catalog.graph_id, role.tokens)
+        self.answering = Answering(self.follower, self.peers)
+        self.writes = Writes(role.log, lambda: self.follower.catalog)
+        self.predictions = {name: Predictions(model, plans, self.answering) for name, model in models.items()}
+        self.latency, self._freshness = Durations(), Durations()
+        self.follower.on_applied = self._note_freshness
+        self._window = time.monotonic(), list(self.latency.counts), list(self._freshness.counts)
+        self._quantiles: dict[str, float] = {}
+        self._cluster_was_whole = False
+
+    def turn(self) -> None:
+        self.follower.turn(0.1 if self.follower.caught_up else 0.01)
+
+    def replicas(self) -> list[Replica]:
+        now_s = time.time()
+        others = [
+            w.beat for w in self.roster.of_role("serving") if w.is_alive(now_s) and w.beat.id != self.role.id
+        ]
+        own = [Replica(self.follower.shard, self.role.url)] if self.follower.caught_up else []
+        return own + [Replica(beat.shard or 0, beat.url) for beat in others if beat.ready]
+
+    def why_not_ready(self) -> str | None:
+        """The rest of the cluster counts only at first: one shard's trouble must not take the others out of service."""
+        if not self.follower.caught_up:
+            return "this worker has not caught up with its shard"
+        if not self._cluster_was_whole:
+            catalog, queries = self.follower.catalog, self.follower.queries
+            if building := [name for name in catalog.newest if name not in queries]:
+                return f"the queries {building} are being built"
+            shards = max((query.generation.shards for query in queries.values()), default=0)
+            if missing := set(range(shards)) - {replica.shard for replica in self.replicas()}:
+                return f"no serving worker is ready for shards {sorted(missing)}"
+            self._cluster_was_whole = True
+        return None
+
+    def describe(self) -> Heartbeat:
+        beat, follower, cache = self.role.heartbeat(), self.follower, self.follower.cache
+        beat.ready, beat.shard, beat.saved = follower.caught_up, follower.shard, follower.saved
+        beat.positions = {shards: feed.position for shards, feed in follower.feeds.items()}
+        beat.problems += [f"{beat.id}: {follower.disk_problem}"] if follower.disk_problem else []
+        counts = {"cache_rows": cache.rows, "cache_bytes": cache.nbytes, "requests": sum(self.latency.counts)}
+        beat.numbers = {**counts, **self._recent_quantiles()}
+        return beat
+
+    def expose_metrics(self) -> None:
+        cache = self.follower.cache
+        expose("request_seconds", "The time to build the answer to a sampling request", self.latency)
+        expose(
+            "freshness_seconds",
+            "From an update reaching the log to its rows reaching this cache",
+            self._freshness,
+        )
+        expose("forwarded_total", "Answers that needed other workers' rows", lambda: self.answering.forwarded)
+        expose("accepted_total", "Updates accepted by this worker", lambda: self.writes.accepted)
+        expose("cache_rows", "Rows in the cache, on disk or in memory", lambda: cache.rows)
+        expose("cache_bytes", "Memory in the cache's arrays", lambda: cache.nbytes)
+        expose("cache_hits_total", "Walks that found every row in memory", lambda: cache.memory_answers)
+        expose("cache_misses_total", "Walks that read RocksDB", lambda: cache.disk_answers)
+
+    def _note_freshness(self, born_ms: int) -> None:
+        if born_ms and self.follower.caught_up:
+            self._freshness.observe(max(0.0, time.time() - born_ms / 1000))
+
+    def _recent_quantiles(self) -> dict[str, float]:
+        since_s, latencies, freshnesses = self._window
+        if time.monotonic() - since_s >= _WINDOW_S:
+            self._window = time.monotonic(), list(self.latency.counts), list(self._freshness.counts)
+            self._quantiles = {
+                f"{name}_p{percent}_s": value
+                for name, durations, then in (
+                    ("latency", self.latency, latencies),
+                    ("freshness", self._freshness, freshnesses),
+                )
+                for percent in (50, 99)
+                if (value := durations.quantile_s(percent / 100, then)) is not None
+            }
+        return self._quantiles

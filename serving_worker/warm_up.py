@@ -1,0 +1,43 @@
+"""Compiles or loads the serving kernels before the worker takes any request."""
+
+import numpy as np
+
+from helios.cluster import changes
+from helios.cluster.catalog import Catalog
+from helios.kernels.cache import cache_rows, copied_rows, located, lookups_of, mark_clean
+from helios.kernels.compiler import compiling
+from helios.kernels.rows import BODY
+from helios.schema.graph_file import parse_graph_file
+from helios.tables.rows import RowTable
+from helios.updates.build import edge_batch
+from helios.updates.placement import place
+from serving_worker.answers import CompiledQuery, Seeds
+from serving_worker.follower import checked_rows
+
+_GRAPH = """
+graph = { name = "warm" }
+vertices.A = { id = "string" }
+edges.E = { from = "A", to = "A" }
+queries.q = "g.V('A').outV('E').sample(1)"
+"""
+
+
+def warm_up() -> None:
+    with compiling("serving"):
+        file = parse_graph_file(_GRAPH)
+        catalog = changes.with_graph_file(Catalog("", 1, file.schema, 1), file, None, False)
+        query, seeds, table = (
+            CompiledQuery(file.schema, catalog.generations[0], 0),
+            Seeds.of(np.array([b"a"])),
+            RowTable(),
+        )
+        rows = checked_rows(np.array([0, BODY]), query.generation)
+        _, names = cache_rows(table.store, rows.words, rows.starts, 0)
+        query.answer(table.store, seeds, False)
+        lookups_of(table.store, query.route, seeds.keys, False)
+        copied_rows(table.store, located(table.store, names))
+        mark_clean(table.store, names)
+        table.put(rows)
+        table.reserve(100, 0)
+        table.sweep(1)
+        place(catalog, [edge_batch(file.schema, "E", ["a"], ["b"], now_us=0)])
