@@ -1,0 +1,48 @@
+"""Helios: fresh K-hop samples of a streaming graph, for online GNN inference.
+
+What is named here and in `helios.pyg` is the public API. Every other module is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from helios.errors import Conflict, HeliosError, InvalidInput, NotFound, Unavailable
+
+if TYPE_CHECKING:
+    from helios.client.asynchronous import AsyncClient
+    from helios.client.blocking import Client
+    from helios.client.producer import Producer
+    from helios.offline.graph import Graph
+    from helios.sample import Sample
+
+__all__ = [
+    "AsyncClient",
+    "Client",
+    "Conflict",
+    "Graph",
+    "HeliosError",
+    "InvalidInput",
+    "NotFound",
+    "Producer",
+    "Sample",
+    "Unavailable",
+]
+
+# Imported on first use, so that a client never loads Numba and a worker never loads a client.
+_MODULES = {
+    "AsyncClient": "helios.client.asynchronous",
+    "Client": "helios.client.blocking",
+    "Graph": "helios.offline.graph",
+    "Producer": "helios.client.producer",
+    "Sample": "helios.sample",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'helios' has no attribute {name!r}")
+    return getattr(import_module(_MODULES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

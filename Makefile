@@ -1,0 +1,51 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SEEDS ?= 1000
+FIRST_SEED ?= 0
+
+.PHONY: install demo test test-all lint simulate kafka bench bench-quick clean
+
+install: .venv/.installed
+
+demo: .venv/.installed
+	$(BIN)/helios demo $(DEMO_FLAGS)
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Kernels check no bounds, so the tests that reach them in-process run once more with checks compiled in.
+test: lint
+	NUMBA_BOUNDSCHECK=1 HELIOS_SIMULATOR_SEEDS=25 $(BIN)/pytest -q tests/kernels tests/tables tests/wire tests/simulator
+	$(BIN)/pytest -q
+
+test-all: .venv/.installed-pyg test
+
+simulate: .venv/.installed-dev
+	$(BIN)/python -m tests.simulator --first $(FIRST_SEED) --seeds $(SEEDS)
+
+kafka: .venv/.installed-dev
+	$(BIN)/python -m tests.broker
+
+bench: .venv/.installed-bench
+	$(BIN)/python -m load_tests.bench
+
+bench-quick: .venv/.installed-bench
+	$(BIN)/python -m load_tests.bench --quick
+
+clean:
+	rm -rf .venv dist .cache .hypothesis .*_cache
+
+$(BIN)/python:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Helios needs Python 3.11 or later: make PYTHON=python3.11 ...")'
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable .
+	touch $@
+
+.venv/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev,onnx,$*]'
+	touch $@ .venv/.installed

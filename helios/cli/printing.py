@@ -1,0 +1,113 @@
+"""Samples, status and plans as text for a terminal."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from helios.sample import Sample
+from helios.updates.times import time_text
+
+_SHOWN_VALUES = 4
+
+
+def sample_tree(sample: Sample) -> Iterator[str]:
+    edges_of: list[dict[int, list[int]]] = [defaultdict(list) for _ in sample.hops]
+    for hop, by_center in zip(sample.hops, edges_of, strict=True):
+        for edge, center in enumerate(hop.center.tolist()):
+            by_center[center].append(edge)
+
+    def below(parent: int | None, row: int, indent: str) -> Iterator[str]:
+        children = [
+            (n, e) for n, hop in enumerate(sample.hops) if hop.parent == parent for e in edges_of[n][row]
+        ]
+        for position, (number, edge) in enumerate(children):
+            hop, last = sample.hops[number], position == len(children) - 1
+            details = [time_text(int(hop.time_us[edge]))]
+            details += [f"weight={_values(hop.weight[edge])}"] if hop.weight[edge] != 1 else []
+            details += [f"id={printable(hop.id[edge])}"] if hop.id is not None else []
+            details += [f"{name}={_values(values[edge])}" for name, values in hop.features.items()]
+            arrow = f"{hop.edge} →" if hop.direction == "out" else f"{hop.edge} ←"
+            neighbor = int(hop.neighbor[edge])
+            vertex = _vertex(sample, hop.neighbor_type, neighbor)
+            yield f"{indent}{'└' if last else '├'}─ {arrow} {vertex}  ({', '.join(details)})"
+            yield from below(number, neighbor, indent + ("   " if last else "│  "))
+
+    for row in sample.seed_index.tolist():
+        lines = list(below(None, row, ""))
+        yield _vertex(sample, sample.seed_type, row) + ("" if lines else "  (no neighbours)")
+        yield from lines
+    if sample.pending:
+        yield f"{sample.pending} rows are still on their way"
+
+
+def printable(value: object) -> str:
+    """IDs come from outside, and must not be able to steer the terminal."""
+    return str(value) if str(value).isprintable() else ascii(str(value))
+
+
+def _vertex(sample: Sample, kind: str, row: int) -> str:
+    vertices = sample.vertices[kind]
+    features = [
+        f"{name}={_values(values[row])}"
+        for name, values in vertices.features.items()
+        if vertices.present[name][row]
+    ]
+    return " ".join([kind, printable(vertices.id[row]), *features])
+
+
+def _values(value: Any) -> str:
+    if np.ndim(value) == 0:
+        return str(value).removesuffix(".0")
+    return f"[{', '.join(map(_values, value[:_SHOWN_VALUES]))}{', …' if len(value) > _SHOWN_VALUES else ''}]"
+
+
+def status_text(status: dict[str, Any]) -> Iterator[str]:
+    yield f"{status['graph']}: {'ready' if status['ready'] else 'not ready'}"
+    yield from (f"  ! {problem}" for problem in status["problems"])
+    clock, updates, stale_s = status["clock"], status["updates"], status["stale_s"]
+    yield from table(
+        [
+            ["updates", f"{updates['sampled']:,} sampled, {updates['rejected']:,} rejected"],
+            [
+                "cache",
+                f"{status['cache']['rows']:,} rows in {status['shards']} shard{'s' * (status['shards'] != 1)}",
+            ],
+            ["staleness", "unknown" if stale_s is None else f"at most {stale_s:.1f} s"],
+            [
+                "clock",
+                clock["kind"] + ("" if clock["time_us"] is None else f", {time_text(clock['time_us'])}"),
+            ],
+            [
+                "queries",
+                ", ".join(f"{name} ({state})" for name, state in status["queries"].items()) or "none",
+            ],
+        ]
+    )
+    yield ""
+    rows = [["WORKER", "ROLE", "STATE", "LAG", "HOLDS"]]
+    for worker in status["workers"]:
+        state = "ready" if worker["ready"] else "starting" if worker["alive"] else "dead"
+        holds = {
+            "sampling": f"partitions {' '.join(map(str, worker.get('partitions', []))) or 'none'}",
+            "serving": f"shard {worker.get('shard')}",
+        }
+        rows.append([worker["id"], worker["role"], state, str(worker["lag"]), holds.get(worker["role"], "")])
+    yield from table(rows)
+
+
+def plan_text(query: dict[str, Any]) -> Iterator[str]:
+    yield f"{query['name']}: {' '.join(query['query'].split())}"
+    rows = [["HOP", "ONE-HOP QUERY", "EXPANDS", "TABLE", "EDGES PLACED BY"]]
+    for number, hop in enumerate(query["hops"]):
+        expands = "the seeds" if hop["parent"] is None else f"hop {hop['parent']}"
+        rows.append([str(number), hop["query"], expands, str(hop["table"]), hop["placed_by"]])
+    yield from table(rows)
+
+
+def table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return (
+        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
+    )

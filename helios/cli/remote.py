@@ -1,0 +1,98 @@
+"""The commands that ask a running graph, or change its queries and shards."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import click
+import orjson
+
+from helios import limits
+from helios.cli import printing
+from helios.cli.connection import client_option, json_option
+from helios.client.operations import query_path
+from helios.sample import to_json
+
+if TYPE_CHECKING:
+    from helios.client.blocking import Client
+
+_BUILD_S = 86_400.0
+
+
+def _show(as_json: bool, answer: Any, lines: Iterable[str]) -> None:
+    click.echo(orjson.dumps(answer).decode() if as_json else "\n".join(lines))
+
+
+@click.command(context_settings={"ignore_unknown_options": True})  # so that a seed can be negative
+@click.argument("query")
+@click.argument("seeds", nargs=-1, required=True)
+@json_option
+@click.option("--disjoint", is_flag=True, help="Give each seed its own copy of its vertices.")
+@client_option
+def sample(client: "Client", query: str, seeds: tuple[str, ...], as_json: bool, disjoint: bool) -> None:
+    """Print the sampled neighbourhood of each seed."""
+    for seed in seeds:
+        if seed.startswith("--"):
+            raise click.NoSuchOption(seed)
+    answer = client.sample(query, seeds, disjoint=disjoint)
+    click.echo(to_json(answer).decode() if as_json else "\n".join(printing.sample_tree(answer)))
+
+
+@click.command()
+@json_option
+@client_option
+def status(client: "Client", as_json: bool) -> None:
+    """Show the workers, their lag, and how stale answers may be."""
+    answer = client.status()
+    _show(as_json, answer, printing.status_text(answer))
+
+
+@click.command()
+@click.argument("shards", type=click.IntRange(1, limits.MAX_SHARDS))
+@client_option
+def reshard(client: "Client", shards: int) -> None:
+    """Change the number of shards while the graph goes on answering."""
+    client._admin("PUT", "/v1/shards", {"shards": shards}, _BUILD_S)
+    click.echo(f"every query now has {shards} shard{'s' * (shards != 1)}")
+
+
+@click.group()
+def query() -> None:
+    """List, install, explain and remove queries."""
+
+
+@query.command("list")
+@json_option
+@client_option
+def list_queries(client: "Client", as_json: bool) -> None:
+    """List the installed queries."""
+    queries = client.queries()
+    rows = [[each["name"], each["state"], " ".join(each["query"].split())] for each in queries]
+    _show(as_json, {"queries": queries}, printing.table([["NAME", "STATE", "QUERY"], *rows]))
+
+
+@query.command()
+@click.argument("name")
+@click.argument("text")
+@client_option
+def install(client: "Client", name: str, text: str) -> None:
+    """Install or replace a query, and wait until it answers from the whole history."""
+    _show(False, None, printing.plan_text(client.install_query(name, text, timeout_s=_BUILD_S)))
+
+
+@query.command()
+@click.argument("name")
+@json_option
+@client_option
+def explain(client: "Client", name: str, as_json: bool) -> None:
+    """Show the one-hop queries that a query is decomposed into."""
+    answer = client._admin("GET", query_path(name))
+    _show(as_json, answer, printing.plan_text(answer))
+
+
+@query.command()
+@click.argument("name")
+@client_option
+def remove(client: "Client", name: str) -> None:
+    """Remove a query and free its rows."""
+    client.remove_query(name)
+    click.echo(f"removed {name}")

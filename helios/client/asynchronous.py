@@ -1,0 +1,112 @@
+"""`helios.AsyncClient`: the same operations as `helios.Client`, driven by asyncio."""
+
+import asyncio
+import io
+from collections.abc import Awaitable, Mapping
+from typing import Any, Self, TypeVar, Unpack
+
+import aiohttp
+from yarl import URL
+
+from helios.client import operations
+from helios.client.calls import Call, Connection, Reply, Request
+from helios.client.operations import LONG_WAIT_S, Prediction, query_path
+from helios.files.options import FilePath, LoadOptions, LoadResult
+from helios.sample import Sample
+from helios.updates.writer import Batches, Writer
+from helios.web.access import client_context
+
+T = TypeVar("T")
+
+
+class AsyncClient(Writer[Awaitable[int]]):
+    """The twin of `Client`, whose methods are awaited. Use it on one event loop, and close it."""
+
+    def __init__(self, url: str | None = None, *, token: str | None = None, timeout_s: float = 30.0) -> None:
+        self._connection = Connection(url, token, timeout_s)
+        self._session: aiohttp.ClientSession | None = None
+
+    async def sample(self, query: str, seeds: Any, *, disjoint: bool = False) -> Sample:
+        return await self._run(operations.sample(self._connection, query, seeds, disjoint))
+
+    async def predict(
+        self,
+        model: str,
+        seeds: Any,
+        *,
+        inputs: Mapping[str, Any] | None = None,
+        timeout_ms: float = 1000,
+        allow_pending: bool = False,
+    ) -> Prediction:
+        return await self._run(
+            operations.predict(self._connection, model, seeds, inputs, timeout_ms, allow_pending)
+        )
+
+    async def load(self, path: FilePath, **options: Unpack[LoadOptions]) -> LoadResult:
+        return await self._run(operations.load(self._connection, path, options))
+
+    async def barrier(self, *, timeout_s: float = LONG_WAIT_S) -> None:
+        return await self._run(operations.barrier(self._connection, timeout_s))
+
+    async def status(self) -> dict[str, Any]:
+        return await self._admin("GET", "/v1/status")
+
+    async def queries(self) -> list[dict[str, Any]]:
+        return (await self._admin("GET", "/v1/queries"))["queries"]
+
+    async def install_query(self, name: str, query: str, *, timeout_s: float = LONG_WAIT_S) -> dict[str, Any]:
+        return await self._admin("PUT", query_path(name), {"query": query}, timeout_s)
+
+    async def remove_query(self, name: str) -> None:
+        await self._admin("DELETE", query_path(name))
+
+    async def close(self) -> None:
+        session, self._session = self._session, None
+        if session:
+            await session.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+    def _write(self, batches: Batches) -> Awaitable[int]:
+        return self._run(operations.write(self._connection, batches))
+
+    async def _admin(self, method: str, path: str, body: Any = None, timeout_s: float | None = None) -> Any:
+        return await self._run(operations.admin(self._connection, method, path, body, timeout_s))
+
+    async def _run(self, call: Call[T]) -> T:
+        result: object = None
+        try:
+            while True:
+                wanted = call.send(result)
+                if isinstance(wanted, Request):
+                    result = await self._request(wanted)
+                elif isinstance(wanted, float):
+                    result = await asyncio.sleep(wanted)
+                else:  # reading a file and encoding batches would block the loop
+                    result = await asyncio.to_thread(next, wanted, None)
+        except StopIteration as end:
+            return end.value
+
+    async def _request(self, request: Request) -> Reply:
+        if self._session is None:
+            self._session = aiohttp.ClientSession(
+                connector=aiohttp.TCPConnector(ssl=client_context() or True)
+            )
+        try:
+            async with self._session.request(
+                request.method,
+                URL(request.url + request.target, encoded=True),
+                data=io.BytesIO(request.body) if request.body and len(request.body) >> 20 else request.body,
+                headers=request.headers,
+                allow_redirects=False,
+                timeout=aiohttp.ClientTimeout(
+                    sock_connect=2.0, sock_read=request.timeout_s, total=2 * request.timeout_s
+                ),
+            ) as response:
+                return Reply(response.status, await response.read())
+        except (aiohttp.ClientError, TimeoutError) as error:
+            return Reply(0, (str(error) or "timed out").encode())

@@ -1,0 +1,153 @@
+"""What the clients can do, each written once for both of them."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+import orjson
+
+from helios import keys
+from helios.client.calls import Call, Connection
+from helios.cluster.catalog import Catalog, Generation
+from helios.errors import BadValue, InvalidInput, NotFound, TooLarge, Unavailable
+from helios.files.options import FilePath, LoadOptions, LoadProgress, LoadResult
+from helios.limits import MAX_SEEDS
+from helios.sample import Sample, from_msgpack
+from helios.schema.graph_file import check_name
+from helios.updates.batches import Batch, split
+from helios.updates.columns import as_values, id_column, is_scalar
+from helios.updates.writer import Batches
+from helios.wire.envelope import encode
+
+_REQUEST_BYTES = 16 << 20
+_SEEDS_IN_A_URL = 8
+LONG_WAIT_S = 300.0
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    outputs: dict[str, np.ndarray]
+    """One row for each seed."""
+    pending: np.ndarray
+
+
+def sample(connection: Connection, query: str, seeds: Any, disjoint: bool) -> Call[Sample]:
+    catalog, generation = yield from _installed(connection, query)
+    ids = id_column(
+        [seeds] if is_scalar(seeds) else seeds, catalog.schema.vertices[generation.plan.seed_type].id, "seeds"
+    )
+    if len(ids) > MAX_SEEDS:
+        raise TooLarge(f"a request can have up to {MAX_SEEDS:,} seeds; send them in parts")
+    values, text = ids.tolist(), ids.dtype.kind == "S"
+    shard = 0
+    if generation.shards > 1 and values:  # the first seed's shard fetches the others' rows
+        shard = keys.shard_of(keys.text_key(values[0]) if text else values[0], generation.shards)
+    parameters, body = ["disjoint=true"] if disjoint else [], None
+    if 0 < len(values) <= _SEEDS_IN_A_URL:
+        parameters += [f"seed={quote(value, safe='') if text else value}" for value in values]
+    else:
+        body = orjson.dumps({"seeds": [value.decode() for value in values] if text else values})
+    target = f"/v1/queries/{query}/sample?{'&'.join(parameters)}"
+    answer = yield from connection.send(
+        "POST" if body else "GET", target, body, shard=shard, quick=len(values) < 100
+    )
+    return from_msgpack(
+        answer, frozenset(name for name, edge in catalog.schema.edges.items() if not edge.directed)
+    )
+
+
+def predict(
+    connection: Connection,
+    model: str,
+    seeds: Any,
+    inputs: Mapping[str, Any] | None,
+    timeout_ms: float,
+    allow_pending: bool,
+) -> Call[Prediction]:
+    def listed(values: Any, name: str) -> list[Any]:
+        values = as_values([values] if is_scalar(values) else values, name)
+        return values.tolist() if isinstance(values, np.ndarray) else values
+
+    request = {
+        "seeds": {r: listed(s, "seeds") for r, s in seeds.items()}
+        if isinstance(seeds, Mapping)
+        else listed(seeds, "seeds"),
+        "inputs": {name: listed(values, f"inputs.{name}") for name, values in (inputs or {}).items()},
+        "timeout_ms": timeout_ms,
+        "allow_pending": allow_pending,
+    }
+    try:
+        body = orjson.dumps(request, option=orjson.OPT_SERIALIZE_NUMPY)
+    except TypeError as error:
+        raise InvalidInput(f"the seeds and inputs must be IDs and numbers: {error}") from None
+    yield from connection.catalog()
+    target = f"/v1/models/{check_name(model, 'model')}/predict"
+    answer = orjson.loads((yield from connection.send("POST", target, body, retry_503=False)))
+    outputs = {name: np.array(rows) for name, rows in answer["outputs"].items()}
+    return Prediction(outputs, np.array(answer["pending"], np.int64))
+
+
+def write(connection: Connection, batches: Batches) -> Call[int]:
+    try:
+        built = list(batches((yield from connection.catalog()).schema))
+    except InvalidInput as error:
+        if isinstance(error, BadValue):
+            raise
+        built = list(
+            batches((yield from connection.catalog(fresh=True)).schema)
+        )  # a type may have been added
+    yield from _send_batches(connection, built)
+    return sum(map(len, built))
+
+
+def load(
+    connection: Connection,
+    paths: FilePath | list[str],
+    options: LoadOptions,
+    on_progress: Callable[[LoadProgress], None] | None = None,
+) -> Call[LoadResult]:
+    from helios.files.load import Load
+
+    reading = Load(paths, (yield from connection.catalog(fresh=True)).schema, options, on_progress)
+    yield from _send_batches(connection, reading)
+    yield from barrier(connection, 12 * LONG_WAIT_S)
+    return reading.result
+
+
+def barrier(connection: Connection, timeout_s: float) -> Call[None]:
+    yield from admin(connection, "POST", "/v1/barrier", None, timeout_s)
+
+
+def admin(
+    connection: Connection, method: str, path: str, body: Any = None, timeout_s: float | None = None
+) -> Call[Any]:
+    yield from connection.catalog()
+    # The server gives up a little sooner than we do, so that its reason is the one reported.
+    target, wait_s = (f"{path}?timeout_s={timeout_s:f}", timeout_s + 1) if timeout_s else (path, None)
+    return orjson.loads(
+        (yield from connection.send(method, target, body and orjson.dumps(body), timeout_s=wait_s))
+    )
+
+
+def query_path(name: str) -> str:
+    return f"/v1/queries/{check_name(name, 'query')}"
+
+
+def _installed(connection: Connection, query: str) -> Call[tuple[Catalog, Generation]]:
+    catalog = yield from connection.catalog()
+    try:
+        return catalog, catalog.query(query)
+    except (NotFound, Unavailable):
+        catalog = yield from connection.catalog(fresh=True)
+        return catalog, catalog.active.get(query) or catalog.installed(query)
+
+
+def _send_batches(connection: Connection, batches: Iterable[Batch]) -> Call[None]:
+    parts = chain.from_iterable(split(batch, _REQUEST_BYTES) for batch in batches)
+    bodies: Iterator[bytes] = (encode([part]) for part in parts)
+    while body := (yield bodies):
+        assert isinstance(body, bytes)
+        yield from connection.send("POST", "/v1/updates", body)
