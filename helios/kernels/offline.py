@@ -3,13 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64
 
 from helios.kernels.compiler import kernel, routine
 from helios.kernels.hashing import absorb, table_size
+from helios.kernels.memory import prefetch_word
 from helios.kernels.priority import Ranking, can_be_drawn, compare, lead_of
 
 LEAD, ROW, UNTIL = range(3)
 _LEAST = -(2**63)
+
+SCANNED_ROWS = 768
+"""Up to this many edges, reading them all is quicker than walking the tree."""
 
 
 class Timeline(NamedTuple):
@@ -65,14 +70,21 @@ def spans(
     """For each key, the start and end of its rows with after < time ≤ as_of."""
     starts, ends = np.zeros(len(keys), np.int64), np.zeros(len(keys), np.int64)
     slots, mask = timeline.slots, len(timeline.slots) - 1
+    # Two passes, so that each can ask early for the memory that it is about to read.
     for index in range(len(keys)):
+        if index + 8 < len(keys):
+            prefetch_word(slots, absorb(0, keys[index + 8]) & mask)
         slot = absorb(0, keys[index]) & mask
         while slots[slot] and timeline.keys[slots[slot] - 1] != keys[index]:
             slot = (slot + 1) & mask
         if slots[slot]:
-            low, high = timeline.bounds[slots[slot] - 1], timeline.bounds[slots[slot]]
-            ends[index] = _first_after(timeline.time_us, low, high, as_of_us[index])
-            starts[index] = _first_after(timeline.time_us, low, ends[index], after_us[index])
+            starts[index], ends[index] = timeline.bounds[slots[slot] - 1], timeline.bounds[slots[slot]]
+    for index in range(len(keys)):
+        if index + 8 < len(keys):
+            prefetch_word(timeline.time_us, starts[index + 8])
+            prefetch_word(timeline.time_us, ends[index + 8] - 1)
+        ends[index] = _first_after(timeline.time_us, starts[index], ends[index], as_of_us[index])
+        starts[index] = _first_after(timeline.time_us, starts[index], ends[index], after_us[index])
     return starts, ends
 
 
@@ -128,37 +140,76 @@ def _pop(tree: Tournament, heap: np.ndarray, size: int) -> int:
     return best
 
 
+@routine
+def _search(tree: Tournament, low: int, high: int, moment: int, best: np.ndarray, heap: np.ndarray) -> int:
+    """Fills `best` with the best leaves from `low` to `high` that stand at the moment. Gives their number."""
+    nodes, leaves, size, count = tree.nodes, len(tree.nodes) // 2, 0, 0
+    while low < high:
+        if low & 1:
+            size = _push(tree, heap, size, low, moment)
+        if high & 1:
+            size = _push(tree, heap, size, high - 1, moment)
+        low, high = (low + 1) >> 1, high >> 1
+    while size and count < len(best):
+        node = _pop(tree, heap, size)
+        size -= 1
+        # Follow the winner down to its leaf. Those that it beat on its way up are the next candidates.
+        while node < leaves and nodes[node, UNTIL] > moment:
+            node = 2 * node + (nodes[2 * node, ROW] != nodes[node, ROW])
+            size = _push(tree, heap, size, node ^ 1, moment)
+        if nodes[node, UNTIL] > moment:
+            best[count] = node
+            count += 1
+    return count
+
+
+@routine
+def _scan(tree: Tournament, low: int, high: int, moment: int, best: np.ndarray, leads: np.ndarray) -> int:
+    """As `_search`, by insertion. It goes newest first, since then time-based orders need few moves."""
+    nodes, count, cutoff = tree.nodes, 0, _LEAST
+    # Unsigned indexes spare Numba's check for negative ones.
+    for leaf in range(high - 1, low - 1, -1):
+        lead = nodes[uint64(leaf), LEAD]
+        if lead < cutoff or nodes[leaf, UNTIL] <= moment:
+            continue
+        at = count
+        while at and leads[uint64(at - 1)] <= lead:
+            if leads[uint64(at - 1)] == lead and not _beats(tree, leaf, best[at - 1]):
+                break
+            if at < len(best):
+                best[uint64(at)], leads[uint64(at)] = best[uint64(at - 1)], leads[uint64(at - 1)]
+            at -= 1
+        if at < len(best):
+            best[at], leads[at] = leaf, lead
+            count = min(count + 1, len(best))
+            if count == len(best):
+                cutoff = leads[count - 1]
+    return count
+
+
 @kernel
 def best_rows(
     tree: Tournament, starts: np.ndarray, ends: np.ndarray, as_of_us: np.ndarray, fanout: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best `fanout` rows of each span that still stand at its time, best first, and the span of each."""
-    nodes, leaves = tree.nodes, len(tree.nodes) // 2
-    room, longest = 0, 0
+    leaves, room, longest = len(tree.nodes) // 2, 0, 0
     for span in range(len(starts)):
         room += min(fanout, ends[span] - starts[span])
         longest = max(longest, ends[span] - starts[span])
     rows, owners, count = np.empty(room, np.int64), np.empty(room, np.int64), 0
-    heap = np.empty(longest, np.int64)  # its nodes never share a leaf
+    best, scratch = np.empty(fanout, np.int64), np.empty(longest, np.int64)
     for span in range(len(starts)):
-        low, high, size, moment = leaves + starts[span], leaves + ends[span], 0, as_of_us[span]
-        while low < high:
-            if low & 1:
-                size = _push(tree, heap, size, low, moment)
-            if high & 1:
-                size = _push(tree, heap, size, high - 1, moment)
-            low, high = (low + 1) >> 1, high >> 1
-        full = count + fanout
-        while size and count < full:
-            node = _pop(tree, heap, size)
-            size -= 1
-            # Follow the winner down to its leaf. Those that it beat on its way up are the next candidates.
-            while node < leaves and nodes[node, UNTIL] > moment:
-                node = 2 * node + (nodes[2 * node, ROW] != nodes[node, ROW])
-                size = _push(tree, heap, size, node ^ 1, moment)
-            if nodes[node, UNTIL] > moment:
-                rows[count], owners[count] = node - leaves, span
-                count += 1
+        if span + 1 < len(starts):
+            for leaf in range(max(starts[span + 1], ends[span + 1] - 48), ends[span + 1], 2):
+                prefetch_word(tree.nodes, 3 * (leaves + leaf))
+        low, high = leaves + starts[span], leaves + ends[span]
+        if high - low <= SCANNED_ROWS:
+            found = _scan(tree, low, high, as_of_us[span], best, scratch)
+        else:
+            found = _search(tree, low, high, as_of_us[span], best, scratch)
+        for place in range(found):
+            rows[count + place], owners[count + place] = best[place] - leaves, span
+        count += found
     return rows[:count], owners[:count]
 
 

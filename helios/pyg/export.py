@@ -190,7 +190,7 @@ def _at_least_two(array: np.ndarray, axis: int) -> np.ndarray:
 
 def _one_seed(sample: Sample, row: int, with_edges: bool) -> Sample:
     """One seed's part of a disjoint sample."""
-    kept: Arrays = {name: found.batch == row for name, found in sample.vertices.items()}
+    kept = {name: np.asarray(found.batch == row) for name, found in sample.vertices.items()}
     if not with_edges:
         kept = {name: (np.arange(len(own)) == row) & (name == sample.seed_type) for name, own in kept.items()}
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from helios.errors import Conflict, InvalidInput, NotFound
+from helios.kernels.offline import SCANNED_ROWS
 from helios.offline.vertices import Names
 from tests.graphs import SHOP
 from tests.offline.graphs import graph_of
@@ -142,3 +143,28 @@ def test_a_key_without_its_text_is_never_given_anothers():
     for key in (4, 6):
         with pytest.raises(Conflict, match="whose ID it does not hold"):
             names.of(np.array([key]))
+
+
+def test_hubs_whose_history_is_too_long_to_scan_equal_the_oracle(tmp_path):
+    graph, records, rng = graph_of(tmp_path, GRAPH), [], np.random.default_rng(0)
+    count = 5 * SCANNED_ROWS
+    users, items = (
+        [f"u{number}" for number in rng.integers(400, size=count)],
+        rng.integers(400, size=count).tolist(),
+    )
+    for edge, hub, others in (
+        ("Click", "u1", items),
+        ("Like", 7, items),
+        ("Near", 7, items),
+        ("Follows", "u1", users),
+    ):
+        times, weights = rng.integers(LAST_TIME, size=count).tolist(), rng.integers(-1, 4, count).tolist()
+        graph.add_edges(edge, [hub] * count, others, time=times, weight=weights)
+        rows = zip(others, times, weights, strict=True)
+        records += [{"edge": edge, "src": hub, "dst": dst, "time": t, "weight": w} for dst, t, w in rows]
+        if edge in ("Near", "Follows"):
+            graph.delete_edges(edge, [hub] * count, others[::-1], time=times)
+            rows = zip(others[::-1], times, strict=True)
+            records += [{"edge": edge, "src": hub, "dst": d, "time": t, "delete": True} for d, t in rows]
+    for as_of in (15, 27, LAST_TIME + 5):
+        assert_all_queries(graph, oracle_at(records, as_of), as_of=as_of)
