@@ -33,7 +33,8 @@ class Reservoirs:
 
     def fold(self, batch: EdgeBatch, clock_us: int) -> Rows:
         """Takes a placed batch, whose `side` is where the centers are."""
-        return Rows.of(merged_rows(self.rows.store, *self._packed(batch)))
+        packed = self._packed(batch)  # first, since it may lay the rows out anew
+        return Rows.of(merged_rows(self.rows.store, *packed))
 
     def expire(self, clock_us: int) -> Rows:
         return NO_ROWS

@@ -1,0 +1,173 @@
+"""The three roles as the simulator runs them: the product's own classes, one small turn at a time."""
+
+import shutil
+from types import SimpleNamespace
+
+from coordinator.control import Control
+from coordinator.upkeep import Upkeep
+from helios.cluster.presence import Heartbeat
+from helios.errors import Unavailable
+from sampling_worker.holding import Sizes
+from sampling_worker.worker import SamplingWorker
+from serving_worker.disk import Disk
+from serving_worker.follower import Follower
+from tests.simulator.faults import Crash, Faulty
+
+
+class Process:
+    def __init__(self, world):
+        self.world, self.rng, self.running = world, world.rng, False
+        self.log = Faulty(world.log, world.faults.strike)
+
+    def turn(self):
+        try:
+            if self.running:
+                self.work()
+            else:
+                self.start()
+                self.running = True
+        except Crash:
+            self.crash()
+        except Unavailable:
+            pass
+
+    def crash(self):
+        self.running = False
+
+
+class Sampler(Process):
+    """Preparing a step and committing it are separate turns, so anything can happen in between."""
+
+    def __init__(self, world, name):
+        super().__init__(world)
+        self.name = name
+
+    def start(self):
+        rng = self.rng
+        sizes = Sizes(
+            step_bytes=rng.choice([300, 1 << 20, 1 << 20]),
+            bulk_bytes=rng.choice([1500, 1 << 20]),
+            chunk_bytes=rng.choice([1000, 1 << 20]),
+            chunks_a_step=rng.choice([1, 8]),
+        )
+        self.worker = SamplingWorker(
+            self.log, self.name, self.world.scenario.partitions, self.world.now_us, sizes
+        )
+        self.step = None
+
+    def work(self):
+        step, self.step = self.step, None
+        if step is None:
+            self.step = self.worker.prepare(0)
+        elif not self.worker.commit(step):
+            self.world.seen["zombie's commit fenced"] += 1
+
+    def crash(self):
+        if self.running and any(holding.checkpoint_begun for holding in self.worker.holdings.values()):
+            self.world.seen["crash amid a checkpoint"] += 1
+        if self.running and any(holding.backfilling for holding in self.worker.holdings.values()):
+            self.world.seen["crash amid a backfill"] += 1
+        super().crash()
+
+
+class Replica(Process):
+    def __init__(self, world, shard):
+        super().__init__(world)
+        self.shard, self.folder = shard, world.folder / world.unique("cache")
+        self.disk = Disk(self.folder)
+
+    @property
+    def answering(self):
+        return self.running and self.follower.caught_up
+
+    def start(self):
+        world = self.world
+        self.follower = Follower(
+            self.log,
+            world.first_catalog,
+            self.shard,
+            self.disk,
+            self.rng.choice([1500, 1 << 30, 1 << 30]),
+            now_s=lambda: world.turns / 10,
+            new_request_id=lambda: world.unique("resend"),
+        )
+
+    def work(self):
+        self.follower.turn(0)
+        if any(feed.awaited for feed in self.follower.feeds.values()):
+            self.world.seen["turn amid a resend"] += 1
+
+    def lose_disk(self):
+        self.crash()
+        self.disk.close()
+        shutil.rmtree(self.folder)
+        self.disk = Disk(self.folder)
+
+    def heartbeat(self):
+        positions = {shards: feed.position for shards, feed in self.follower.feeds.items()}
+        return Heartbeat(
+            role="serving",
+            id="",
+            url="",
+            pid=0,
+            shard=self.shard,
+            positions=positions,
+            saved=self.follower.saved,
+        )
+
+
+class Coordinator(Process):
+    """A request that is cut short is sent again, as a client would."""
+
+    def __init__(self, world):
+        super().__init__(world)
+        self.requests, self.waiting_for = [], None
+
+    def start(self):
+        self.control = Control(
+            self.log, SimpleNamespace(waiting_for=self._waiting_for_replicas), self.world.now_us
+        )
+        self.upkeep = Upkeep(self.log, self.control.samplers)
+        self.reconciling, self.serving = iter(()), None
+
+    def work(self):
+        control, choice = self.control, self.rng.random()
+        if choice < 0.02:
+            control.refresh()
+        elif choice < 0.05:
+            self.upkeep.trigger_checkpoints()
+        elif choice < 0.08:
+            self.upkeep.trim(control.catalog, self.world.now_us())
+            self.upkeep.trim_samples(
+                control.catalog, [r.heartbeat() for r in self.world.replicas if r.running]
+            )
+        elif choice < 0.09:
+            control.samplers.tick(control.catalog, self.world.now_us())
+        elif choice < 0.5 or not self.requests:
+            if next(self.reconciling, None) is None:
+                self.reconciling = control.reconcile()
+        else:
+            steps, self.serving = self.serving or self.requests[0](control), None
+            self.waiting_for = next(steps, None)
+            if self.waiting_for is None:
+                self.requests.pop(0)
+            else:
+                self.serving = steps
+
+    def _waiting_for_replicas(self, catalog_version, ends, shards):
+        done = set()
+
+        def check():
+            for replica in self.world.replicas:
+                if replica.running and replica not in done:
+                    own = {
+                        count: each[replica.shard] for count, each in ends.items() if replica.shard < count
+                    }
+                    answering, reached = replica.follower.reach(catalog_version, own)
+                    if answering and not reached:
+                        return f"a replica of shard {replica.shard}"
+                    if answering:
+                        done.add(replica)
+            return None if {replica.shard for replica in done} >= set(range(shards)) else "a shard"
+
+        return check

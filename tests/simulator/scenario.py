@@ -1,0 +1,119 @@
+"""Random graphs, queries and updates. They are tiny, so that cycles, ties and evictions are everywhere."""
+
+STRATEGIES = ["'Random'", "'TopK'", "'EdgeWeight'", "'TimeDecay', '5s'"]
+_IDS = {
+    "int": [1, 2, 3, 0, -1, 2**53 + 1, -(2**63), 2**63 - 1, 7, 8, 9, 10],
+    "string": ["1", "2", "007", "é", "a b", "u" * 8, "u" * 9, "x" * 40, "NA", "<b>", "y", "z"],
+}
+_VALUES = {
+    "float32": [0.0, 0.1, -2.5],
+    "int64": [0, -1, 2**62 + 1],
+    "float16[3]": [[0.0, 0.0, 0.0], [0.5, 1.0, -2.0]],
+}
+
+
+class Scenario:
+    def __init__(self, rng, changing):
+        """With `changing`, there are state edges, deletes and expiry too."""
+        self.rng, self.changing, self.now_s = rng, changing, 0
+        self.partitions, self.salt = rng.choice([1, 2, 2, 3]), rng.choice([0, -5])
+        self.clock = rng.choice(["wall", "event"])
+        self.vertex_count = rng.randint(3, 12)
+        self.vertices = {
+            name: self._kind(id=rng.choice(["int", "string"])) for name in "AB"[: rng.randint(1, 2)]
+        }
+        self.edges = {name: self._edge() for name in "EF"[: rng.randint(1, 2)]}
+        self.queries = {f"q{number}": self.query() for number in range(rng.randint(1, 2))}
+
+    @property
+    def toml(self):
+        lines = ["[graph]", 'name = "sim"', f"partitions = {self.partitions}", f"salt = {self.salt}"]
+        lines.append(f'clock = "{self.clock}"')
+        for table, kinds in (("vertices", self.vertices), ("edges", self.edges)):
+            for name, kind in kinds.items():
+                lines += [f"[{table}.{name}]", *(f"{key} = {_toml(value)}" for key, value in kind.items())]
+        return "\n".join(
+            [*lines, "[queries]", *(f'{name} = "{text}"' for name, text in self.queries.items())]
+        )
+
+    def ids(self, vertex_type):
+        return _IDS[self.vertices[vertex_type]["id"]][: self.vertex_count]
+
+    def add_a_feature(self):
+        """At the front of the file, and first by name, to disturb whatever depends on either."""
+        kind = self.rng.choice([*self.vertices.values(), *self.edges.values()])
+        kind["features"] = {
+            f"a{9 - len(kind['features'])}": self.rng.choice(list(_VALUES)),
+            **kind["features"],
+        }
+
+    def query(self):
+        rng = self.rng
+        levels = [rng.choice(list(self.edges.values()))[rng.choice(["from", "to"])]]
+        text, level = f"g.V('{levels[0]}').alias('l0')", 0
+        strategies = rng.sample(STRATEGIES, 2)
+        for _ in range(rng.randint(1, 3)):
+            if rng.random() < 0.25:
+                level = rng.randrange(len(levels))
+                text += f".select('l{level}')"
+            step, name, end = rng.choice(
+                [
+                    (step, name, edge[far])
+                    for name, edge in self.edges.items()
+                    for step, near, far in (("outV", "from", "to"), ("inV", "to", "from"))
+                    if edge[near] == levels[level]
+                ]
+            )
+            level = len(levels)
+            levels.append(end)
+            text += f".{step}('{name}').sample({rng.randint(1, 3)}).by({rng.choice(strategies)}).alias('l{level}')"
+        return text
+
+    def records(self, count):
+        return [
+            self._edge_record() if self.rng.random() < 0.7 else self._vertex_record() for _ in range(count)
+        ]
+
+    def _kind(self, **keys):
+        rng = self.rng
+        features = {name: rng.choice(list(_VALUES)) for name in rng.sample("xyz", rng.choice([0, 0, 1, 2]))}
+        return (
+            keys | {"features": features} | ({"ttl": "20s"} if self.changing and rng.random() < 0.4 else {})
+        )
+
+    def _edge(self):
+        rng = self.rng
+        ends = {end: rng.choice(list(self.vertices)) for end in ("from", "to")}
+        identities = [{}, {}, {"id": "int"}, {"id": "string"}] + [{"kind": "state"}] * 4 * self.changing
+        return self._kind(**ends, directed=rng.random() < 0.7, **rng.choice(identities))
+
+    def _common(self, kind, may_delete):
+        rng = self.rng
+        record = {
+            "time": self.now_s - rng.choice([0, 0, 1, 2, 5, 19, 20, 25]) + rng.choice([0, 0, 0, 0.000001])
+        }
+        if may_delete and rng.random() < 0.25:
+            return record | {"delete": True}
+        sent = [(name, dtype) for name, dtype in kind["features"].items() if rng.random() < 0.7]
+        return record | {"features": {name: rng.choice(_VALUES[dtype]) for name, dtype in sent}}
+
+    def _vertex_record(self):
+        name, kind = self.rng.choice(list(self.vertices.items()))
+        return {"vertex": name, "id": self.rng.choice(self.ids(name))} | self._common(kind, self.changing)
+
+    def _edge_record(self):
+        rng = self.rng
+        name, kind = rng.choice(list(self.edges.items()))
+        sources, destinations = self.ids(kind["from"]), self.ids(kind["to"])
+        # A few hubs overflow their reservoirs, and their edges meet again with other contents.
+        src, dst = (rng.choice(ids[: rng.choice([2, len(ids)])]) for ids in (sources, destinations))
+        record = {"edge": name, "src": src, "dst": dst} | self._common(kind, kind.get("kind") == "state")
+        if "id" in kind:
+            record["id"] = rng.choice(_IDS[kind["id"]][: rng.choice([1, 8])])
+        return record | ({"weight": rng.choice([0, -1, 1, 0.5, 30])} if rng.random() < 0.6 else {})
+
+
+def _toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f'{key} = "{each}"' for key, each in value.items()) + "}"
+    return str(value).lower() if isinstance(value, bool) else f'"{value}"'

@@ -1,0 +1,30 @@
+import logging
+import os
+from collections import Counter
+
+import pytest
+
+from tests.simulator.world import simulate
+
+SEEDS = int(os.environ.get("HELIOS_SIMULATOR_SEEDS", "300"))
+
+
+@pytest.fixture(autouse=True)
+def quiet(caplog):
+    caplog.set_level(logging.CRITICAL, "helios")
+
+
+@pytest.mark.timeout(1800)
+def test_every_answer_and_every_cache_equals_the_oracle_through_every_fault():
+    seen = sum((simulate(seed) for seed in range(SEEDS)), Counter())
+    expected = {
+        *("crash before commit", "crash after commit", "outage before commit", "outage after commit"),
+        *("crash amid a checkpoint", "crash amid a backfill", "zombie's commit fenced", "checkpoints lost"),
+        *("disk lost", "turn amid a resend", "answer from disk", "reshard", "query changed", "feature added"),
+    }
+    assert seen["queries checked"] > 2 * SEEDS
+    assert expected <= seen.keys() or SEEDS < 300
+
+
+def test_a_seed_replays_exactly():
+    assert simulate(7) == simulate(7)

@@ -1,0 +1,221 @@
+"""A whole cluster in one process. Everything that happens follows from the seed."""
+
+import json
+import os
+import tempfile
+from collections import Counter
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+from random import Random
+
+import msgspec
+
+from helios.cluster import topics
+from helios.cluster.setup import apply_graph_file
+from helios.errors import NotFound
+from helios.log.interface import Address
+from helios.log.memory import MemoryLog
+from helios.schema.graph_file import parse_graph_file
+from helios.updates.placement import place
+from helios.updates.records import decode_records
+from helios.wire.envelope import encode
+from helios.wire.messages import TakeCheckpoint
+from tests.simulator.checks import check_cluster, check_nothing_is_left_over
+from tests.simulator.faults import Faults
+from tests.simulator.processes import Coordinator, Replica, Sampler
+from tests.simulator.scenario import Scenario
+
+_MAX_TURNS = 200_000
+
+
+def simulate(seed):
+    """Gives the count of each thing that happened. One seed in five is calm, and half have edges that change."""
+    # RocksDB is real here, and syncing hundreds of tiny databases to a disk would take most of the time.
+    with tempfile.TemporaryDirectory(dir="/dev/shm" if os.access("/dev/shm", os.W_OK) else None) as folder:
+        world = World(seed, Path(folder))
+        try:
+            world.run()
+        except Exception as error:
+            error.add_note(f"{world.scenario.toml}\n\nreplay with: make simulate FIRST_SEED={seed} SEEDS=1")
+            raise
+        finally:
+            for replica in world.replicas:
+                replica.disk.close()
+    return world.seen
+
+
+class World:
+    def __init__(self, seed, folder):
+        self.rng = rng = Random(seed)
+        self.folder, self.calm, self.seen, self.turns = folder, seed % 5 == 0, Counter(), 0
+        self._numbers, self.sent = count(), []
+        self.scenario, self.faults = Scenario(rng, changing=seed % 2 == 1), Faults(rng, self.seen)
+        self.log = MemoryLog(rng, lambda: 1 + self.turns)
+        self.first_catalog = apply_graph_file(
+            self.log, parse_graph_file(self.scenario.toml), rng.randint(1, 3), False
+        )
+        self._catalogs = [self.first_catalog]
+        self.coordinator = Coordinator(self)
+        self.samplers = [Sampler(self, self.unique("sampler")) for _ in range(rng.randint(1, 3))]
+        self.replicas = [Replica(self, shard) for shard in range(self.first_catalog.shards)]
+        self._frozen = {}
+
+    def unique(self, prefix):
+        return f"{prefix}-{next(self._numbers)}"
+
+    def now_us(self):
+        return self.scenario.now_s * 1_000_000
+
+    def run(self):
+        rng = self.rng
+        self.faults.rate = 0 if self.calm else rng.choice([0.001, 0.004])
+        for _ in range(2):
+            for _ in range(rng.randint(2, 5)):
+                self.scenario.now_s += rng.choice([0, 1, 3, 12])
+                self._send(self.scenario.records(rng.randint(1, 25)))
+                for _ in range(rng.randint(0, 3)):
+                    if not self.calm:
+                        rng.choice(self._EVENTS)(self)
+                    self._turns(rng.randint(0, 25))
+            self._barrier()
+            self._without_faults(check_cluster)
+        self.faults.rate = 0
+        self._until(self._settled)
+        self._barrier()
+        check_cluster(self)
+        check_nothing_is_left_over(self)
+
+    def _settled(self):
+        if not self.coordinator.running or not all(replica.answering for replica in self.replicas):
+            return False
+        return all(generation.active for generation in self.coordinator.control.refresh().generations)
+
+    def _without_faults(self, action):
+        rate, self.faults.rate = self.faults.rate, 0
+        action(self)
+        self.faults.rate = rate
+
+    def _turns(self, turns):
+        for _ in range(turns):
+            self.turns += 1
+            process = self.rng.choice(
+                [self.coordinator, self.coordinator, *self.samplers * 2, *self.replicas]
+            )
+            if self._frozen.get(process, 0) < self.turns:
+                process.turn()
+        assert self.turns < _MAX_TURNS, f"stuck waiting for: {self.coordinator.waiting_for}"
+
+    def _until(self, holds):
+        while not holds():
+            self._turns(1)
+
+    def _barrier(self):
+        """Nothing runs after its last turn, so a barrier that ends too soon is caught."""
+        self.coordinator.requests.append(lambda control: control.barrier())
+        self._until(lambda: not self.coordinator.requests)
+
+    def _send(self, records):
+        """In random order and batches, with repeats of anything ever sent, by every way in."""
+        rng = self.rng
+        self.sent += records
+        records = records + rng.choices(self.sent, k=len(records) // 4)
+        rng.shuffle(records)
+        while records:
+            size = rng.choice([1, 3, 30])
+            batch, records = records[:size], records[size:]
+            inbox, way = Address(topics.UPDATES, rng.randrange(self.scenario.partitions)), rng.randrange(5)
+            raws = [json.dumps(record).encode() for record in batch]
+            if way == 0:
+                self.log.append([(inbox, raw) for raw in raws])
+            elif way == 1:
+                self.log.append([(inbox, rng.choice([msgspec.msgpack, msgspec.json]).encode(batch))])
+            else:
+                newest = self._catalogs[-1]
+                batches, refusals = decode_records(newest.schema, raws, self.now_us())
+                assert not refusals
+                # A writer's catalog may be old, and place edges by fewer ends than queries now need.
+                catalog = rng.choice([each for each in self._catalogs if each.schema == newest.schema])
+                self.log.append([(inbox, encode(batches))] if way == 2 else place(catalog, batches))
+
+    def _crash_one(self):
+        self.rng.choice([self.coordinator, *self.samplers, *self.replicas]).crash()
+
+    def _crash_all(self):
+        for process in (self.coordinator, *self.samplers, *self.replicas):
+            process.crash()
+
+    def _lose_a_disk(self):
+        self.seen["disk lost"] += 1
+        self.rng.choice(self.replicas).lose_disk()
+
+    def _make_a_zombie(self):
+        sampler = self.rng.choice(self.samplers)
+        self.log.expire(sampler.name)
+        self._frozen[sampler] = self.turns + self.rng.randint(0, 60)
+
+    def _rescale_samplers(self):
+        if len(self.samplers) > 1 and self.rng.random() < 0.5:
+            self.log.expire(self.samplers.pop(self.rng.randrange(len(self.samplers))).name)
+        else:
+            self.samplers.append(Sampler(self, self.unique("sampler")))
+
+    def _add_a_replica(self):
+        self.replicas.append(Replica(self, self.rng.choice(self.replicas).shard))
+
+    def _reshard(self):
+        shards = self.rng.randint(1, 3)
+        self.seen["reshard"] += 1
+        self.replicas += [
+            Replica(self, shard) for shard in range(1 + max(r.shard for r in self.replicas), shards)
+        ]
+        self.coordinator.requests.append(lambda control: control.reshard(shards))
+
+    def _change_a_query(self):
+        name, text = self.rng.choice(["live0", "live1"]), self.scenario.query()
+        self.seen["query changed"] += 1
+
+        def remove(control):
+            with suppress(NotFound):
+                yield from control.remove(name)
+
+        def install(control):
+            yield from control.install(name, text)
+            self._catalogs.append(control.catalog)
+
+        self.coordinator.requests.append(remove if self.rng.random() < 0.25 else install)
+
+    def _edit_the_graph_file(self):
+        self.seen["feature added"] += 1
+        self.scenario.add_a_feature()
+        self.coordinator.crash()
+        self._catalogs.append(apply_graph_file(self.log, parse_graph_file(self.scenario.toml), None, False))
+
+    def _take_checkpoints(self):
+        self.log.append(
+            [
+                (address, encode([TakeCheckpoint()]))
+                for address in topics.every(topics.WANTS, self.scenario.partitions)
+            ]
+        )
+
+    def _lose_checkpoints(self):
+        self.seen["checkpoints lost"] += 1
+        address = Address(topics.CHECKPOINTS, self.rng.randrange(self.scenario.partitions))
+        self.log.trim(address, self.log.ends([address])[address] - self.rng.randint(0, 2))
+        for sampler in self.samplers:
+            sampler.crash()
+
+    _EVENTS = (
+        *(
+            _crash_one,
+            _crash_one,
+            _crash_all,
+            _lose_a_disk,
+            _make_a_zombie,
+            _make_a_zombie,
+            _rescale_samplers,
+        ),
+        *(_add_a_replica, _reshard, _change_a_query, _change_a_query, _edit_the_graph_file),
+        *(_take_checkpoints, _take_checkpoints, _lose_checkpoints),
+    )
