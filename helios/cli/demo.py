@@ -72,7 +72,7 @@ def _run(settings: Settings, seconds: float | None) -> None:
         if not supervisor.wait_until_ready():
             return
         shop = _Shop(client)
-        click.echo(f"\nThe console is at {supervisor.url}/")
+        click.echo(f"\nThe console is at {supervisor.url}/#query=recommend&seed={_WATCHED}")
         click.echo(f"Try: curl '{supervisor.url}/v1/queries/recommend/sample?seed={_WATCHED}'")
         shop.show(f"{_WATCHED}'s 3 newest clicks, and 2 items bought with each")
         shop.click_and_show()

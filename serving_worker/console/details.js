@@ -1,0 +1,53 @@
+// The card that shows a vertex's features and the edges that reached it.
+
+import { html } from "./elements.js";
+import { moment, shortened } from "./format.js";
+
+const SHOWN_NUMBERS = 6;
+const SHOWN_EDGES = 2;
+
+export function describe(answer, node) {
+  const { features, present } = answer.vertices[node.type];
+  const rows = Object.entries(features).map(([name, column]) => [
+    name,
+    present[name][node.row] ? featureText(column[node.row]) : "not set",
+  ]);
+  const parts = [html("h3", "", `${node.type} ${shortened(node.id, 200)}`), table(rows)];
+  const hop = answer.hops[node.hop];
+  for (const edge of node.edges.slice(0, SHOWN_EDGES)) {
+    const way = hop.direction === "out" ? "from" : "to";
+    parts.push(
+      html("p", "", `${hop.edge} ${way} ${node.parent.type} ${shortened(node.parent.id, 40)}`),
+      table([
+        ...(hop.id ? [["id", shortened(String(hop.id[edge]), 80)]] : []),
+        ["time", moment(hop.time_us[edge])],
+        ["weight", hop.weight[edge]],
+        ...Object.entries(hop.features).map(([name, column]) => [name, featureText(column[edge])]),
+      ]),
+    );
+  }
+  if (node.edges.length > SHOWN_EDGES) parts.push(html("p", "quiet", `and ${node.edges.length - SHOWN_EDGES} more`));
+  return parts;
+}
+
+/** Beside its vertex, on the outer side if it fits there, and always within the stage. */
+export function place(card, vertex) {
+  const [stage, dot] = [card.parentElement, vertex.firstChild].map((each) => each.getBoundingClientRect());
+  const [width, height] = [card.offsetWidth, card.offsetHeight];
+  const [left, right] = [dot.left - stage.left - width - 8, dot.right - stage.left + 8];
+  const sides = dot.left < stage.left + stage.width / 2 ? [left, right] : [right, left];
+  const side = sides.find((x) => x >= 0 && x + width <= stage.width);
+  const top = side === undefined ? dot.bottom + 8 - stage.top : Math.min(dot.top - stage.top - 8, stage.height - height);
+  card.style.left = `${side ?? (stage.width - width) / 2}px`;
+  card.style.top = `${Math.max(0, top)}px`;
+}
+
+function featureText(value) {
+  if (!Array.isArray(value)) return String(value);
+  const rest = value.length > SHOWN_NUMBERS ? `, … ${value.length} in all` : "";
+  return `[${value.slice(0, SHOWN_NUMBERS).join(", ")}${rest}]`;
+}
+
+function table(rows) {
+  return html("dl", "", ...rows.flatMap(([name, value]) => [html("dt", "", name), html("dd", "", value)]));
+}

@@ -1,0 +1,136 @@
+// Polls the server, and wires up the controls. The chosen query and seed live in the URL's fragment.
+
+import { get, setToken, token } from "./api.js";
+import { byId, fill } from "./elements.js";
+import { Explorer } from "./explorer.js";
+import { showHealth, showPlans, showRejected, showStatus } from "./panels.js";
+import { Plots } from "./plots.js";
+import { reading } from "./readings.js";
+
+const POLL_MS = 1000;
+const explorer = new Explorer();
+const plots = new Plots();
+const state = { paused: false, locked: false, queries: null, lastStatus: null, rejectedCount: null };
+
+/** Repeats `refresh` a while after each answer. The function it gives refreshes now, and outdates a call in flight. */
+function poll(refresh) {
+  let timer;
+  let newest = 0;
+  const later = () => (timer = setTimeout(state.paused || state.locked || document.hidden ? later : now, POLL_MS));
+  async function now() {
+    const own = ++newest;
+    clearTimeout(timer);
+    try {
+      await refresh(() => own !== newest);
+    } finally {
+      if (own === newest) later();
+    }
+  }
+  later();
+  return now;
+}
+
+const refreshStatus = poll(async (isOutdated) => {
+  const { status, body, problem } = await get("v1/status");
+  if (isOutdated()) return;
+  document.body.classList.toggle("unreachable", Boolean(problem));
+  if (status === 401) return askForToken();
+  if (problem) return showHealth("Unreachable", "bad", [`No status: ${problem}. Trying again.`]);
+  const current = { status: body, atMs: performance.now() };
+  showStatus(body);
+  plots.add(reading(state.lastStatus, current));
+  state.lastStatus = current;
+});
+
+const refreshRejected = poll(async (isOutdated) => {
+  const count = state.lastStatus?.status.updates.rejected ?? -1;
+  if (count === state.rejectedCount) return;
+  const answer = await get("v1/rejected");
+  if (isOutdated() || answer.status === 401) return;
+  showRejected(answer);
+  if (answer.body || answer.status === 403) state.rejectedCount = count;
+});
+
+const refreshSample = poll(async (isOutdated) => {
+  const queries = (await get("v1/queries")).body?.queries;
+  if (isOutdated() || !queries) return;
+  if (JSON.stringify(queries) !== JSON.stringify(state.queries)) showQueries(queries);
+  const { name, seed } = chosen();
+  const query = queries.find((each) => each.name === name);
+  if (!queries.length) return explorer.say("Install a query with `helios query install` to draw its samples.");
+  if (!query) return explorer.say(`No query is named ${name}.`);
+  if (!seed) return explorer.say(`Type the ID of a seed (${query.seed_type}) to watch its sample change.`);
+  const { body, problem } = await get(`v1/queries/${encodeURIComponent(name)}/sample?${new URLSearchParams({ seed, ids: "string" })}`);
+  if (isOutdated()) return;
+  if (problem) explorer.say(problem);
+  else explorer.show(body, query);
+});
+
+function chosen() {
+  const fragment = new URLSearchParams(location.hash.slice(1));
+  return { name: fragment.get("query") || state.queries?.[0]?.name, seed: fragment.get("seed") ?? "" };
+}
+
+function showQueries(queries) {
+  state.queries = queries;
+  showPlans(queries);
+  byId("query").replaceChildren(...queries.map((query) => new Option(query.name)));
+  byId("query").value = chosen().name;
+}
+
+function followFragment() {
+  byId("query").value = chosen().name;
+  byId("seed").value = chosen().seed;
+  refreshSample();
+}
+
+function choose(event) {
+  event.preventDefault();
+  location.hash = new URLSearchParams({ query: byId("query").value, seed: byId("seed").value });
+}
+
+function askForToken() {
+  state.locked = true;
+  showHealth("Locked", "warn");
+  explorer.say("Enter a token to see this graph.");
+  openTokenForm(true, token() ? "The server refused that token." : "This server needs a token.");
+}
+
+function openTokenForm(open, note = "Kept for this tab only. An empty token forgets it.") {
+  byId("token-form").hidden = !open;
+  byId("token-toggle").setAttribute("aria-expanded", open);
+  fill(byId("token-note"), note);
+  byId(open ? "token" : "token-toggle").focus();
+}
+
+function useToken(event) {
+  event.preventDefault();
+  setToken(byId("token").value);
+  // Reloading also clears what the earlier token was allowed to see.
+  location.reload();
+}
+
+function switchTheme() {
+  const preferred = matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light";
+  const theme = (document.documentElement.dataset.theme ?? preferred) === "dark" ? "light" : "dark";
+  document.documentElement.dataset.theme = theme;
+  if (theme === preferred) localStorage.removeItem("helios-theme");
+  else localStorage.setItem("helios-theme", theme);
+}
+
+function switchPause() {
+  state.paused = !state.paused;
+  fill(byId("pause"), state.paused ? "Resume" : "Pause");
+  byId("pause").classList.toggle("primary", state.paused);
+}
+
+if (localStorage.getItem("helios-theme")) document.documentElement.dataset.theme = localStorage.getItem("helios-theme");
+byId("theme").addEventListener("click", switchTheme);
+byId("pause").addEventListener("click", switchPause);
+byId("token-toggle").addEventListener("click", () => openTokenForm(byId("token-form").hidden));
+byId("token-form").addEventListener("submit", useToken);
+byId("choice").addEventListener("submit", choose);
+byId("query").addEventListener("change", choose);
+addEventListener("hashchange", followFragment);
+followFragment();
+refreshStatus().then(refreshRejected);
