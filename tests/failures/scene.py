@@ -1,0 +1,211 @@
+"""A real cluster under a stream, with the means to look inside it and to check it against the oracle."""
+
+import json
+import signal
+import subprocess
+import threading
+import time
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+
+import urllib3
+
+import helios
+from coordinator.barrier import Samplers
+from helios.errors import Unavailable
+from helios.process.storage import open_log
+from helios.schema.graph_file import read_graph_file
+from tests.cluster import START_S, Cluster, clean_environment, command, eventually
+from tests.failures.stream import GRAPH, QUERIES, Stream
+from tests.oracle import assert_same
+
+PARTITIONS = 4
+FLAGS = {"samplers": 2, "shards": 2, "checkpoint-seconds": 1, "log-format": "json"}
+
+
+def flags(**changed):
+    return [part for name, value in (FLAGS | changed).items() for part in (f"--{name}", value)]
+
+
+def http(method, url, **options):
+    """One request, with none of the client's retries."""
+    return urllib3.request(method, url, retries=False, timeout=120, **options)
+
+
+def is_running(pid):
+    state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True).stdout
+    return bool(state.strip()) and not state.strip().startswith("Z")
+
+
+class RoleProcess:
+    """One role command, started by hand."""
+
+    def __init__(self, arguments, output_path, env=None):
+        self._output_path = Path(output_path)
+        with self._output_path.open("w") as output:
+            self.process = subprocess.Popen(
+                [*command(arguments[0]), *map(str, arguments[1:])],
+                stdout=output,
+                stderr=output,
+                env=clean_environment(**(env or {})),
+            )
+        self.pid = self.process.pid
+
+    @property
+    def output(self):
+        return self._output_path.read_text()
+
+    @property
+    def url(self):
+        def announced():
+            assert self.process.poll() is None, self.output
+            return [line for line in self.output.splitlines() if "listening on" in line]
+
+        return json.loads(eventually(announced, START_S)[0])["message"].split()[-1]
+
+    def stop(self):
+        self.process.terminate()
+        return self.process.wait(60)
+
+    def close(self):
+        self.process.kill()
+        self.process.wait()
+
+
+class Scene:
+    """Two samplers and two shards under `helios serve`: on `broker`, or with None on SQLite."""
+
+    def __init__(self, folder, broker, graph=GRAPH, **changed_flags):
+        self.broker, self.killed = broker, set()
+        self.cluster = Cluster(folder, graph, *flags(**changed_flags), kafka=broker and broker.bootstrap)
+
+    def __enter__(self):
+        with ExitStack() as exits:
+            cluster = exits.enter_context(self.cluster)
+            self.client = exits.enter_context(helios.Client(cluster.url))
+            file = read_graph_file(cluster.graph_path)
+            self.log = exits.enter_context(closing(open_log(file, cluster.data_dir, cluster.kafka, "test")))
+            self.stream = exits.enter_context(closing(Stream(cluster)))
+            self.stream.flow()
+            self._exits = exits.pop_all()
+        return self
+
+    def __exit__(self, *exception):
+        return self._exits.__exit__(*exception)
+
+    def workers(self):
+        return {worker["id"]: worker for worker in self.client.status()["workers"] if worker["alive"]}
+
+    def worker(self, id):
+        return eventually(lambda: self.workers().get(id))
+
+    def reports(self):
+        return Samplers(self.log, PARTITIONS).reports()
+
+    def start_of(self, address):
+        return self.log.starts([address])[address]
+
+    def end_of(self, address):
+        return self.log.ends([address])[address]
+
+    def by_hand(self, name, id, *arguments):
+        """A worker beside those that `helios serve` runs, for a `with`."""
+        arguments = [name, *self.cluster.storage_flags, "--id", id, "--port", 0, *arguments]
+        return closing(RoleProcess(arguments, self.cluster.folder / f"{id}.log"))
+
+    def restart(self, how=signal.SIGTERM, **changed_flags):
+        self.stop(how)
+        self.cluster.start(*flags(**changed_flags))
+
+    def stop(self, how=signal.SIGTERM):
+        pids = {worker["pid"] for worker in self.workers().values()}
+        self.killed |= pids
+        code = self.cluster.stop(how)
+        eventually(lambda: not any(map(is_running, pids)))
+        return code
+
+    def wait_until_ready(self):
+        """Status believes in a killed worker for a few seconds, so that alone would not do."""
+
+        def ready():
+            status = self.client.status()
+            alive = [worker for worker in status["workers"] if worker["alive"]]
+            return status["ready"] and all(w["ready"] and w["pid"] not in self.killed for w in alive)
+
+        eventually(ready)
+
+    def wait_until_recovered(self):
+        """Until a write made from now on is visible, and status is ready."""
+        self.stream.flow(2)  # the first may have been under way already
+        self.client.barrier(timeout_s=120)
+        self.wait_until_ready()
+
+    def check(self):
+        """Leaves the stream flowing."""
+        self.wait_until_recovered()
+        self.stream.pause()
+        self.client.barrier(timeout_s=120)
+        self.assert_answers(lambda query, seeds: self.client.sample(query, seeds).to_dict())
+        shards = self.client.status()["shards"]
+        rows = sum(self.rows_of(shard, shards) for shard in range(shards))
+        with suppress(AssertionError):  # on a busy machine, status may fall back on a heartbeat
+            eventually(lambda: self.client.status()["cache"]["rows"] == rows, 20)
+        assert self.client.status()["cache"]["rows"] == rows
+        assert "Traceback" not in self.cluster.output
+        self.stream.flow(1)
+
+    def rows_of(self, shard, shards):
+        return sum(len(self.stream.oracle.cache_rows(query, shard, shards)) for query in QUERIES)
+
+    def assert_answers(self, sample):
+        seeds = sorted(self.stream.students)
+        answers = {query: sample(query, seeds) for query in QUERIES}
+        ids, (hop,) = answers["everything"]["vertices"]["Student"]["id"], answers["everything"]["hops"]
+        found = zip(hop["center"], hop["neighbor"], hop["time_us"], strict=True)
+        assert {(ids[center], ids[neighbor], at) for center, neighbor, at in found} == self.stream.edges
+        for query, answer in answers.items():
+            assert_same(answer, self.stream.oracle.answer(query, seeds))
+
+    @contextmanager
+    def no_request_fails(self):
+        """Samples from several threads meanwhile. Every seed has messages, so no answer may be empty."""
+        self.stream.pause()
+        self.client.barrier()
+        seeds = sorted({src for src, _, _ in self.stream.edges})
+        refusals, failures, answered, done = len(self.stream.refusals), [], [0] * 3, threading.Event()
+
+        def ask(thread):
+            with helios.Client(self.cluster.url) as client:
+                while not done.is_set():
+                    asked = [seeds[(7 * answered[thread] + n) % len(seeds)] for n in range(1 + 2 * thread)]
+                    try:
+                        hop = client.sample("contacts", asked).hops[0]
+                        assert len(set(hop.center.tolist())) == len(set(asked)), f"{asked} lack neighbors"
+                    except Exception as error:
+                        failures.append(error)
+                    answered[thread] += 1
+                    time.sleep(0.01)
+
+        def each_answers_more():
+            before = list(answered)
+            eventually(lambda: all(now > then + 10 for now, then in zip(answered, before, strict=True)))
+
+        threads = [threading.Thread(target=ask, args=(n,)) for n in range(len(answered))]
+        for thread in threads:
+            thread.start()
+        try:
+            self.stream.flow(1)
+            each_answers_more()
+            yield
+            each_answers_more()
+        finally:
+            done.set()
+            for thread in threads:
+                thread.join()
+        assert failures == []
+        assert self.stream.refusals[refusals:] == []
+
+    def problems(self):
+        with suppress(Unavailable):
+            return "; ".join(self.client.status()["problems"])
+        return ""
