@@ -3,6 +3,9 @@ BIN := .venv/bin
 SEEDS ?= 1000
 FIRST_SEED ?= 0
 
+# Installs skip compiling to bytecode, which Python then does once for the modules that are used.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo test test-all lint simulate kafka bench bench-quick clean
 
 install: .venv/.installed

@@ -1,10 +1,10 @@
 """The barrier. It keeps no state: it waits for committed offsets to reach the ends that it saw, round by round."""
 
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Protocol
 
 from helios.cluster import topics
-from helios.cluster.catalog import Catalog, Generation
+from helios.cluster.catalog import Catalog
 from helios.log.interface import Address, Log
 from helios.wire.envelope import encode
 from helios.wire.messages import Report, Tick, decode_report
@@ -54,23 +54,24 @@ class Samplers:
 
 
 def barrier(
-    log: Log, catalog: Catalog, generations: Iterable[Generation], servers: Servers, now_us: Callable[[], int]
+    log: Log, catalog: Catalog, shards: int, servers: Servers, now_us: Callable[[], int]
 ) -> Iterator[str]:
-    """Ends once every update accepted before it shows in these generations. Yields what it is waiting for."""
-    generations = list(generations)
+    """Ends once every update accepted before it shows, with a worker ready for each of `shards`.
+
+    It covers generations that are being built too, since one of them may take over right afterwards.
+    """
     samplers = Samplers(log, catalog.schema.partitions)
     yield from _round(log, samplers, topics.UPDATES)
     if (yield from _round(log, samplers, topics.HISTORY)):
         yield from _round(log, samplers, topics.HISTORY)  # the edges that were passed on
     samplers.tick(catalog, now_us())
     # The tick, and then the wants of each hop in turn.
-    for _ in range(1 + max((generation.plan.depth for generation in generations), default=0)):
+    for _ in range(1 + max((generation.plan.depth for generation in catalog.generations), default=0)):
         if not (yield from _round(log, samplers, topics.WANTS)):
             break
-    layouts = {generation.shards for generation in generations}
-    ends = log.ends([address for shards in layouts for address in topics.every_shard(shards)])
-    by_layout = {shards: [ends[address] for address in topics.every_shard(shards)] for shards in layouts}
-    yield from iter(servers.waiting_for(catalog.version, by_layout, max(layouts, default=0)), None)
+    ends = log.ends([address for count in catalog.layouts for address in topics.every_shard(count)])
+    by_layout = {count: [ends[address] for address in topics.every_shard(count)] for count in catalog.layouts}
+    yield from iter(servers.waiting_for(catalog.version, by_layout, shards), None)
 
 
 def _round(log: Log, samplers: Samplers, topic: str) -> Generator[str, None, bool]:

@@ -36,14 +36,17 @@ class Control:
     def barrier(self) -> Iterator[str]:
         while True:
             catalog = self.catalog
-            yield from barrier(self._log, catalog, catalog.active.values(), self._servers, self._now_us)
-            lost_below = max(report.lost_below for report in self.samplers.reports())
-            # A generation that took over meanwhile has had only its own, earlier, barrier.
-            if self.catalog.active == catalog.active and all(
-                g.id >= lost_below for g in catalog.active.values()
-            ):
-                return
-            yield "queries are being subscribed again"
+            for waiting in barrier(self._log, catalog, catalog.active_shards, self._servers, self._now_us):
+                if self.catalog.active_shards < catalog.active_shards:  # it may be waiting for a spare one
+                    break
+                yield waiting
+            else:
+                lost_below = max(report.lost_below for report in self.samplers.reports())
+                if all(generation.id >= lost_below for generation in catalog.active.values()):
+                    if self.catalog.version != catalog.version:  # what it retired may have missed updates
+                        yield from self._announce()
+                    return
+                yield "queries are being subscribed again"
 
     def install(self, name: str, text: str) -> Iterator[str]:
         wanted = self._edit(lambda catalog: changes.with_query(catalog, name, text)).newest[name]
@@ -84,7 +87,7 @@ class Control:
         whole = [g for g in catalog.generations if not g.active and all(g.id in r.opened for r in reports)]
         if not whole:
             return
-        for waiting in barrier(self._log, catalog, whole, self._servers, self._now_us):
+        for waiting in barrier(self._log, catalog, max(g.shards for g in whole), self._servers, self._now_us):
             if (
                 self.catalog.version != catalog.version
             ):  # it may be waiting for shards that are no longer wanted

@@ -138,7 +138,10 @@ class Holding:
     def progress(self) -> Progress:
         report, state = self._report, self.partition.state
         report.newest_us, report.clock_us, report.updates = state.newest_us, state.clock_us, state.updates
-        report.lost_below = state.lost_below
+        report.lost_below, report.filling = (
+            state.lost_below,
+            state.backfill.tables if state.backfill else None,
+        )
         report.opened, report.rejected = self._fold.opened, self.partition.rejected
         report.state_bytes = self.partition.tables.nbytes
         return Progress(dict(self.offsets), encode(report))

@@ -50,7 +50,7 @@ class Recovery:
                 yield
         except Trimmed as error:
             self.lose_wants(partition, error)
-        yield from self._refill_published_tables(partition)
+        yield from self._redo_backfill(partition, report)
 
     def lose_wants(self, partition: Partition, error: Trimmed) -> None:
         _logger.error("%s. Every query will be subscribed again from the tables", error)
@@ -81,20 +81,16 @@ class Recovery:
                 report.checkpoints = report.checkpoints[:-1]
         return None
 
-    def _refill_published_tables(self, partition: Partition) -> Iterator[None]:
-        """A backfill is not on the log, but an `Open` proves that it had ended. It must be so again first."""
-        backfill, publishers = partition.state.backfill, partition.tables.publishers.values()
-        if not backfill or not any(
-            p.subscriptions.opened and backfill.holds_up(p.generation) for p in publishers
-        ):
-            return
-        for fetched in self._range(
-            Address(topics.HISTORY, partition.number), backfill.position, backfill.end
-        ):
-            partition.fold_past(fetched, None)
-            yield
-        # Nothing was passed on just now, and a later query may still be waiting for that.
-        partition.state.backfill = replace(backfill, tables=[]) if backfill.sides else None
+    def _redo_backfill(self, partition: Partition, report: Report) -> Iterator[None]:
+        """Tables that the last report called whole must be whole again before anything is published from them."""
+        backfill = partition.state.backfill
+        if backfill and not set(backfill.tables) <= set(report.filling or ()):
+            history = Address(topics.HISTORY, partition.number)
+            for fetched in self._range(history, backfill.position, backfill.end):
+                partition.fold_past(fetched, None)
+                yield
+            backfill = replace(backfill, tables=[])  # no edge was passed on just now, so that part stays
+        partition.state.backfill = None if report.filling is None else backfill
 
     def _range(self, address: Address, position: int, end: int) -> Iterator[Fetched]:
         while position < end:

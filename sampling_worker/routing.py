@@ -29,7 +29,7 @@ class Routed(NamedTuple):
 def route(catalog: Catalog, address: Address, fetched: Fetched, now_us: int) -> Routed:
     batches: list[Batch] = []
     rejections: list[Output] = []
-    records, messages, indexes = fetched.values, np.arange(len(fetched.values)), {}
+    records, messages, indexes = fetched.values, np.arange(len(fetched.values)), dict[int, int]()
     if not set(map(_FIRST_BYTE, records)) <= _RECORD_STARTS:
         records, messages, indexes = _unpack(catalog, address, fetched, now_us, batches, rejections)
     stamps_us = np.array(fetched.times_ms, np.int64)[messages] * 1000

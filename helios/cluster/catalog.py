@@ -41,6 +41,11 @@ class Catalog(Struct, frozen=True, tag="catalog"):
         return {generation.query: generation for generation in self.generations if generation.active}
 
     @property
+    def active_shards(self) -> int:
+        """How many shards must have a worker for every query to answer."""
+        return max((generation.shards for generation in self.generations if generation.active), default=0)
+
+    @property
     def layouts(self) -> set[int]:
         """The numbers of shards in use. There are two while the number changes."""
         return {generation.shards for generation in self.generations}

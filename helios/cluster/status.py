@@ -16,7 +16,7 @@ def cluster_status(
     heard = sorted(workers, key=lambda worker: (_ROLE_ORDER[worker.beat.role], worker.beat.id))
     alive = [worker.beat for worker in heard if worker.is_alive(now_s)]
     serving = {beat.shard: beat for beat in alive if beat.role == "serving" and beat.ready}
-    shards = max((generation.shards for generation in catalog.active.values()), default=catalog.shards)
+    shards = catalog.active_shards or catalog.shards
     sampled = {partition for beat in alive for partition in beat.partitions}
     unsampled = sorted(set(range(catalog.schema.partitions)) - sampled)
     problems = [problem for beat in alive for problem in beat.problems]

@@ -8,6 +8,7 @@ from msgspec import Meta, Struct
 
 from helios import limits
 from helios.cluster.catalog import Catalog
+from helios.query.model import ReservoirSpec
 from helios.updates.batches import BEFORE_ALL_US, EdgeBatch, NameBatch, VertexBatch
 from helios.wire.envelope import Decoder, encode
 
@@ -91,6 +92,8 @@ class Report(Struct, kw_only=True):
     """Generations that cannot be built, and why."""
     lost_below: int = 0
     """Generations below this have lost their subscriptions here."""
+    filling: list[ReservoirSpec] | None = None
+    """The tables that a backfill has yet to fill, or None if there is no backfill."""
     checkpoints: list[Manifest] = []
     """The last two, oldest first."""
     unsaved_bytes: int = 0

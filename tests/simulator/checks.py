@@ -64,7 +64,7 @@ def _compare(oracle, generation, answer, ids, disjoint):
 
 
 def _check_own_seeds(world, oracle, generation, replica):
-    query, ids = replica.follower.queries[generation.query], _candidates(world, generation)
+    query, ids = replica.follower.generations[generation.id], _candidates(world, generation)
     shards = places_of(_seeds(query, ids).keys, SHARD_STREAM, generation.shards)
     own = [each for each, shard in zip(ids, shards, strict=True) if shard == replica.shard]
     for disjoint in (True, False):
@@ -82,7 +82,7 @@ def _check_own_seeds(world, oracle, generation, replica):
 def _check_mixed_seeds(world, oracle, generation, holders):
     ids, table, disjoint = _candidates(world, generation), RowTable(), world.rng.random() < 0.5
     for shard, replica in {replica.shard: replica for replica in holders}.items():
-        query = replica.follower.queries[generation.query]
+        query = replica.follower.generations[generation.id]
         keys = _seeds(query, ids).keys
         words = replica.follower.cache.rows_for(
             query, keys[places_of(keys, SHARD_STREAM, generation.shards) == shard]
