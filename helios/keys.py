@@ -3,6 +3,8 @@
 `helios.kernels.hashing` does the same for columns, and a test holds the two together.
 """
 
+from functools import lru_cache
+
 _MASK = 2**64 - 1
 _SHARD_STREAM = 2
 
@@ -18,6 +20,7 @@ def absorb(state: int, word: int) -> int:
     return _signed(x ^ (x >> 31))
 
 
+@lru_cache(maxsize=4096)
 def text_key(text: bytes) -> int:
     a, b, c, d = 0x736F6D6570736575, 0x646F72616E646F6D, 0x6C7967656E657261, 0x7465646279746573
     padded = text + bytes(7 - len(text) % 8) + bytes([len(text) % 256])

@@ -1,6 +1,9 @@
 """Compiles a query's plan into what the answer kernel follows."""
 
-from collections.abc import Callable, Iterator
+import struct
+from collections.abc import Callable
+from functools import cache
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import msgspec
@@ -20,6 +23,7 @@ from helios.schema.model import Feature, Schema, VertexType
 from helios.tables.entries import as_words
 
 _NO_TEXTS = np.zeros(0, np.int64)
+_MAP16, _ARRAY16 = 0xDE, 0xDC
 _TEXT_BYTES = 3 + limits.MAX_ID_BYTES
 
 
@@ -69,12 +73,12 @@ class CompiledQuery:
             edge_limit=limits.MAX_ANSWER_EDGES,
         )
         self._gathered_route = self.route._replace(seed_tables=0)
-        self._templates = [_template(_tree(schema, generation, disjoint)) for disjoint in (False, True)]
+        self._template = cache(lambda disjoint: _template(_tree(schema, generation, disjoint)))
 
     def answer(self, store: Store, seeds: Seeds, disjoint: bool, gathered: bool = False) -> Answer:
         """`gathered` is for rows brought together from several shards, among which empty ones are spelled out."""
         route = self._gathered_route if gathered else self.route
-        body, pending = reply(store, route, self._templates[disjoint], seeds.keys, seeds.texts, disjoint)
+        body, pending = reply(store, route, self._template(disjoint), seeds.keys, seeds.texts, disjoint)
         if not len(body):
             raise answer_too_large()
         return Answer(body.tobytes(), pending)
@@ -155,29 +159,21 @@ def _array(dtype: str, count: _Hole, data: _Hole, shape: tuple[int, ...] = ()) -
 
 
 def _template(tree: dict[str, Any]) -> Template:
-    literals, instructions, start = bytearray(), [], 0
-    for piece in (*_pieces(tree), _Hole(ops.NOTHING)):
-        if isinstance(piece, bytes):
-            literals += piece
+    literals, ends = bytearray(), [0]
+    holes: list[_Hole] = []
+
+    def write(node: Any) -> None:
+        if isinstance(node, _Hole):
+            holes.append(node)
+            ends.append(len(literals))
+        elif isinstance(node, dict | list):
+            literals.extend(struct.pack(">BH", _MAP16 if isinstance(node, dict) else _ARRAY16, len(node)))
+            for item in chain.from_iterable(node.items()) if isinstance(node, dict) else node:
+                write(item)
         else:
-            instructions.append((start, len(literals) - start, *piece))
-            start = len(literals)
-    return Template(
-        np.array(instructions, np.int64), np.frombuffer(literals, np.uint8), limits.MAX_ANSWER_BYTES
-    )
+            literals.extend(msgspec.msgpack.encode(node))
 
-
-def _pieces(node: Any) -> Iterator[bytes | _Hole]:
-    """A tree's MessagePack, in the pieces between its holes."""
-    if isinstance(node, _Hole):
-        yield node
-    elif isinstance(node, dict):
-        yield b"\xde" + len(node).to_bytes(2, "big")
-        for key, value in node.items():
-            yield from (*_pieces(key), *_pieces(value))
-    elif isinstance(node, list):
-        yield b"\xdc" + len(node).to_bytes(2, "big")
-        for item in node:
-            yield from _pieces(item)
-    else:
-        yield msgspec.msgpack.encode(node)
+    write(tree)
+    write(_Hole(ops.NOTHING))
+    steps = [(start, end - start, *hole) for (start, end), hole in zip(pairwise(ends), holes, strict=True)]
+    return Template(np.array(steps, np.int64), np.frombuffer(literals, np.uint8), limits.MAX_ANSWER_BYTES)

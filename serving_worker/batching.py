@@ -7,7 +7,8 @@ from typing import Generic, TypeVar
 
 from helios.errors import HeliosError, InvalidInput, Overloaded
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _MAX_WAITING = 4_096
 

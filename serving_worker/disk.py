@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -153,7 +154,7 @@ class DamagedCache(Unavailable):
     """The folder holds nothing that the samplers cannot send again, so it can be deleted."""
 
 
-def _row_keys(generation: int, names: np.ndarray) -> list[bytes]:
+def _row_keys(generation: int, names: np.ndarray) -> list[Any]:
     keys = np.empty(len(names), _ROW_KEY)
     keys["generation"], keys["table"], keys["key"] = generation, names[:, 0], names[:, 1]
     return keys.view(f"V{_ROW_KEY.itemsize}").tolist()

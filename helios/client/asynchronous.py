@@ -85,7 +85,7 @@ class AsyncClient(Writer[Awaitable[int]]):
                 if isinstance(wanted, Request):
                     result = await self._request(wanted)
                 elif isinstance(wanted, float):
-                    result = await asyncio.sleep(wanted)
+                    await asyncio.sleep(wanted)
                 else:  # reading a file and encoding batches would block the loop
                     result = await asyncio.to_thread(next, wanted, None)
         except StopIteration as end:

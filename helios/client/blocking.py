@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping
+from itertools import product
 from typing import Any, Self, TypeVar, Unpack
 
 import urllib3
@@ -14,6 +15,7 @@ from helios.cluster.catalog import Catalog
 from helios.errors import CorruptData
 from helios.files.options import FilePath, LoadOptions, LoadProgress, LoadResult
 from helios.sample import Sample
+from helios.updates.batches import NameBatch
 from helios.updates.writer import Batches, Writer
 from helios.web.access import client_context
 from helios.web.internal import HistoryPage
@@ -112,12 +114,14 @@ class Client(Writer[int]):
         from helios.updates.checks import check_placed
 
         schema = self._catalog().schema
-        for partition in range(schema.partitions):
-            position, end = 0, None
-            while end is None or position < end:
-                target = f"/internal/history?partition={partition}&offset={position}"
+        positions = [0] * schema.partitions
+        # An update written during the first round may have left its names in a partition already read.
+        for names_only, partition in product((False, True), range(schema.partitions)):
+            end = None
+            while end is None or positions[partition] < end:
+                target = f"/internal/history?partition={partition}&offset={positions[partition]}"
                 page = _decode_page(self._run(self._connection.send("GET", target)))
-                position, end = page.position, page.end if end is None else end
+                positions[partition], end = page.position, page.end if end is None else end
                 for value in page.values:
                     try:
                         batches = [
@@ -127,7 +131,7 @@ class Client(Writer[int]):
                             check_placed(schema, batch)
                     except CorruptData:
                         continue  # the samplers set it aside too
-                    yield from batches
+                    yield from (batch for batch in batches if not names_only or isinstance(batch, NameBatch))
 
     def _run(self, call: Call[T]) -> T:
         result: object = None
@@ -136,8 +140,10 @@ class Client(Writer[int]):
                 wanted = call.send(result)
                 if isinstance(wanted, Request):
                     result = self._request(wanted)
+                elif isinstance(wanted, float):
+                    time.sleep(wanted)
                 else:
-                    result = time.sleep(wanted) if isinstance(wanted, float) else next(wanted, None)
+                    result = next(wanted, None)
         except StopIteration as end:
             return end.value
 
