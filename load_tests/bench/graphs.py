@@ -1,0 +1,116 @@
+"""The graphs and queries under test. IDs are dense from 0, and no two edges share a time, so TopK has no ties."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+CHUNK = 500_000
+
+
+class Edges(NamedTuple):
+    edge: str
+    src: np.ndarray
+    dst: np.ndarray
+    time_us: np.ndarray
+
+
+class Query(NamedTuple):
+    fanouts: tuple[int, ...] = (25, 10)
+    strategy: str = "TopK"
+
+    @property
+    def name(self) -> str:
+        return "_".join([self.strategy.lower(), *map(str, self.fanouts)])
+
+
+HEADLINE = Query()
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Seeds are of the first vertex type. Hop i follows edge type i, or else the last."""
+
+    vertices: dict[str, int]
+    ends: dict[str, tuple[str, str]]
+    edge_count: int
+    floats: int = 10
+    pairs: np.ndarray | None = None
+    """A real graph's sources and destinations, in order of time. Without them, edges are generated."""
+
+    @property
+    def seed_type(self) -> str:
+        return next(iter(self.vertices))
+
+    @property
+    def seed_count(self) -> int:
+        return self.vertices[self.seed_type]
+
+    def hops(self, query: Query) -> list[tuple[str, int]]:
+        names = list(self.ends)
+        return [(names[min(hop, len(names) - 1)], fanout) for hop, fanout in enumerate(query.fanouts)]
+
+    def text(self, query: Query) -> str:
+        steps = (f".outV('{edge}').sample({k}).by('{query.strategy}')" for edge, k in self.hops(query))
+        return f"g.V('{self.seed_type}'){''.join(steps)}"
+
+    def toml(self, query: Query = HEADLINE) -> str:
+        lines = ['[graph]\nname = "bench"\ntime_unit = "us"']
+        lines += [
+            f'[vertices.{name}]\nfeatures = {{ x = "float32[{self.floats}]" }}' for name in self.vertices
+        ]
+        lines += [f'[edges.{name}]\nfrom = "{a}"\nto = "{b}"' for name, (a, b) in self.ends.items()]
+        return "\n".join([*lines, f'[queries]\n{query.name} = "{self.text(query)}"\n'])
+
+    def features(self, vertex: str) -> np.ndarray:
+        random = np.random.default_rng([1, list(self.vertices).index(vertex)])
+        return random.random((self.vertices[vertex], self.floats), np.float32)
+
+    def edges(self, start: int = 0, stop: int | None = None) -> Iterator[Edges]:
+        """A part of an endless stream, the same however it is cut. An edge's time is its place in the stream."""
+        stop = self.edge_count if stop is None else stop
+        size = min(CHUNK, self.edge_count // (6 * len(self.ends)))
+        for number in range(start // size, -(-stop // size)):
+            first = number * size
+            edge, src, dst = self._chunk(number, size)
+            rows = slice(max(0, start - first), stop - first)
+            yield Edges(edge, src[rows], dst[rows], np.arange(first, first + len(src))[rows])
+
+    def degrees(self) -> dict[str, np.ndarray]:
+        counts = {edge: np.zeros(self.vertices[source], np.int64) for edge, (source, _) in self.ends.items()}
+        for part in self.edges():
+            counts[part.edge] += np.bincount(part.src, minlength=len(counts[part.edge]))
+        return counts
+
+    def _chunk(self, number: int, size: int) -> tuple[str, np.ndarray, np.ndarray]:
+        edge = list(self.ends)[number % len(self.ends)]
+        if self.pairs is not None:
+            return edge, *self.pairs[:, number * size : (number + 1) * size]
+        sources, destinations = (self._by_rank[vertex] for vertex in self.ends[edge])
+        u, v = np.random.default_rng([2, number]).random((2, size))
+        src = sources[(len(sources) * u * u * u).astype(np.int64)]
+        return edge, src, destinations[(len(destinations) * v * v).astype(np.int64)]
+
+    @cached_property
+    def _by_rank(self) -> dict[str, np.ndarray]:
+        return {name: np.random.default_rng(3).permutation(count) for name, count in self.vertices.items()}
+
+
+def accounts(scale: float, floats: int = 10) -> Graph:
+    ends = {"Transfer": ("Account", "Account")}
+    return Graph({"Account": round(200_000 * scale)}, ends, round(10_000_000 * scale), floats)
+
+
+def shop(scale: float) -> Graph:
+    ends = {"Click": ("User", "Item"), "Similar": ("Item", "Item")}
+    return Graph(dict.fromkeys(("User", "Item"), round(100_000 * scale)), ends, round(10_000_000 * scale))
+
+
+def mathoverflow(path: Path) -> Graph:
+    """Users are renumbered and get generated features, and times become ranks."""
+    rows = np.loadtxt(path, np.int64)
+    users, pairs = np.unique(rows[np.argsort(rows[:, 2], kind="stable"), :2].T, return_inverse=True)
+    return Graph({"User": len(users)}, {"Replied": ("User", "User")}, len(rows), pairs=pairs.reshape(2, -1))

@@ -1,0 +1,61 @@
+"""The tools, ports and processes of the machine that runs the benchmarks."""
+
+import multiprocessing
+import os
+import platform
+import re
+import shutil
+import socket
+import subprocess
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+ROOT = Path(__file__).parents[2]
+
+
+class Missing(Exception):
+    """A tool, peer or data set is not installed."""
+
+
+def tool(name: str, package: str) -> str:
+    if path := shutil.which(name):
+        return path
+    raise Missing(f"{name} is not installed; on Debian, run `apt-get install {package}`")
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def cpu_s(pid: int) -> float:
+    """Of a process and its living descendants."""
+    process, total = psutil.Process(pid), 0.0
+    for each in (process, *process.children(recursive=True)):
+        with suppress(psutil.NoSuchProcess):
+            total += sum(each.cpu_times()[:2])
+    return total
+
+
+def own_process() -> ProcessPoolExecutor:
+    """For work that must not share the measuring process's GIL or heap."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
+def describe() -> str:
+    cpus = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpus.read_text()) if cpus.exists() else None
+    return (
+        f"{os.cpu_count()} cores of {model[1] if model else platform.machine()}, "
+        f"{psutil.virtual_memory().total / 2**30:.0f} GiB, Python {platform.python_version()}"
+    )
+
+
+def commit() -> str:
+    with suppress(OSError):
+        command = ["git", "describe", "--always", "--dirty"]
+        return subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.strip()
+    return ""

@@ -1,0 +1,42 @@
+"""What a section measured, as a JSON file of its own."""
+
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import msgspec
+
+from helios.errors import NewerFormat
+
+FORMAT = 1
+
+
+class Results(msgspec.Struct):
+    format: int = FORMAT
+    runs: dict[str, list[float]] = {}
+    """Every run of every figure."""
+    details: dict[str, Any] = {}
+    problems: list[str] = []
+    machine: str = ""
+    commit: str = ""
+    date: str = ""
+    taken_s: float = 0.0
+
+    def add(self, name: str, value: Any) -> None:
+        """A named tuple adds `name.field` for each of its fields."""
+        fields = value._asdict() if isinstance(value, tuple) else {"": value}
+        for field, number in fields.items():
+            self.runs.setdefault(f"{name}.{field}".rstrip("."), []).append(float(number))
+
+    def median(self, name: str) -> float:
+        return median(self.runs[name])
+
+    def save(self, path: Path) -> None:
+        path.write_bytes(msgspec.json.format(msgspec.json.encode(self)))
+
+    @classmethod
+    def read(cls, path: Path) -> "Results":
+        tree = msgspec.json.decode(path.read_bytes())
+        if tree["format"] > FORMAT:
+            raise NewerFormat(str(path), tree["format"], FORMAT)
+        return msgspec.convert(tree, cls)
