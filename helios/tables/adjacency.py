@@ -14,7 +14,7 @@ from helios.kernels.adjacency.schedule import pop_due
 from helios.kernels.adjacency.updates import apply_changes
 from helios.kernels.hashing import group_rows, number_keys
 from helios.kernels.priority import BY_ALL_FIELDS, BY_ENDS, DRAW_WEIGHT, ID, Ranking
-from helios.kernels.rows import END, FREE_WORDS, SWEEP
+from helios.kernels.rows import END, FREE_WORDS, SWEEP, Store
 from helios.tables.entries import widened
 from helios.tables.rows import Rows, RowTable
 
@@ -39,6 +39,12 @@ class Changes(NamedTuple):
 
 class Adjacency:
     """Takes and gives entries as `pack_entries` makes them. It is for one thread at a time."""
+
+    _ranking: Ranking
+    _shape: Shape
+    _work: Work
+    _nodes: RowTable
+    _queue: np.ndarray
 
     def __init__(
         self, ranking: Ranking, expires: bool, leaf_size: int = _LEAF_SIZE, fanout: int = _FANOUT
@@ -149,7 +155,7 @@ class Adjacency:
         self._queue = arrays["queue"].reshape(-1, 2).copy()
 
     @property
-    def _trees(self) -> tuple:
+    def _trees(self) -> tuple[Store, Shape, Ranking]:
         return self._nodes.store, self._shape, self._ranking
 
     def _clear(self, ranking: Ranking, leaf_size: int, fanout: int) -> None:

@@ -18,9 +18,10 @@ from helios.kernels.adjacency.layout import (
     node_header,
     room_for,
 )
+from helios.kernels.adjacency.packing import choose
 from helios.kernels.compiler import routine, subroutine
 from helios.kernels.memory import copy_words
-from helios.kernels.priority import DRAW_WEIGHT, Ranking, can_be_drawn, lead_of, set_draw
+from helios.kernels.priority import DRAW_WEIGHT, NEIGHBOR, TIME, Ranking, can_be_drawn, lead_of, set_draw
 from helios.kernels.rows import Store, claim, find
 
 SLOTS = 3
@@ -41,16 +42,26 @@ def child_of(nodes: Store, slot: int) -> int:
 
 
 @routine
+def search_branch(shape: Shape, arena: np.ndarray, branch: int, entries: np.ndarray, entry: int) -> int:
+    """The number of the slot under which the entry's edge belongs."""
+    word = TIME if shape.key_words > 1 else NEIGHBOR
+    low, rest, wanted = 0, count_of(arena, branch), entries[entry + word]
+    while rest > 1:
+        half = rest >> 1
+        key = slot_at(shape, branch, low + half) + KEY
+        after = wanted >= arena[key + word]
+        if wanted == arena[key + word]:
+            after = compare_keys(shape, entries, entry, arena, key) >= 0
+        low, rest = low + choose(after, half, 0), rest - half
+    return low
+
+
+@routine
 def descend(nodes: Store, shape: Shape, path: np.ndarray, node: int, entries: np.ndarray, entry: int) -> int:
     """From a root to the leaf where the entry's edge belongs. Fills the path."""
     arena = nodes.arena
     for level in range(level_of(arena, node), 0, -1):
-        low, rest = 0, count_of(arena, node)
-        while rest > 1:
-            half = rest >> 1
-            if compare_keys(shape, entries, entry, arena, slot_at(shape, node, low + half) + KEY) >= 0:
-                low += half
-            rest -= half
+        low = search_branch(shape, arena, node, entries, entry)
         path[2 * level], path[2 * level + 1] = node, low
         node = child_of(nodes, slot_at(shape, node, low))
     return node

@@ -4,7 +4,7 @@ the weight's bits, then the entry's other words. Draws are not kept, since a has
 import numpy as np
 
 from helios.kernels.adjacency.layout import DUE, Shape, compare_keys, count_of, node_header, room_for
-from helios.kernels.adjacency.packing import fits, frame, read_number, write_number
+from helios.kernels.adjacency.packing import choose, fits, frame, read_number, write_number
 from helios.kernels.compiler import routine, subroutine
 from helios.kernels.memory import copy_bytes, copy_words
 from helios.kernels.priority import DRAW_WEIGHT, ID, NEIGHBOR, TIME
@@ -63,15 +63,16 @@ def record_fits(shape: Shape, arena: np.ndarray, leaf: int, entries: np.ndarray,
 def drawable_weight(shape: Shape, arena: np.ndarray, leaf: int, index: int) -> float:
     neighbor, time, size = _widths(shape, arena[leaf + 1])
     bits = read_number(arena, 8 * (leaf + RECORDS) + index * size + neighbor + time, 4, 0)
-    return np.float64(np.int32(bits if bits < 0x7F800000 else 0).view(np.float32))
+    return np.float64(np.int32(choose(bits < 0x7F800000, bits, 0)).view(np.float32))
 
 
 @routine
 def leaf_weight(shape: Shape, arena: np.ndarray, leaf: int) -> float:
-    total = 0.0
-    for index in range(count_of(arena, leaf)):
-        total += drawable_weight(shape, arena, leaf, index)
-    return total
+    count, even, odd = count_of(arena, leaf), 0.0, 0.0  # two sums, so that the additions overlap
+    for pair in range(count >> 1):
+        even += drawable_weight(shape, arena, leaf, 2 * pair)
+        odd += drawable_weight(shape, arena, leaf, 2 * pair + 1)
+    return even + odd + (drawable_weight(shape, arena, leaf, count - 1) if count & 1 else 0.0)
 
 
 @routine
@@ -95,7 +96,7 @@ def search_leaf(
             if order == 0:
                 return middle, True
             before = order < 0
-        low, high = (low, middle) if before else (middle + 1, high)
+        low, high = choose(before, low, middle + 1), choose(before, middle, high)
     return low, False
 
 

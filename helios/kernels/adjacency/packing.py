@@ -36,6 +36,18 @@ def _store(typing: Any, words: Any, position: Any, value: Any) -> Any:
     return types.void(words, types.int64, types.int64), generate
 
 
+@intrinsic
+def choose(typing: Any, condition: Any, then: Any, otherwise: Any) -> Any:
+    """`then if condition else otherwise` without a jump, which a search would mispredict half the time."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        chosen = builder.select(*values)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    return types.int64(types.boolean, types.int64, types.int64), generate
+
+
 @routine
 def _mask(width: int) -> int:
     return (1 << 4 * width << 4 * width) - 1  # in two steps, since a shift by 64 is undefined

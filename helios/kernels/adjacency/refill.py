@@ -26,7 +26,7 @@ from helios.kernels.compiler import kernel, routine, subroutine
 from helios.kernels.memory import copy_words, prefetch_word
 from helios.kernels.priority import TIME, Ranking, compare
 from helios.kernels.reservoir import offer
-from helios.kernels.rows import BODY, Store, entries_of, find, make_header
+from helios.kernels.rows import BODY, Store, entries_of, find, make_header, prefetch_row, prefetch_slot
 
 _NEXT = DUE  # a refill chains the leaves that it has opened through this word, which only roots use
 
@@ -153,6 +153,17 @@ def _differ(a: np.ndarray, i: int, b: np.ndarray, j: int, words: int) -> bool:
     return same < words
 
 
+@routine
+def _prefetch_ahead(
+    nodes: Store, held: np.ndarray, positions: np.ndarray, keys: np.ndarray, group: int, words: int
+) -> None:
+    prefetch_slot(nodes, ROOTS, keys[group + 4])
+    prefetch_row(nodes, ROOTS, keys[group + 2])
+    end = positions[group + 4] + BODY + words
+    for word in range(end, end - min(words, 128) - 8, -8):
+        prefetch_word(held, word)
+
+
 @kernel
 def changed_rows(
     nodes: Store,
@@ -176,7 +187,7 @@ def changed_rows(
     rows, end = np.empty(room, np.int64), 0
     for group in range(len(keys)):
         if group + 4 < len(keys):
-            prefetch_word(held, positions[group + 4] + BODY + (size - 1) * stride)
+            _prefetch_ahead(nodes, held, positions, keys, group, size * stride)
         old, body = positions[group] + BODY, end + BODY
         count = old_count = entries_of(held[old - 1]) if positions[group] >= 0 else 0
         whole = count < size  # the row has every edge that can be drawn

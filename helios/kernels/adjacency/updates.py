@@ -33,12 +33,13 @@ from helios.kernels.adjacency.leaves import (
     unpack_leaf,
     write_record,
 )
+from helios.kernels.adjacency.lookahead import WINDOW, look_ahead
 from helios.kernels.adjacency.rebalance import settle
 from helios.kernels.adjacency.schedule import schedule
 from helios.kernels.compiler import kernel, routine
 from helios.kernels.memory import copy_words
 from helios.kernels.priority import TIME, Ranking, compare_contents
-from helios.kernels.rows import END, ROWS, Store, find, prefetch_row, prefetch_slot
+from helios.kernels.rows import END, ROWS, Store, find
 
 # What a record did.
 IGNORED, ADDED, REPLACED = range(3)
@@ -74,10 +75,9 @@ def _put(
         if not found:
             leaf = open_gap(nodes, shape, leaf, index)
         write_record(shape, arena, leaf, index, entries, entry)
+        weight = leaf_weight(shape, arena, leaf) if height else 0.0
         for level in range(1, height + 1):
-            if level == 1:
-                weight = leaf_weight(shape, arena, leaf)
-            else:
+            if level > 1:
                 weight = branch_weight(shape, arena, path[2 * level - 2])
             set_weight(shape, arena, path[2 * level], path[2 * level + 1], weight)
         return outcome, 0
@@ -149,11 +149,11 @@ def apply_changes(
     A center that has no entry (they come last in `centers`) is cleared of expired records. The queue is
     empty if nothing ever expires, and otherwise has room for one pair more than there are distinct centers.
     """
-    arena, unscheduled = nodes.arena, False
+    arena, unscheduled, warm = nodes.arena, False, done
     while done < len(order):
-        if done + 16 < len(order):
-            prefetch_slot(nodes, ROOTS, centers[order[done + 16]])
-            prefetch_row(nodes, ROOTS, centers[order[done + 8]])
+        if done >= warm and done + 1 < len(order):
+            look_ahead(nodes, shape, work.path, centers, entries, order, done)
+            warm = done + WINDOW
         record = order[done]
         center, entry = centers[record], record * shape.stride
         root = find(nodes, ROOTS, center)
