@@ -9,7 +9,7 @@ from coordinator.service import Coordinator
 from helios.cli.options import checkpoint_option, replace_queries_option, role_options, shards_option
 from helios.cli.running import run_command
 from helios.cluster.presence import Presence
-from helios.cluster.setup import apply_graph_file
+from helios.cluster.setup import apply_graph_file, refuse_second_coordinator
 from helios.process.role import Role
 from helios.web.metrics import expose
 
@@ -28,6 +28,7 @@ def command(
         if resume:
             catalog = role.wait_for_catalog()
         else:
+            refuse_second_coordinator(role.log, role.graph_file.schema.name)
             catalog = apply_graph_file(role.log, role.graph_file, shards, replace_queries)
         coordinator = Coordinator(role.log, catalog, role.heartbeat(), role.tokens, checkpoint_seconds)
         role.on_exit(coordinator.control.close)

@@ -1,14 +1,34 @@
 """Creates a graph on its log, or brings a stored one in line with its graph file."""
 
+import time
 import uuid
 from contextlib import closing
 
 from helios.cluster import changes, topics
 from helios.cluster.catalog import Catalog
 from helios.cluster.catalog_log import CatalogReader, publish_catalog
+from helios.cluster.presence import BEAT_S, Roster
 from helios.errors import Conflict
 from helios.log.interface import Log
 from helios.schema.graph_file import GraphFile
+
+
+def refuse_second_coordinator(log: Log, name: str) -> None:
+    """Two would give one version of the catalog two meanings."""
+    if not log.partitions(topics.HEARTBEATS.topic):
+        return
+    with closing(Roster(log)) as roster:
+        roster.catch_up()
+        last_s = max((worker.at_s for worker in roster.of_role("coordinator")), default=0.0)
+        deadline = min(last_s, time.time()) + 2.5 * BEAT_S  # after a crash, its last beat is still recent
+        while time.time() < deadline:
+            roster.listen(0.1)
+            for worker in roster.of_role("coordinator"):
+                if worker.at_s > last_s:
+                    raise Conflict(
+                        f"the graph {name!r} is already being served: its coordinator is process "
+                        f"{worker.beat.pid} at {worker.beat.url}. Stop it, or add only sampling and serving workers"
+                    )
 
 
 def apply_graph_file(

@@ -51,10 +51,12 @@ class Database:
             (version,) = sql.execute("PRAGMA user_version").fetchone()
         if version > FORMAT_VERSION:
             raise NewerFormat(f"the log {self._path}", version, FORMAT_VERSION)
-        if version == 0:
-            with self._translated():
+        with self._translated():
+            if version == 0:
                 self._connection.execute("PRAGMA page_size = 16384")
-                self._lock_with("PRAGMA journal_mode = WAL", time.monotonic() + LOCK_TIMEOUT_S)
+            # Every time, because a backup made by VACUUM INTO is not in WAL mode.
+            self._lock_with("PRAGMA journal_mode = WAL", time.monotonic() + LOCK_TIMEOUT_S)
+        if version == 0:
             with self.writing() as sql:
                 if sql.execute("PRAGMA user_version").fetchone() == (0,):
                     for table in _TABLES:

@@ -11,10 +11,10 @@ from typing import Self
 
 from helios.cluster.catalog import Catalog
 from helios.cluster.catalog_log import CatalogReader
-from helios.cluster.presence import BEAT_S, Roster
-from helios.cluster.setup import apply_graph_file
+from helios.cluster.presence import Roster
+from helios.cluster.setup import apply_graph_file, refuse_second_coordinator
 from helios.cluster.status import cluster_status
-from helios.errors import Conflict, HeliosError, Unavailable
+from helios.errors import HeliosError, Unavailable
 from helios.process.children import Child
 from helios.process.listening import check_certificate, listen, url_of
 from helios.process.storage import data_folder, lock, open_log
@@ -74,8 +74,8 @@ class Supervisor:
                 closing(open_log(file, self._folder, settings.kafka, "coordinator"))
             )
             self._catalogs = exits.enter_context(closing(CatalogReader(self._log)))
-            if settings.kafka and self._catalogs.latest():
-                self._refuse_if_running(file.schema.name)
+            if settings.kafka:  # on SQLite, the folder's lock has seen to this
+                refuse_second_coordinator(self._log, file.schema.name)
             self.catalog = apply_graph_file(
                 self._log, file, settings.shards, settings.replace_queries, nothing_running=True
             )
@@ -139,20 +139,6 @@ class Supervisor:
         self._match_shards(self.catalog)
         for child in self._children.values():
             child.keep_running(_SILENCE_S["kafka" if self._settings.kafka else "sqlite"])
-
-    def _refuse_if_running(self, name: str) -> None:
-        with closing(Roster(self._log)) as roster:
-            roster.catch_up()
-            last_s = max((worker.at_s for worker in roster.of_role("coordinator")), default=0.0)
-            deadline = min(last_s, time.time()) + 2.5 * BEAT_S  # after a crash, its last beat is still recent
-            while time.time() < deadline:
-                roster.listen(0.1)
-                for worker in roster.of_role("coordinator"):
-                    if worker.at_s > last_s:
-                        raise Conflict(
-                            f"the graph {name!r} is already being served from this Kafka (process {worker.beat.pid}, "
-                            f"{worker.beat.url}); stop it, or add workers with the role commands"
-                        )
 
     def _arguments(self) -> list[str]:
         settings = self._settings
