@@ -88,7 +88,9 @@ class MissingExtra(HeliosError, ImportError):
     """An optional dependency is not installed."""
 
     def __init__(self, what: str, extra: str) -> None:
-        super().__init__(f"{what} needs packages that are not installed: pip install 'helios-graph[{extra}]'")
+        super().__init__(
+            f"{what} needs packages that are not installed; in the Helios checkout, run pip install '.[{extra}]'"
+        )
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:

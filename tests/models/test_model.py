@@ -153,7 +153,7 @@ def test_a_missing_or_cut_file_is_refused(exported, tmp_path):
 
 def test_a_missing_extra_is_named(exported, monkeypatch):
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
-    with pytest.raises(HeliosError, match=r"helios-graph\[onnx\]"):
+    with pytest.raises(HeliosError, match=r"pip install '\.\[onnx\]'"):
         opened(exported)
 
 
