@@ -18,7 +18,10 @@ from tests.failures.scene import PARTITIONS, http, is_running
 
 
 def kill(scene, *ids):
-    pids = [scene.worker(id)["pid"] for id in ids]
+    return _kill(scene, [scene.worker(id)["pid"] for id in ids])
+
+
+def _kill(scene, pids):
     scene.killed.update(pids)
     at_s = time.monotonic()
     for pid in pids:
@@ -27,7 +30,7 @@ def kill(scene, *ids):
 
 
 def kill_every_worker(scene):
-    return kill(scene, *scene.workers())
+    return _kill(scene, [worker["pid"] for worker in scene.workers().values()])
 
 
 def kill_everything(scene):

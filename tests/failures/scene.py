@@ -5,6 +5,7 @@ import signal
 import subprocess
 import threading
 import time
+import tomllib
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from helios.errors import Unavailable
 from helios.process.storage import open_log
 from helios.schema.graph_file import read_graph_file
 from tests.cluster import START_S, Cluster, clean_environment, command, eventually
-from tests.failures.stream import GRAPH, QUERIES, Stream
+from tests.failures.stream import GRAPH, Stream
 from tests.oracle import assert_same
 
 PARTITIONS = 4
@@ -35,6 +36,10 @@ def http(method, url, **options):
 def is_running(pid):
     state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True).stdout
     return bool(state.strip()) and not state.strip().startswith("Z")
+
+
+def resident_bytes(pid):
+    return 1024 * int(subprocess.check_output(["ps", "-o", "rss=", "-p", str(pid)]))
 
 
 class RoleProcess:
@@ -77,6 +82,8 @@ class Scene:
 
     def __init__(self, folder, broker, graph=GRAPH, **changed_flags):
         self.broker, self.killed = broker, set()
+        self.queries = tomllib.loads(graph)["queries"]
+        """The texts of the queries that `check` expects, and no others may hold rows."""
         self.cluster = Cluster(folder, graph, *flags(**changed_flags), kafka=broker and broker.bootstrap)
 
     def __enter__(self):
@@ -112,6 +119,10 @@ class Scene:
         """A worker beside those that `helios serve` runs, for a `with`."""
         arguments = [name, *self.cluster.storage_flags, "--id", id, "--port", 0, *arguments]
         return closing(RoleProcess(arguments, self.cluster.folder / f"{id}.log"))
+
+    def install(self, name, text):
+        self.client.install_query(name, text)
+        self.queries[name] = text
 
     def restart(self, how=signal.SIGTERM, **changed_flags):
         self.stop(how)
@@ -155,16 +166,17 @@ class Scene:
         self.stream.flow(1)
 
     def rows_of(self, shard, shards):
-        return sum(len(self.stream.oracle.cache_rows(query, shard, shards)) for query in QUERIES)
+        rows = self.stream.oracle.cache_rows
+        return sum(len(rows(query, shard, shards, text)) for query, text in self.queries.items())
 
     def assert_answers(self, sample):
         seeds = sorted(self.stream.students)
-        answers = {query: sample(query, seeds) for query in QUERIES}
+        answers = {query: sample(query, seeds) for query in self.queries}
         ids, (hop,) = answers["everything"]["vertices"]["Student"]["id"], answers["everything"]["hops"]
         found = zip(hop["center"], hop["neighbor"], hop["time_us"], strict=True)
         assert {(ids[center], ids[neighbor], at) for center, neighbor, at in found} == self.stream.edges
         for query, answer in answers.items():
-            assert_same(answer, self.stream.oracle.answer(query, seeds))
+            assert_same(answer, self.stream.oracle.answer(query, seeds, text=self.queries[query]))
 
     @contextmanager
     def no_request_fails(self):

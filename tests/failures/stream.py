@@ -28,7 +28,6 @@ contacts = "g.V('Student').outV('Message').sample(5).by('TopK').inV('Message').s
 # No student has this many messages, so a single lost one shows.
 everything = "g.V('Student').outV('Message').sample(1000).by('TopK')"
 """
-QUERIES = ("contacts", "everything")
 
 STUDENTS, MESSAGES_A_LAP = 2_000, 20_000
 BATCH, PAUSE_S = 20, 0.1

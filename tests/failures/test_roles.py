@@ -12,7 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import helios
 from helios import limits
-from tests.cluster import Cluster, eventually
+from tests.cluster import START_S, Cluster, eventually
 from tests.failures.scene import RoleProcess, http
 from tests.failures.stream import GRAPH
 
@@ -26,11 +26,10 @@ class Roles:
         self.client = exits.enter_context(helios.Client(self.serving.url))
         eventually(lambda: self.client.status()["ready"])
 
-    def start(self, name):
-        arguments = [f"helios-{name}", *self._cluster.storage_flags, "--port", 0, "--id", name]
-        return self._exits.enter_context(
-            closing(RoleProcess(arguments, self._cluster.folder / f"{name}.log"))
-        )
+    def start(self, name, *flags, id=None):
+        id = id or name
+        arguments = [f"helios-{name}", *self._cluster.storage_flags, "--port", 0, "--id", id, *flags]
+        return self._exits.enter_context(closing(RoleProcess(arguments, self._cluster.folder / f"{id}.log")))
 
 
 @pytest.fixture(scope="module")
@@ -62,6 +61,14 @@ def test_each_role_has_probes_and_metrics(roles):
     assert serving["helios_request_seconds_count"] == serving["helios_cache_hits_total"] == 1
     assert serving["helios_freshness_seconds_count"] > 0
     assert serving["helios_cache_rows"] == roles.client.status()["cache"]["rows"] > 0
+
+
+def test_a_second_coordinator_is_refused_before_it_changes_anything(roles):
+    second = roles.start("coordinator", "--shards", 3, id="second")
+    assert second.process.wait(START_S) == 1
+    assert f"its coordinator is process {roles.coordinator.pid}" in second.output
+    roles.client.barrier()
+    assert roles.client.status()["queries"] == {"contacts": "ready", "everything": "ready"}
 
 
 def test_too_many_updates_in_flight_give_429_until_there_is_room(roles):

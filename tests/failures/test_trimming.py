@@ -11,7 +11,6 @@ from tests.cluster import eventually
 from tests.failures import faults
 from tests.failures.scene import PARTITIONS, Scene, http
 from tests.failures.stream import GRAPH
-from tests.oracle import assert_same
 
 
 def test_offsets_trimmed_before_they_were_read_are_named(broker, tmp_path):
@@ -54,10 +53,5 @@ def test_history_retention_trims_history_and_refuses_queries_that_need_it(broker
             scene.client.install_query("new", "g.V('Student').outV('Message').sample(7).by('Random')")
         assert "new" not in scene.client.status()["queries"]
 
-        reusing = "g.V('Student').inV('Message').sample(3).by('Random')"
-        scene.client.install_query("reusing", reusing)
-        scene.stream.pause()
-        scene.client.barrier()
-        seeds = sorted(scene.stream.students)
-        expected = scene.stream.oracle.answer("reusing", seeds, text=reusing)
-        assert_same(scene.client.sample("reusing", seeds).to_dict(), expected)
+        scene.install("reusing", "g.V('Student').inV('Message').sample(3).by('Random')")
+        scene.check()
