@@ -17,6 +17,24 @@ class Edges(NamedTuple):
     dst: np.ndarray
     time_us: np.ndarray
 
+    def rows(self, rows: slice) -> "Edges":
+        return Edges(self.edge, self.src[rows], self.dst[rows], self.time_us[rows])
+
+
+class Stream:
+    """Cuts parts anew, as they are asked for."""
+
+    def __init__(self, parts: Iterator[Edges]) -> None:
+        self._parts, self._rest = parts, next(parts)
+
+    def take(self, count: int) -> Iterator[Edges]:
+        while count > 0:
+            if not len(self._rest.src):
+                self._rest = next(self._parts)
+            part, self._rest = self._rest.rows(slice(count)), self._rest.rows(slice(count, None))
+            count -= len(part.src)
+            yield part
+
 
 class Query(NamedTuple):
     fanouts: tuple[int, ...] = (25, 10)

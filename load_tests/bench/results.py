@@ -28,6 +28,12 @@ class Results(msgspec.Struct):
         for field, number in fields.items():
             self.runs.setdefault(f"{name}.{field}".rstrip("."), []).append(float(number))
 
+    def add_rate(self, name: str, reached: float, wanted: float) -> None:
+        """A load that fell short flatters whatever was measured under it, so the report says so."""
+        self.add(name, reached)
+        if reached < 0.9 * wanted:
+            self.problems.append(f"{name} reached {reached:,.0f} of the {wanted:,.0f} that were due")
+
     def median(self, name: str) -> float:
         return median(self.runs[name])
 

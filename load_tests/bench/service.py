@@ -51,6 +51,10 @@ class Service(Cluster):
             self.add(self.graph.edges(self.edges_held))
         return self
 
+    def peak_ingest(self) -> float:
+        """Edges a second for a fifth as many again, on top of those held."""
+        return self.add(list(self.graph.edges(self.edges_held, self.edges_held + self.graph.edge_count // 5)))
+
     @property
     def load_rate(self) -> float:
         return self.edges_held / self.loading_s
@@ -97,6 +101,14 @@ class Service(Cluster):
     def at_rate(self, rate: float, seconds: float, seeds: Sequence[int] | None = None) -> arrivals.Latencies:
         protocol = arrivals.http(self.route())
         return arrivals.at_rate(protocol, self.graph.seed_count if seeds is None else seeds, rate, seconds)
+
+    def pending_percent(self, seconds: float) -> float:
+        """Of the answers to one client that asks for random seeds."""
+        random, pending, deadline_s = np.random.default_rng(), [], time.monotonic() + seconds
+        while time.monotonic() < deadline_s:
+            seeds = random.integers(self.graph.seed_count, size=1)
+            pending.append(self.client.sample(self.query.name, seeds).pending > 0)
+        return 100 * float(np.mean(pending))
 
     def answer(self, seed: int, query: Query) -> Answer:
         sample = self.client.sample(query.name, [seed])

@@ -32,6 +32,10 @@ class Stage:
         return graphs.accounts(self.scale)
 
     @property
+    def rough(self) -> bool:
+        return self.quick or self.scale < 0.1
+
+    @property
     def sqlite(self) -> Service:
         return self._shared("sqlite", lambda: self.new_service(self.graph))
 
@@ -65,8 +69,8 @@ class Stage:
             yield redis
 
     def settle(self, *services: Service) -> None:
-        """A quick run doesn't wait for RocksDB, so its figures are rougher."""
-        for service in () if self.quick else services:
+        """A quick or tiny run doesn't wait for RocksDB, so its figures are rougher."""
+        for service in () if self.rough else services:
             service.settle()
 
     def keep_only(self, names: Collection[str]) -> None:

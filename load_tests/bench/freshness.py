@@ -1,0 +1,45 @@
+"""From when an edge at the last hop was due to be sent, to the first whole answer that shows it."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from load_tests.bench.arrivals import Latencies
+from load_tests.bench.graphs import HEADLINE, Edges
+from load_tests.bench.service import Service
+from load_tests.bench.steady_writes import TICK_S, steady_writes
+
+_MIDDLES, _KEPT = HEADLINE.fanouts
+_WINDOW = _MIDDLES * _KEPT
+"""A probe stays in the answer until the one this much later pushes it out."""
+_POLL_S = 0.002
+_LEAD_TICKS = 50
+_LIMIT_S = 120
+
+
+def measure(
+    service: Service, connect: Callable[[], Any], rate: float, seconds: float
+) -> tuple[Latencies, float]:
+    """Also gives the rate of writes that was reached."""
+    [edge] = service.graph.ends
+    seed = -2 * _MIDDLES * (service.edges_held + 1)  # a new one each time, which no other edge touches
+    middles = seed + 1 + np.arange(_MIDDLES)
+    service.client.add_edges(edge, np.full(_MIDDLES, seed), middles, time=0)
+    service.barrier()
+    ticks = np.arange(_LEAD_TICKS + round(seconds / TICK_S))
+    neighbors = np.random.default_rng(6).integers(service.graph.seed_count, size=len(ticks))
+    probes, shown_s = Edges(edge, middles[ticks % _MIDDLES], neighbors, ticks), np.full(len(ticks), np.inf)
+    with steady_writes(service, connect, rate, len(ticks) * TICK_S + 2, probes) as writing:
+        while np.isinf(shown_s[-_WINDOW:]).any():
+            if time.monotonic() > writing.started_s + seconds + _LIMIT_S:
+                raise RuntimeError(f"an update was not visible after {_LIMIT_S} s")
+            sample = service.client.sample(HEADLINE.name, [seed])
+            if not sample.pending:
+                shown = sample.hops[-1].time_us
+                shown_s[shown] = np.minimum(shown_s[shown], time.monotonic())
+            time.sleep(_POLL_S)
+    for tick in ticks[-_WINDOW - 1 :: -1]:  # one that no answer showed waited until it was pushed out
+        shown_s[tick] = min(shown_s[tick], shown_s[tick + _WINDOW])
+    return Latencies.of((shown_s - writing.started_s - ticks * TICK_S)[_LEAD_TICKS:]), writing.per_s
