@@ -1,0 +1,102 @@
+import pytest
+
+from helios import InvalidInput, limits
+from helios.schema.durations import duration_text, parse_duration
+from helios.schema.graph_file import parse_graph_file, read_graph_file
+from tests.graphs import SHOP
+
+UNSAFE_NAMES = ["", "..", "../up", "a/b", "a.b", "a b", "-flag", "^shop", "shop\\n", "é", "x" * 65]
+
+
+def edited(old, new):
+    assert old in SHOP
+    return SHOP.replace(old, new, 1)
+
+
+def test_defaults():
+    schema = parse_graph_file('graph.name = "g"\n[vertices.A]\n[edges.E]\nfrom = "A"\nto = "A"').schema
+    assert (schema.time_unit, schema.salt, schema.clock, schema.partitions) == ("s", 0, "wall", 8)
+    assert schema.max_future_us == 86_400 * 10**6 and schema.vertices["A"].id == "int"
+    edge = schema.edges["E"]
+    assert (edge.directed, edge.kind, edge.id, edge.ttl_us) == (True, "event", None, None)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("partitions =", "partitons =", "[graph] unknown key 'partitons'; did you mean 'partitions'?"),
+        ("[edges.Click]", "[edge.Click]", "unknown key 'edge'; did you mean 'edges'?"),
+        ("directed =", "direct =", "[edges.CoPurchase] unknown key 'direct'; did you mean 'directed'?"),
+        ('id = "string"', 'ID = "string"', "[vertices.User] unknown key 'ID'; did you mean 'id'?"),
+        ('name = "shop"', "", "[graph] name is missing"),
+        ('name = "shop"', "name = shop", "line 3"),
+        ("partitions = 4", 'partitions = "4"', "partitions must be a whole number, not '4'"),
+        ("partitions = 4", "partitions = true", "partitions must be a whole number"),
+        ("partitions = 4", f"partitions = {limits.MAX_PARTITIONS + 1}", "between 1 and 1024"),
+        ("partitions = 4", 'time_unit = "sec"', "time_unit cannot be 'sec'"),
+        ("partitions = 4", "max_future = 5", "max_future: 5 is not a duration"),
+        ('id = "string"', 'id = "str"', "did you mean 'string'?"),
+        (
+            'to = "Item"',
+            'to = "item"',
+            "[edges.Click] to = 'item' has no [vertices] table; did you mean 'Item'?",
+        ),
+        ('"float16[3]"', '"float64[3]"', "[vertices.User.features] taste cannot be 'float64[3]'"),
+        ('"float16[3]"', '"float16[0]"', "taste cannot be"),
+        ('"float16[3]"', f'"float16[{limits.MAX_FEATURE_BYTES // 2}]"', "128 KiB in all"),
+        ('age = "float32"', ", ".join(f'f{n} = "int64"' for n in range(limits.MAX_FEATURES)), "256 features"),
+        ('kind = "state"', 'kind = "state"\nid = "int"', "takes no id"),
+        ('kind = "state"', 'ttl = "3 weeks"', "[edges.Follows] ttl: '3 weeks' is not a duration"),
+        ("directed = false", 'directed = false\npartition = "source"', 'partition must be "both"'),
+        ("outV('Click')", "outV('Clik')", "[queries] recommend: column 18: unknown edge type 'Clik'"),
+        ("[queries]", '[models.m]\npath = "m"\nquery = "recomend"\n[queries]', "did you mean 'recommend'?"),
+        ("[queries]", '[models.m]\npath = "m"\n[queries]', "[models.m] needs either query"),
+        ("[queries]", "[kafka]\nacks = [1]\n[queries]", "[kafka] acks must be text"),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_a_mistake_is_named_with_its_place(old, new, message):
+    with pytest.raises(InvalidInput) as caught:
+        parse_graph_file(edited(old, new))
+    assert message in str(caught.value)
+
+
+@pytest.mark.parametrize("name", UNSAFE_NAMES)
+def test_a_name_that_is_unsafe_in_a_topic_path_or_route_is_refused(name):
+    for old, new in [
+        ('name = "shop"', f'name = "{name}"'),
+        ("[edges.Pays]", f'[edges."{name}"]'),
+        ("[vertices.Item]", f'[vertices."{name}"]'),
+        ("recommend =", f'"{name}" ='),
+        ("age =", f'"{name}" ='),
+    ]:
+        with pytest.raises(InvalidInput, match=r"is not a valid [a-z ]+ name"):
+            parse_graph_file(edited(old, new))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_file_from_a_windows_editor_reads_the_same(tmp_path, encoding):
+    (tmp_path / "g.toml").write_bytes(SHOP.replace("\n", "\r\n").encode(encoding))
+    assert read_graph_file(tmp_path / "g.toml") == parse_graph_file(SHOP)
+
+
+def test_an_unreadable_file_is_named(tmp_path):
+    with pytest.raises(InvalidInput, match=r"cannot read the graph file .*g\.toml: No such file"):
+        read_graph_file(tmp_path / "g.toml")
+    (tmp_path / "g.toml").write_bytes(b"\n# caf\xe9")
+    with pytest.raises(InvalidInput, match=r"g\.toml line 2: not UTF-8"):
+        read_graph_file(tmp_path / "g.toml")
+
+
+def test_kafka_properties_need_no_quotes_and_models_are_beside_the_file(tmp_path):
+    extra = (
+        '[kafka]\nsasl.mechanism = "PLAIN"\n"linger.ms" = 5\n[models.m]\npath = "m.onnx"\nquery = "recommend"'
+    )
+    file = parse_graph_file(SHOP + extra, tmp_path)
+    assert file.kafka == {"sasl.mechanism": "PLAIN", "linger.ms": 5}
+    assert file.models["m"].path == tmp_path / "m.onnx"
+
+
+@pytest.mark.parametrize(("text", "seconds"), [("90s", 90), ("15m", 900), ("1.5h", 5400), ("0.25s", 0.25)])
+def test_durations(text, seconds):
+    assert parse_duration(text) == parse_duration(duration_text(parse_duration(text))) == seconds * 10**6

@@ -1,0 +1,140 @@
+import json
+
+import msgspec
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from helios import limits
+from helios.cluster import changes, topics
+from helios.cluster.catalog import Catalog
+from helios.log.interface import Address, Fetched
+from helios.schema.graph_file import parse_graph_file
+from helios.updates.checks import check_unplaced
+from helios.updates.records import decode_records
+from sampling_worker.routing import route
+from tests.graphs import SHOP, SHOP_SCHEMA
+from tests.updates.bad_records import BAD_RECORDS, CLICK, ITEM
+
+NOW_US = 1_772_366_400 * 10**6
+CATALOG = changes.with_graph_file(Catalog("g", 1, SHOP_SCHEMA, 1), parse_graph_file(SHOP), None, False)
+ENCODINGS = [lambda record: json.dumps(record).encode(), msgspec.msgpack.encode]
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
+
+
+def decoded(raws):
+    """Every record ends in a sound batch or in a refusal."""
+    batches, refusals = decode_records(SHOP_SCHEMA, raws, NOW_US)
+    for batch in batches:
+        check_unplaced(SHOP_SCHEMA, batch, NOW_US)
+    assert sum(map(len, batches)) + len(refusals) == len(raws)
+    assert all(len(reason) < 400 for _, reason in refusals)
+    return batches, refusals
+
+
+def routed(values, time_ms=1000):
+    fetched = Fetched(values, list(range(len(values))), [time_ms] * len(values), len(values))
+    history, rejections = route(CATALOG, Address(topics.UPDATES, 0), fetched, NOW_US)
+    return history, [json.loads(value) for _, value in rejections]
+
+
+@pytest.mark.parametrize("encode", ENCODINGS, ids=["json", "msgpack"])
+@pytest.mark.parametrize(("record", "reason"), BAD_RECORDS, ids=[reason for _, reason in BAD_RECORDS])
+def test_a_bad_record_is_refused_by_name_and_its_neighbours_are_kept(encode, record, reason):
+    _, [(index, given)] = decoded(list(map(encode, [CLICK, ITEM, record, CLICK, ITEM])))
+    assert index == 2 and reason in given
+
+
+@pytest.mark.parametrize("value", [float("nan"), float("inf")])
+@pytest.mark.parametrize("encode", ENCODINGS, ids=["json", "msgpack"])
+def test_nan_and_infinity_are_refused(encode, value):
+    records = [CLICK | {"weight": value}, CLICK | {"time": value}, CLICK | {"features": {"dwell": value}}]
+    assert not decoded(list(map(encode, records)))[0]
+
+
+def test_values_come_through_exactly():
+    records = [
+        CLICK | {"src": "007", "dst": str(2**63 - 1), "weight": 0},
+        {"edge": "Click", "src": 5, "dst": -(2**63), "weight": -2.5, "features": {"dwell": 3}},
+        CLICK | {"dst": 2**53 + 1, "features": {"dwell": None}},
+    ]
+    [batch], _ = decoded(list(map(ENCODINGS[0], records)))
+    assert batch.src.tolist() == [b"007", b"5", b"u1"]
+    assert batch.dst.tolist() == [2**63 - 1, -(2**63), 2**53 + 1]
+    assert batch.weight.tolist() == [0, -2.5, 1] and batch.time_us.tolist() == [10**8, NOW_US, 10**8]
+    assert batch.features["dwell"].present.tolist() == [False, True, False]
+
+
+def test_a_record_past_the_size_limit_is_refused():
+    _, [(_, reason)] = decoded([json.dumps(CLICK).encode() + b" " * limits.MAX_RECORD_BYTES])
+    assert "larger than 4 MiB" in reason
+
+
+@pytest.mark.parametrize(("opening", "closing"), [("[", "]"), ('{"a":', "}")])
+def test_nesting_of_any_depth_is_a_refusal(opening, closing):
+    """The depths that a decoder just accepts are the ones that overflow whatever quotes the value."""
+    raws = [
+        template % (opening * depth + "1" + closing * depth).encode()
+        for depth in [*range(800, 1001), *range(1400, 1501), 100_000]
+        for template in (
+            b'{"vertex": "Item", "id": %s}',
+            b'{"vertex": "Item", "id": 1, "features": {"embedding": [1, %s]}}',
+        )
+    ]
+    assert not decoded(raws)[0]
+
+
+@pytest.mark.parametrize("time_ms", [NOW_US, 2**62, 2**63 - 1])
+def test_a_record_without_a_time_is_refused_if_its_kafka_timestamp_is_far_ahead(time_ms):
+    history, [rejection] = routed([b'{"vertex": "Item", "id": 1}'], time_ms)
+    assert not history and "ahead of now" in rejection["reason"]
+
+
+def test_a_long_array_without_any_record_is_one_rejection():
+    value = json.dumps(list(range(50_000)))
+    _, [rejection] = routed([value.encode()])
+    assert rejection["record"] == value
+
+
+SCALARS = st.one_of(
+    st.sampled_from([None, True, "", "7", "2026-03-01", "0001-01-01T00:00+23:59", 2**63, 1e308, -1e308, 0.5]),
+    st.integers(-(2**63), 2**64 - 1),
+    st.floats(),
+    st.text(max_size=4),
+)
+VALUES = SCALARS | st.lists(SCALARS, max_size=3) | st.dictionaries(st.text(max_size=2), SCALARS, max_size=1)
+FEATURES = st.dictionaries(st.sampled_from(["dwell", "embedding", "category"]), VALUES, max_size=1)
+RECORDS = st.builds(
+    lambda base, *edits: base | edits[0] | edits[1],
+    st.sampled_from([CLICK, ITEM, {"edge": "Follows", "src": "a", "dst": "b"}]),
+    st.dictionaries(st.sampled_from(["src", "dst", "id", "time", "weight", "delete"]), VALUES, max_size=1),
+    st.fixed_dictionaries({}, optional={"features": FEATURES}),
+)
+
+
+@seeded
+@given(st.lists(RECORDS, max_size=6), st.sampled_from(ENCODINGS))
+def test_a_records_fate_does_not_depend_on_the_records_beside_it(records, encode):
+    raws = list(map(encode, records))
+    batches, refusals = decoded(raws)
+    alone = [decoded([raw]) for raw in raws]
+    assert [index for index, _ in refusals] == [index for index, (_, refused) in enumerate(alone) if refused]
+    times = [
+        sorted(t for b in each for t in b.time_us) for each in (batches, [b for bs, _ in alone for b in bs])
+    ]
+    assert np.array_equal(*times)
+
+
+@seeded
+@given(
+    RECORDS | st.lists(RECORDS, max_size=2),
+    st.sampled_from(ENCODINGS),
+    st.lists(st.tuples(st.integers(0, 60), st.integers(0, 3), st.binary(max_size=3)), max_size=3),
+)
+def test_any_bytes_are_routed_or_rejected_and_never_stop_the_stream(record, encode, edits):
+    value = encode(record)
+    for start, length, piece in edits:
+        value = value[:start] + piece + value[start + length :]
+    history, rejections = routed([value, ENCODINGS[0](CLICK)])
+    assert history and all(rejection["offset"] == 0 and rejection["reason"] for rejection in rejections)

@@ -1,0 +1,123 @@
+"""Messages with a valid checksum and a damaged inside go through the checks and on into the kernels.
+
+`make test` runs this with NUMBA_BOUNDSCHECK=1 too, which turns a stray index into an error.
+"""
+
+import os
+from collections import defaultdict
+from random import Random
+
+import numpy as np
+import pytest
+
+from helios.cluster import changes, topics
+from helios.cluster.catalog import Catalog
+from helios.errors import CorruptData
+from helios.log.interface import Address, Fetched
+from helios.sample import from_msgpack, to_json
+from helios.schema.graph_file import parse_graph_file
+from helios.tables.rows import RowTable
+from helios.updates.build import edge_batch, vertex_batch
+from helios.wire.envelope import encode
+from helios.wire.messages import Open, Resend, RowRun, Tick, decode_samples
+from sampling_worker.outbox import Outbox
+from sampling_worker.partition import Partition
+from sampling_worker.routing import route
+from sampling_worker.wants import WantsFold
+from serving_worker.answers import CompiledQuery, Seeds
+from serving_worker.follower import checked_rows
+from tests.graphs import SHOP
+from tests.wire.forging import mutated
+
+ROUNDS = int(os.environ.get("HELIOS_FUZZ_ROUNDS", "400"))
+NOW_US = 10**15
+FILE = parse_graph_file(
+    SHOP.replace("partitions = 4", "partitions = 1")
+    + """social = "g.V('User').outV('Follows').sample(2).inV('Pays').sample(2).by('EdgeWeight')"\n"""
+)
+CATALOG = changes.with_graph_file(Catalog("g", 1, FILE.schema, 1), FILE, None, False)
+USERS, OTHERS = ["a", "bé", "a long name"], ["bé", "a long name", "a"]
+UPDATES = [
+    encode([build(FILE.schema, *arguments, now_us=NOW_US, **options)])
+    for build, arguments, options in [
+        (edge_batch, ("Click", USERS, [1, 2, 3]), {"features": {"dwell": [1, None, 3]}}),
+        (edge_batch, ("CoPurchase", [1, 2, 3], [2, 3, 3]), {}),
+        (edge_batch, ("Follows", USERS, OTHERS), {"deleted": np.array([False, False, True])}),
+        (edge_batch, ("Pays", USERS, OTHERS), {"id": ["x", "y", "z" * 20], "weight": [0, 1, 2]}),
+        (vertex_batch, ("User", USERS), {"features": {"taste": [[1, 2, 3], None, [4, 5, 6]]}}),
+        (vertex_batch, ("Item", [1, 2]), {"features": {"category": [5, 6]}}),
+    ]
+]
+
+
+class Pipeline:
+    """One partition and one shard, wired together in memory."""
+
+    def __init__(self):
+        self.partition, self.seen = Partition(0), defaultdict(list)
+        self.wants, self.tables = WantsFold(self.partition, 1 << 20), defaultdict(RowTable)
+        self.queries = {each.id: CompiledQuery(FILE.schema, each, 0) for each in CATALOG.generations}
+        self.feed(topics.HISTORY, encode([CATALOG]))
+        for message in UPDATES:
+            self.feed(topics.UPDATES, message)
+
+    def feed(self, topic, value):
+        self.seen[topic].append(value)
+        fetched, outbox = Fetched([value], [0], [0], 1), Outbox(1)
+        if topic == topics.UPDATES:
+            history, rejections = route(CATALOG, Address(topic, 0), fetched, NOW_US)
+            outbox.append(history + rejections)
+        elif topic == topics.HISTORY:
+            self.partition.fold_history(fetched, outbox)
+        elif topic == topics.WANTS:
+            self.wants.fold(fetched, outbox)
+        elif topic != topics.REJECTED:
+            self._cache(value)
+        self.wants.open_more(outbox)
+        for address, output in outbox.outputs():
+            assert address.partition == 0 and address.topic in (*ALL_TOPICS, topics.REJECTED), address
+            self.feed(address.topic, output)
+
+    def answers(self):
+        samples = [
+            from_msgpack(query.answer(self.tables[id].store, SEEDS, disjoint).msgpack)
+            for id, query in self.queries.items()
+            for disjoint in (False, True)
+        ]
+        assert all(map(to_json, samples))
+        return samples
+
+    def _cache(self, value):
+        try:
+            for run in decode_samples(value):
+                if isinstance(run, RowRun) and (generation := CATALOG.generation(run.generation)):
+                    self.tables[generation.id].put(checked_rows(run.words, generation), keep_empty=True)
+        except CorruptData:
+            self.seen[topics.REJECTED].append(value)
+
+
+SEEDS = Seeds.of(np.array([user.encode() for user in USERS]))
+ALL_TOPICS = [topics.UPDATES, topics.HISTORY, topics.WANTS, topics.samples(1, 0).topic]
+
+
+@pytest.mark.parametrize("topic", ALL_TOPICS)
+def test_a_forged_message_is_used_or_set_aside(topic):
+    calm = Pipeline()
+    assert all(len(hop.center) for sample in calm.answers() for hop in sample.hops)
+    originals = calm.seen[topic][topic == topics.HISTORY :]  # not the catalog
+    if topic == topics.WANTS:
+        originals += [encode([Tick(NOW_US), Resend("r", 1, 0), Open(1, 5)])]
+    refused = 0
+    for seed in range(ROUNDS):
+        if seed % 20 == 0:
+            pipeline = Pipeline()
+        random, before = Random(seed), len(pipeline.seen[topics.REJECTED])
+        try:
+            pipeline.feed(topic, mutated(random.choice(originals), random))
+            refused += len(pipeline.seen[topics.REJECTED]) > before
+            pipeline.feed(topics.UPDATES, random.choice(UPDATES))
+            pipeline.answers()
+        except Exception as error:
+            error.add_note(f"seed {seed}")
+            raise
+    assert 0 < refused < ROUNDS
