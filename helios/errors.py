@@ -1,5 +1,6 @@
 """Every exception that Helios raises. Each carries the HTTP status that stands for it."""
 
+import reprlib
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -107,5 +108,8 @@ def shown(value: object) -> str:
     """A value as an error message quotes it: never long, whatever was sent."""
     if isinstance(value, int) and value.bit_length() > 200:
         return "a huge number"
-    text = repr(value[:80] if isinstance(value, str | bytes | list) else value)
+    if isinstance(value, list | tuple | dict):
+        text = reprlib.repr(value)  # plain repr overflows the stack on deep nesting
+    else:
+        text = repr(value[:80] if isinstance(value, str | bytes) else value)
     return text if len(text) <= 60 else text[:57] + "..."

@@ -49,7 +49,7 @@ class Holding:
         self.history, self.wants = Address(topics.HISTORY, number), Address(topics.WANTS, number)
         self._around = around
         self._report = decode_report(progress.note) if progress.note else Report()
-        self._fold = WantsFold(self.partition, around.sizes.bulk_bytes)
+        self._fold = WantsFold(self.partition, around.sizes.bulk_bytes, around.log.partitions)
         self._checkpoint: CheckpointWriter | None = None
         self._recovery = Recovery(around.log, around.past, around.catalogs)
         self.recovering: Iterator[None] | None = self._recover()

@@ -51,6 +51,10 @@ class _Process:
         return beat
 
 
+def sampling_app(process: _Process) -> Starlette:
+    return Starlette(routes=probe_routes(process.why_not_ready), exception_handlers=EXCEPTION_HANDLERS)
+
+
 @click.command()
 @role_options(default_port=0)
 def command(**options: Any) -> None:
@@ -60,8 +64,7 @@ def command(**options: Any) -> None:
         process = _Process(role, role.wait_for_catalog().schema.partitions)
         role.on_exit(process.worker.close)
         role.on_exit(Presence(role.log, process.describe).leave)
-        app = Starlette(routes=probe_routes(process.why_not_ready), exception_handlers=EXCEPTION_HANDLERS)
-        role.run(app, process.turn)
+        role.run(sampling_app(process), process.turn)
 
 
 def main() -> None:

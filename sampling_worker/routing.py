@@ -13,10 +13,12 @@ from helios.updates.batches import Batch, EdgeBatch, concatenate
 from helios.updates.checks import check_unplaced
 from helios.updates.placement import place
 from helios.updates.records import decode_records, split_array
+from helios.updates.times import LATEST_US
 from helios.wire.envelope import MAGIC
 from helios.wire.messages import decode_updates
 from sampling_worker.rejections import rejection
 
+_SHORTEST_RECORD_BYTES = 14  # {"vertex": "V", "id": 1} in MessagePack
 _FIRST_BYTE = itemgetter(slice(1))
 _RECORD_STARTS = {b"{", *(bytes([0x80 + keys]) for keys in range(16))}
 
@@ -32,7 +34,7 @@ def route(catalog: Catalog, address: Address, fetched: Fetched, now_us: int) -> 
     records, messages, indexes = fetched.values, np.arange(len(fetched.values)), dict[int, int]()
     if not set(map(_FIRST_BYTE, records)) <= _RECORD_STARTS:
         records, messages, indexes = _unpack(catalog, address, fetched, now_us, batches, rejections)
-    stamps_us = np.array(fetched.times_ms, np.int64)[messages] * 1000
+    stamps_us = np.array(fetched.times_ms, np.int64).clip(0, LATEST_US // 1000)[messages] * 1000
     decoded, refusals = decode_records(
         catalog.schema, records, now_us, np.where(stamps_us > 0, stamps_us, now_us)
     )
@@ -67,6 +69,9 @@ def _unpack(
                 batches += columns
                 continue
             items = split_array(value)
+            # A rejection for each would be a hundred times the value's size, and hold up the stream.
+            if items and len(items) > 100 and len(value) < _SHORTEST_RECORD_BYTES * len(items):
+                raise InvalidInput("not an array of update records: its items are too short to be any")
         except (InvalidInput, NewerFormat) as error:
             rejections.append(rejection(str(error), address, fetched.offsets[message], value))
             continue

@@ -1,6 +1,7 @@
 """Folds a partition's `wants`: subscription counts, clock ticks, and the bulk work that it sends itself."""
 
 from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,9 +19,11 @@ from sampling_worker.subscriptions import Subscriptions
 class WantsFold:
     """What it holds itself is lost in a crash, and that is safe: an `Open` sent twice changes nothing."""
 
-    def __init__(self, partition: Partition, bulk_bytes: int) -> None:
+    def __init__(
+        self, partition: Partition, bulk_bytes: int, has_topic: Callable[[str], object] = bool
+    ) -> None:
         self.checkpoint_due = False
-        self._partition, self._bulk_bytes = partition, bulk_bytes
+        self._partition, self._bulk_bytes, self._has_topic = partition, bulk_bytes, has_topic
         self._address = Address(topics.WANTS, partition.number)
         self._opening: dict[int, int] = {}
 
@@ -122,9 +125,9 @@ class WantsFold:
         if end < BUCKETS:
             outbox.send(self._address, Resend(section.request, section.shards, section.shard, end))
         elif section.shard < section.shards:
-            outbox.send(
-                topics.samples(section.shards, section.shard), Resent(section.request, self._partition.number)
-            )
+            address = topics.samples(section.shards, section.shard)
+            if self._has_topic(address.topic):  # or else this step could never be committed
+                outbox.send(address, Resent(section.request, self._partition.number))
 
     def _range_end(self, first: int, total_bytes: int) -> int:
         return min(BUCKETS, first + max(1, BUCKETS * self._bulk_bytes // max(total_bytes, 1)))

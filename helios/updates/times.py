@@ -61,7 +61,8 @@ def time_column(
         times = np.where(missing, missing_us, times)
     if (outside := (times > latest_us) | (times < EARLIEST_US)).any():
         row = int(outside.argmax())
-        value = time_text(int(times[row])) if missing is not None and missing[row] else values[row]
+        stamped = missing is not None and missing[row]
+        value = time_text(min(int(times[row]), LATEST_US)) if stamped else values[row]
         raise BadValue(column, row, _outside(value, int(times[row]), unit, latest_us, max_future_us))
     return times
 
@@ -89,6 +90,8 @@ def _from_numbers(values: np.ndarray, unit: TimeUnit, column: str) -> np.ndarray
         if not (finite := np.isfinite(values)).all():
             row = int(finite.argmin())
             raise BadValue(column, row, f"{values[row]} is not a time")
+        if unit == "ns":
+            return np.clip(values.astype(np.float64) // 1000, -_FAR_US, _FAR_US).astype(np.int64)
         whole = np.floor(values.astype(np.float64))
         values, fraction = np.clip(whole, -9e18, 9e18), values - whole
     elif values.dtype == np.uint64:
@@ -108,7 +111,10 @@ def _one(value: Any, unit: TimeUnit, column: str, row: int) -> int:
     if isinstance(value, date) and value == value:  # pandas' NaT is a datetime that equals nothing
         moment = value if isinstance(value, datetime) else datetime(value.year, value.month, value.day)
         return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _EPOCH) // _MICROSECOND
-    if isinstance(value, int | float | Decimal | np.integer | np.floating) and not isinstance(value, bool):
+    if isinstance(value, float | np.floating) and np.isfinite(value):
+        # As in a column of floats: a record's time must not depend on the records beside it.
+        return int(_from_numbers(np.array([value]), unit, column)[0])
+    if isinstance(value, int | Decimal | np.integer) and not isinstance(value, bool):
         try:
             exact = Fraction(value.item() if isinstance(value, np.generic) else value) * UNIT_NS[unit] / 1000
             return max(-_FAR_US, min(_FAR_US, int(exact // 1) if unit == "ns" else round(exact)))
@@ -133,6 +139,8 @@ def _outside(value: Any, time_us: int, unit: TimeUnit, latest_us: int, max_futur
     number = float(text.strip("'")) if re.fullmatch(r"'?[0-9.]+(e\+[0-9]+)?'?", text) else None
     if time_us < EARLIEST_US:
         return f"{text} is before the year 1"
+    if number and number > 1e22:  # in no unit, and too large to count its years
+        return f"{text} is far beyond the year 9999"
     year = 1970 + int((number * UNIT_NS[unit] / 1000 if number else time_us) // _YEAR_US)
     reason = f"{text} is in the year {year}"
     if max_future_us is not None:
