@@ -35,6 +35,7 @@ _BY_ROUTE = {
 
 def required_level(method: str, path: str) -> Level:
     method = "GET" if method == "HEAD" else method
+    path = path.removesuffix("\n")  # older releases of Starlette route such a path as if it had none
     if (level := _BY_ROUTE.get((method, path))) is not None:
         return level
     if path.startswith("/internal/"):
