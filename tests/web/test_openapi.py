@@ -3,8 +3,10 @@
 import re
 import subprocess
 
-from tests.cluster import command
-from tests.web.shop import call, ok
+import pytest
+
+from tests.cluster import Cluster, command
+from tests.web.shop import GRAPH, call, ok
 
 # Real names, so that requests get past the 404. Any number of shards is valid, and would start as many workers.
 CONFIG = """
@@ -13,12 +15,23 @@ include-path = "/v1/queries/{name}/sample"
 parameters = { "path.name" = "newest" }
 
 [[operations]]
+include-method = ["PUT", "DELETE"]
+parameters = { "path.name" = "drawn" }
+
+[[operations]]
 include-path = "/v1/shards"
 enabled = false
 
 [parameters]
 timeout_s = 60
 """
+
+
+@pytest.fixture
+def shop(tmp_path):
+    """Not the shared one, since these requests may change queries."""
+    with Cluster(tmp_path / "cluster", GRAPH, "--shards", "2") as cluster:
+        yield cluster
 
 
 def test_schemathesis_finds_no_server_error(shop, tmp_path):
@@ -30,4 +43,6 @@ def test_schemathesis_finds_no_server_error(shop, tmp_path):
     assert result.returncode == 0, result.stderr
     operations = sum(map(len, ok(call(shop.url, "GET", "/openapi.json"))["paths"].values()))
     assert f"Tested: {operations - 1}" in result.stdout
+    answered = re.search(rb"^helios_request_seconds_count (.*)", call(shop.url, "GET", "/metrics").data, re.M)
+    assert float(answered[1]) > 10 and "Traceback" not in shop.output
     assert int(re.search(r"(\d+) generated", result.stdout)[1]) > 300
