@@ -7,7 +7,7 @@ from helios.errors import Unavailable
 from helios.log.interface import Address, Progress
 from helios.log.kafka_reader import KafkaReader
 from helios.log.kafka_topics import MAX_MESSAGE_BYTES, REQUEST_TIMEOUT_S, Topics
-from helios.log.progress_format import decode_progress
+from helios.log.progress_format import decode_progress, is_progress
 
 TOPIC = "progress"
 KEY = b"progress"
@@ -71,5 +71,5 @@ class ProgressTail:
                 raise Unavailable(f"Kafka did not deliver the end of {self._topics.name(TOPIC)} in time")
             for address, fetched in self._reader.poll(1 << 20, 0.1).items():
                 self._positions[address] = fetched.position
-                if fetched.values:
-                    self._last[address] = fetched.values[-1]
+                if last := next(filter(is_progress, reversed(fetched.values)), None):
+                    self._last[address] = last

@@ -17,6 +17,17 @@ def encode_progress(progress: Progress) -> bytes:
     return bytes([FORMAT_VERSION]) + msgspec.msgpack.encode((offsets, progress.note))
 
 
+def is_progress(stored: bytes) -> bool:
+    """False for what a stray producer wrote. A later format must go on being an array after its version."""
+    try:
+        if stored and stored[0] > FORMAT_VERSION:
+            return len(msgspec.msgpack.decode(stored[1:], type=list[msgspec.Raw])) > 1
+        _decoder.decode(stored[1:])
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        return False
+    return True
+
+
 def decode_progress(stored: bytes | None, partition: int) -> Progress:
     """None stands for a partition that has never committed."""
     if stored is None:
