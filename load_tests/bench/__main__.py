@@ -10,7 +10,7 @@ import traceback
 from importlib import import_module
 from pathlib import Path
 
-from load_tests.bench import machine
+from load_tests.bench import machine, report, tables
 from load_tests.bench.results import Results
 from load_tests.bench.stage import Stage
 
@@ -19,15 +19,15 @@ SECTIONS = {
     "kafka": ("kafka",),
     "serving": ("sqlite", "redis"),
     "database": ("sqlite",),
-    "shapes": ("sqlite", "redis"),
     "mixed": ("sqlite",),
     "disk": ("sqlite",),
-    "two_types": (),
+    "shapes": ("redis",),
     "mathoverflow": (),
     "workers": (),
     "startup": (),
     "kernels": (),
     "adjacency": (),
+    "expiry": (),
     "offline": (),
     "ten_times": (),
 }
@@ -52,7 +52,10 @@ def main() -> int:
         seconds = 1 if options.quick else 2
         stage = Stage(Path(folder), scale, seconds, options.repeats, options.quick, not options.no_kafka)
         failed = _run(stage, names, saved)
-    # REPORT
+    saved_results = {path.stem: Results.read(path) for path in saved.glob("*.json")}
+    print(tables.markdown(saved_results))
+    if is_full and saved_results.keys() >= SECTIONS.keys() and not failed:
+        report.write_docs(saved_results)
     if failed:
         print(f"These sections failed: {', '.join(failed)}", file=sys.stderr)
     return bool(failed)

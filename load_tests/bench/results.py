@@ -23,10 +23,12 @@ class Results(msgspec.Struct):
     taken_s: float = 0.0
 
     def add(self, name: str, value: Any) -> None:
-        """A named tuple adds `name.field` for each of its fields."""
-        fields = value._asdict() if isinstance(value, tuple) else {"": value}
-        for field, number in fields.items():
-            self.runs.setdefault(f"{name}.{field}".rstrip("."), []).append(float(number))
+        """A named tuple or a dict adds `name.field` for each of its fields."""
+        if isinstance(value, tuple | dict):
+            for field, inner in (value._asdict() if isinstance(value, tuple) else value).items():
+                self.add(f"{name}.{field}", inner)
+        else:
+            self.runs.setdefault(name, []).append(float(value))
 
     def add_rate(self, name: str, reached: float, wanted: float) -> None:
         """A load that fell short flatters whatever was measured under it, so the report says so."""
@@ -34,8 +36,8 @@ class Results(msgspec.Struct):
         if reached < 0.9 * wanted:
             self.problems.append(f"{name} reached {reached:,.0f} of the {wanted:,.0f} that were due")
 
-    def median(self, name: str) -> float:
-        return median(self.runs[name])
+    def median(self, name: str) -> float | None:
+        return median(self.runs[name]) if name in self.runs else None
 
     def save(self, path: Path) -> None:
         path.write_bytes(msgspec.json.format(msgspec.json.encode(self)))

@@ -98,6 +98,12 @@ class Service(Cluster):
         options.setdefault("seeds", self.graph.seed_count)
         return wrk.peak(self.route(query), self.worker()["pid"], seconds, **options)
 
+    def mean_body_bytes(self, query: Query | None = None) -> int:
+        route, headers = self.route(query), {"Accept": "application/msgpack"}
+        seeds = np.random.default_rng(5).integers(self.graph.seed_count, size=500)
+        replies = (urllib3.request("GET", f"{route}?seed={seed}", headers=headers) for seed in seeds)
+        return round(np.mean([len(reply.data) for reply in replies]))
+
     def at_rate(self, rate: float, seconds: float, seeds: Sequence[int] | None = None) -> arrivals.Latencies:
         protocol = arrivals.http(self.route())
         return arrivals.at_rate(protocol, self.graph.seed_count if seeds is None else seeds, rate, seconds)

@@ -43,13 +43,11 @@ class Redis:
 
     def __enter__(self) -> "Redis":
         self._process = subprocess.Popen(self._command, stdout=subprocess.DEVNULL)
-        self._client = redis.Redis("127.0.0.1", self._port, socket_timeout=120)
+        self.client = redis.Redis("127.0.0.1", self._port, socket_timeout=120)
         for _ in range(100):
             try:
-                if self._client.info("server")["process_id"] == self._process.pid:
-                    self._script = self._client.script_load(
-                        Path(__file__).with_name("sample.lua").read_text()
-                    )
+                if self.client.info("server")["process_id"] == self._process.pid:
+                    self._script = self.client.script_load(Path(__file__).with_name("sample.lua").read_text())
                     return self
             except redis.ConnectionError:
                 time.sleep(0.1)
@@ -57,7 +55,7 @@ class Redis:
         raise RuntimeError(f"redis-server did not start on port {self._port}")
 
     def __exit__(self, *exception: object) -> None:
-        self._client.close()
+        self.client.close()
         self._process.kill()
         self._process.wait()
 
@@ -85,7 +83,7 @@ class Redis:
         return self
 
     def used_bytes(self) -> int:
-        return self._client.info("memory")["used_memory"]
+        return self.client.info("memory")["used_memory"]
 
     def peak(self, seconds: int, query: Query = HEADLINE) -> Peak:
         """redis-benchmark takes a count and no duration, so a short first run finds the count."""
@@ -103,7 +101,7 @@ class Redis:
         return arrivals.at_rate(protocol, self.graph.seed_count, rate, seconds)
 
     def answer(self, seed: int, query: Query) -> Answer:
-        reply, at = self._client.execute_command(*self._call(seed, query)), 0
+        reply, at = self.client.execute_command(*self._call(seed, query)), 0
         centers, hops, vertices = [seed], [], [(self.graph.seed_type, seed)]
         for edge, _ in self.graph.hops(query):
             edges = []

@@ -18,10 +18,9 @@ def measure(stage: Stage, results: Results) -> None:
         results.add("quiet", service.at_rate(reads_per_s, seconds))
     writes_per_s = service.peak_ingest() / 3
     lead_s = 0.5 if stage.rough else WRITE_BEHIND_S  # until RocksDB is being written too
-    expected_s = lead_s + stage.repeats * (1.25 * seconds + 0.5)
+    expected_s = lead_s + stage.repeats * (seconds + 0.5)
     with steady_writes(service, partial(helios.Client, service.url), writes_per_s, expected_s) as writing:
         time.sleep(lead_s)
         for _ in range(stage.repeats):
             results.add("writing", service.at_rate(reads_per_s, seconds))
-            results.add("pending_percent", service.pending_percent(seconds / 4))
     results.add_rate("writes_per_s", writing.per_s, writes_per_s)

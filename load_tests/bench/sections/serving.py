@@ -1,7 +1,6 @@
 """Answers a second and their latency with no writes, beside the bare ASGI floor and Redis."""
 
 import numpy as np
-import urllib3
 
 from load_tests.bench.graphs import HEADLINE
 from load_tests.bench.peers.answers import check_same
@@ -18,7 +17,7 @@ def measure(stage: Stage, results: Results) -> None:
     check_same(service, redis)
     hubs, others = _hubs_and_others(service)
     stage.settle(service)
-    with bare_asgi(_mean_body_bytes(service)) as floor_peak:
+    with bare_asgi(service.mean_body_bytes()) as floor_peak:
         for _ in range(stage.repeats):
             results.add("floor", floor_peak(seconds))
             results.add("helios", service.peak(seconds))
@@ -32,14 +31,6 @@ def measure(stage: Stage, results: Results) -> None:
         results.add("others", service.at_rate(rate, seconds / 2, others))
         results.add("json", service.peak(seconds, accept="application/json"))
         results.add("batch.seeds_per_s", 100 * service.peak(seconds, batch=100, connections=8).per_s)
-
-
-def _mean_body_bytes(service: Service) -> int:
-    route, headers = service.route(), {"Accept": "application/msgpack"}
-    seeds = np.random.default_rng(5).integers(service.graph.seed_count, size=500)
-    return round(
-        np.mean([len(urllib3.request("GET", f"{route}?seed={s}", headers=headers).data) for s in seeds])
-    )
 
 
 def _hubs_and_others(service: Service) -> tuple[list[int], list[int]]:

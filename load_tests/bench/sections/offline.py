@@ -1,14 +1,9 @@
-"""How fast is the offline sampler beside a plain NumPy one, and how many predictions does a service give?
-
-    python -m load_tests.offline [--quick]
+"""The offline sampler beside a plain NumPy one, and a service's predictions a second.
 
 Both samplers draw two uniform hops of [25, 10] without replacement from one generated graph with hubs,
 number the distinct vertices, and gather their features and the edges' times. Predictions need `[pyg]`.
 """
 
-import argparse
-import json
-import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -20,6 +15,9 @@ import numpy as np
 
 from examples.local_service import serving
 from helios.offline.graph import Graph
+from load_tests.bench.machine import Missing
+from load_tests.bench.results import Results
+from load_tests.bench.stage import Stage
 
 FANOUTS, FEATURES, BATCH, ROUNDS = (25, 10), 10, 256, 5
 GRAPH = f"""
@@ -113,8 +111,6 @@ def offline_rates(graph_file: Path, data: Generated, batches: int) -> dict[str, 
     warm.sample("two_hops", [0])  # compiles
     graph = Graph(graph_file)
     result: dict[str, Any] = {
-        "vertices": len(data.vectors),
-        "edges": len(data.src),
         "build_s": {
             "helios": seconds(lambda: (data.write(graph), graph.sample("two_hops", [0]))),
             "numpy_csr": seconds(lambda: CsrSampler(data)),
@@ -159,7 +155,7 @@ def prediction_rates(graph_file: Path, data: Generated, duration_s: float) -> di
     export_onnx(
         GraphSAGE(FEATURES, 64, 2, 8), Loader(graph, "two_hops", range(64)), graph_file.with_name("sage.onnx")
     )
-    result: dict[str, Any] = {"model": "GraphSAGE, 2 layers of 64", "edges": len(data.src)}
+    result = {}
     with serving(graph_file) as client:
         data.write(client)
         client.barrier()
@@ -177,26 +173,17 @@ def prediction_rates(graph_file: Path, data: Generated, duration_s: float) -> di
             start = time.perf_counter()
             with ThreadPoolExecutor(clients) as threads:
                 answered = sum(threads.map(ask, range(clients), [size] * clients))
-            result[f"per_s_with_{clients}_clients_of_{size}_seeds"] = round(
-                answered / (time.perf_counter() - start)
-            )
+            result[f"{clients}x{size}"] = round(answered / (time.perf_counter() - start))
     return result
 
 
-def measure(quick: bool) -> dict[str, Any]:
-    with tempfile.TemporaryDirectory() as folder:
-        graph_file = Path(folder, "graph.toml")
+def measure(stage: Stage, results: Results) -> None:
+    with stage.scratch() as folder:
+        graph_file = folder / "graph.toml"
         graph_file.write_text(GRAPH)
-        small = Generated.of(10_000, 500_000)
-        offline = offline_rates(
-            graph_file, small if quick else Generated.of(200_000, 10_000_000), 8 if quick else 40
-        )
+        data = Generated.of(stage.graph.seed_count, stage.graph.edge_count)
+        results.add("offline", offline_rates(graph_file, data, 20 * stage.seconds))
         if not all(map(find_spec, ("torch_geometric", "onnxruntime"))):
-            return {"offline": offline, "predictions": {"skipped": "the extra [pyg] is not installed"}}
-        return {"offline": offline, "predictions": prediction_rates(graph_file, small, 1 if quick else 5)}
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--quick", action="store_true")
-    print(json.dumps(measure(parser.parse_args().quick), indent=2))
+            raise Missing("predictions were left out, because the extra [pyg] is not installed")
+        small = Generated.of(10_000, 500_000)
+        results.add("predictions_per_s", prediction_rates(graph_file, small, 2 * stage.seconds))

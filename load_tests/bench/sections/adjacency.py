@@ -1,18 +1,8 @@
-"""The adjacency store's memory, its cost of a refill at a hub, and its updates beside Redis sorted sets.
+"""The adjacency store's memory, its cost of a refill at a hub, and its updates beside Redis sorted sets."""
 
-    python load_tests/adjacency.py [--quick]
-
-It starts `redis-server` on a free loopback port, and stops it again.
-"""
-
-import argparse
-import json
-import socket
-import subprocess
-import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import hiredis
 import numpy as np
@@ -27,6 +17,9 @@ from helios.tables.adjacency import Adjacency
 from helios.tables.changing import ChangingReservoirs, warm_up
 from helios.tables.entries import pack_entries, ranking_for
 from helios.updates.batches import BEFORE_ALL_US, EdgeBatch, take
+from load_tests.bench.peers.sorted_sets import Redis
+from load_tests.bench.results import Results
+from load_tests.bench.stage import Stage
 
 SCHEMA = parse_graph_file(
     '[graph]\nname = "bench"\n[vertices.V]\n[edges.E]\nfrom = "V"\nto = "V"\nkind = "state"'
@@ -115,45 +108,6 @@ def delete_us(strategy: Strategy, degree: int, hubs: int, rounds: int, random: n
     return figures
 
 
-def hub_deletes(large: int, hubs: int, random: np.random.Generator) -> dict:
-    figures = {}
-    for strategy in STRATEGIES:
-        small_us, large_us = (delete_us(strategy, degree, hubs, 30, random) for degree in (1000, large))
-        figures[strategy] = {
-            way: {
-                "small_us": small_us[way],
-                "large_us": large_us[way],
-                "ratio": large_us[way] / small_us[way],
-            }
-            for way in small_us
-        }
-    return figures
-
-
-@contextmanager
-def redis_server() -> Iterator[redis.Redis]:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    with tempfile.TemporaryDirectory() as folder:
-        command = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", "", "--dir", folder]
-        server = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-        try:
-            client = redis.Redis("127.0.0.1", port, socket_timeout=120)
-            for _ in range(100):
-                try:
-                    if client.info("server")["process_id"] == server.pid:
-                        break
-                except redis.ConnectionError:
-                    time.sleep(0.1)
-            else:
-                raise RuntimeError(f"redis-server did not start on port {port}")
-            yield client
-        finally:
-            server.kill()
-            server.wait()
-
-
 def redis_commands(batch: EdgeBatch) -> Iterator[bytes]:
     """One ZADD and one ZREM for each center, which is far quicker than a command an edge. No times are kept."""
     deleted = np.zeros(len(batch), bool) if batch.deleted is None else batch.deleted
@@ -187,7 +141,7 @@ def redis_cpu_s(client: redis.Redis) -> float:
     return used["used_cpu_sys"] + used["used_cpu_user"]
 
 
-def updates(graph: EdgeBatch, more: EdgeBatch, random: np.random.Generator) -> dict:
+def updates(stage: Stage, graph: EdgeBatch, more: EdgeBatch, random: np.random.Generator) -> dict:
     """Updates a second on the loaded graph: a third each of inserts, new weights and deletes, shuffled."""
     third = len(more)
     src, dst = (
@@ -197,7 +151,7 @@ def updates(graph: EdgeBatch, more: EdgeBatch, random: np.random.Generator) -> d
     mixed.time_us, mixed.deleted = MONTH_US + np.arange(3 * third), np.arange(3 * third) >= 2 * third
     mixed = take(mixed, random.permutation(3 * third))
 
-    def rate(update, target) -> float:  # type: ignore[no-untyped-def]
+    def rate(update: Callable, target: Any) -> float:
         start = time.perf_counter()
         update(target, mixed)
         return len(mixed) / (time.perf_counter() - start)
@@ -206,7 +160,8 @@ def updates(graph: EdgeBatch, more: EdgeBatch, random: np.random.Generator) -> d
     figures = {"store_per_s": rate(update_store, store)}
     table = update_table(ChangingReservoirs(SCHEMA, spec_of()), graph)
     figures["with_reservoirs_per_s"] = rate(update_table, table)
-    with redis_server() as client:
+    with stage.scratch() as folder, Redis(folder, stage.graph) as server:
+        client = server.client
         update_redis(client, graph)
         before_s = redis_cpu_s(client)
         figures["redis_per_s"] = rate(update_redis, client)
@@ -214,59 +169,16 @@ def updates(graph: EdgeBatch, more: EdgeBatch, random: np.random.Generator) -> d
         for center in mixed.src[:20].tolist():
             _, entries, deleted = store.records(np.array([center]))
             assert entries[NEIGHBOR::3][~deleted].tolist() == sorted(map(int, client.zrange(center, 0, -1)))
-    figures["ratio"] = figures["store_per_s"] / figures["redis_per_s"]
-    figures["ratio_with_reservoirs"] = figures["with_reservoirs_per_s"] / figures["redis_per_s"]
     return figures
 
 
-def measure(quick: bool) -> dict:
+def measure(stage: Stage, results: Results) -> None:
     warm_up()
-    random = np.random.default_rng(4)
-    vertices, edges, large = (20_000, 1_000_000, 100_000) if quick else (200_000, 10_000_000, 1_000_000)
+    random, vertices, edges = np.random.default_rng(4), stage.graph.seed_count, stage.graph.edge_count
     drawn = skewed_graph(vertices, edges + edges // 20, random)
     graph, more = take(drawn, slice(edges)), take(drawn, slice(edges, None))
-    return {
-        "graph": {"vertices": vertices, "edges": edges, "greatest_degree": int(np.bincount(graph.src).max())},
-        "bytes_per_edge": memory(graph, vertices, random),
-        "hub_degrees": {"small": 1000, "large": large},
-        "delete_sampled_edge": hub_deletes(large, 8, random),
-        "updates": updates(graph, more, random),
-    }
-
-
-def report(figures: dict) -> str:
-    lines = [
-        "{edges:,} edges, {vertices:,} vertices, greatest degree {greatest_degree:,}".format(
-            **figures["graph"]
-        )
-    ]
-    lines.append("Bytes an edge (target: at most 16 for ID and weight)")
-    for name, used in figures["bytes_per_edge"].items():
-        lines.append(f"  {name:12} ID and weight {used['id_and_weight']:.1f}, times {used['times']:+.1f}")
-    lines.append(
-        "Deleting a sampled edge, degree {large:,} against {small:,} (target: at most 5×)".format(
-            **figures["hub_degrees"]
-        )
-    )
-    for strategy, ways in figures["delete_sampled_edge"].items():
-        costs = (
-            "{}: {large_us:.1f} / {small_us:.1f} µs = {ratio:.2f}×".format(way, **us)
-            for way, us in ways.items()
-        )
-        lines.append(f"  {strategy:12} {', '.join(costs)}")
-    rates = (
-        "Batched updates a second (target: the store at least 4× Redis)\n"
-        "  store            {store_per_s:,.0f} = {ratio:.1f}×\n"
-        "  with reservoirs  {with_reservoirs_per_s:,.0f} = {ratio_with_reservoirs:.1f}×\n"
-        "  Redis            {redis_per_s:,.0f} ({redis_per_server_cpu_s:,.0f} a second of the server's CPU)"
-    )
-    return "\n".join([*lines, rates.format(**figures["updates"])])
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="a tenth of the size")
-    parser.add_argument("--json", action="store_true")
-    arguments = parser.parse_args()
-    measured = measure(arguments.quick)
-    print(json.dumps(measured, indent=2) if arguments.json else report(measured))
+    results.add("bytes", memory(graph, vertices, random))
+    for strategy in STRATEGIES:
+        for name, degree in (("small", 1000), ("large", max(1000, edges // 10))):
+            results.add(f"delete_us.{strategy}.{name}", delete_us(strategy, degree, 8, 30, random))
+    results.add("updates", updates(stage, graph, more, random))

@@ -1,0 +1,109 @@
+"""Turns saved results into Markdown tables. `comparisons.csv` says which figures are set against which."""
+
+import csv
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import groupby, product
+from operator import attrgetter
+from pathlib import Path
+from typing import NamedTuple
+
+from load_tests.bench.results import Results
+from load_tests.bench.sections import shapes, workers
+
+Saved = Mapping[str, Results]
+
+
+class Comparison(NamedTuple):
+    table: str
+    label: str
+    against: str
+    ours: float
+    theirs: float | None
+    target: str
+    """Empty, or a bound on the ratio such as `≥ 5`."""
+
+    @property
+    def ratio(self) -> float:
+        return self.ours / self.theirs
+
+    @property
+    def is_met(self) -> bool:
+        sign, bound = self.target.split()
+        return self.ratio >= float(bound) if sign == "≥" else self.ratio <= float(bound)
+
+
+def comparisons(saved: Saved) -> list[Comparison]:
+    """Those whose figures were measured."""
+    found = []
+    with Path(__file__).with_name("comparisons.csv").open(encoding="utf-8") as file:
+        for row in csv.DictReader(file):
+            results, theirs = saved.get(row["section"], Results()), row["theirs"]
+            budget = float(theirs) if theirs.isdigit() else None
+            ours, other = results.median(row["ours"]), budget or results.median(theirs)
+            if ours is not None and (other or not theirs):
+                found.append(
+                    Comparison(row["table"], row["label"], row["against"], ours, other, row["target"])
+                )
+    return found
+
+
+def markdown(saved: Saved) -> str:
+    head = ["Measure", "Helios", "Against", "", "Ratio", "Target"]
+    parts = [
+        _table(title, head, map(_cells, rows))
+        for title, rows in groupby(comparisons(saved), attrgetter("table"))
+    ]
+    parts += [_shapes(saved["shapes"])] if "shapes" in saved else []
+    parts += [_workers(saved["workers"])] if "workers" in saved else []
+    problems = [f"- {name}: {problem}\n" for name, results in saved.items() for problem in results.problems]
+    return "\n".join([*parts, *(["### Not as planned\n", "".join(problems)] if problems else [])])
+
+
+def _cells(row: Comparison) -> list[str]:
+    if row.theirs is None:
+        return [row.label, number(row.ours), "", "", "", ""]
+    target = row.target and (row.target if row.is_met else f"{row.target}, **missed**")
+    return [row.label, number(row.ours), row.against, number(row.theirs), f"{number(row.ratio)}×", target]
+
+
+def _shapes(results: Results) -> str:
+    rows = []
+    for floats, query in product(shapes.FLOATS, shapes.QUERIES):
+        ours, size, floor, redis = (
+            results.median(f"{query.name}.{floats}.{name}")
+            for name in ("helios.per_s", "helios.reply_bytes", "floor.per_s", "redis.per_s")
+        )
+        if ours:
+            ratios = [f"{number(ours / other)}×" if other else "" for other in (floor, redis)]
+            shape = f"{list(query.fanouts)} {query.strategy}"
+            rows.append([shape, str(floats), number(size / 1024), number(ours), *ratios])
+    head = ["Query", "Floats", "KiB an answer", "Answers a second", "Of bare ASGI", "Of Redis"]
+    return _table("Query shapes", head, rows)
+
+
+def _workers(results: Results) -> str:
+    columns = {
+        "A shard's share of the graph (%)": "share_percent",
+        "CPU an edge (µs)": "ingest.cpu_us",
+        "CPU an answer (µs)": "own.cpu_us",
+        "The same for another shard's seed": "forwarded.cpu_us",
+        "Answers with `pending` under writes (%)": "pending_percent",
+    }
+    rows = [
+        [f"{count} and {count}", *(number(results.median(f"{count}.{name}")) for name in columns.values())]
+        for count in workers.COUNTS
+    ]
+    return _table("More workers", ["Samplers and shards", *columns], rows)
+
+
+def _table(title: str, head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = (f"| {' | '.join(cells)} |\n" for cells in (head, ["---"] * len(head), *rows))
+    return f"### {title}\n\n{''.join(lines)}"
+
+
+def number(value: float | None) -> str:
+    """To three figures."""
+    if value is None:
+        return ""
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,.0f}" if rounded >= 100 else f"{rounded:g}"
