@@ -6,6 +6,7 @@ import numpy as np
 
 from helios.cluster import topics
 from helios.cluster.catalog import Generation
+from helios.kernels.patches import as_patches
 from helios.kernels.subscriptions import (
     EMPTY,
     EVICTED,
@@ -51,10 +52,11 @@ class Publisher:
         table = self.tables.index(name)
         masks = {level: self.subscriptions.masks(level, keys) for level in self._levels_of[table]}
         hops = [(level, hop) for level, hop in self._hops if hop.table == table]
-        old = self._held(table, keys) if hops else new
+        subscribed, has_edges = _union(masks.values(), keys), not isinstance(name, str)
+        old = self._held(table, keys) if has_edges else new
         for level, hop in hops:
             self._want(level, changed_neighbors(old, new, masks[hop.center_level], hop.fanout), outbox)
-        self._publish(table, keys, new, _union(masks.values(), keys), outbox)
+        self._publish(table, keys, as_patches(old, new, subscribed) if has_edges else new, subscribed, outbox)
 
     def subscriptions_changed(self, level: int, flipped: np.ndarray, began: bool, outbox: Outbox) -> None:
         """For wants that have just begun subscriptions, or have just ended them."""

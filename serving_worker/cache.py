@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from helios.kernels.cache import cache_rows, copied_rows, located, lookups_of, mark_clean
+from helios.kernels.patches import whole_rows, whole_starts
 from helios.kernels.rows import DIRTY, END, EVICT_WORDS, SWEEP, USED
 from helios.kernels.walk import LOOKUP_RESULT
 from helios.tables.rows import Rows, RowTable
@@ -42,8 +43,8 @@ class _Unwritten(NamedTuple):
 class Cache:
     """One thread applies and flushes, and any may answer.
 
-    RocksDB is written behind, so a row that keeps changing is written once. That is safe because
-    `samples` carries whole rows: a replay from the oldest unwritten record ends in the same cache.
+    RocksDB is written behind, so a row that keeps changing is written once. That is safe because a
+    replay from the oldest unwritten record ends in the same cache: a patch only applies to the row it was made for.
     """
 
     def __init__(self, disk: Disk, budget_bytes: int) -> None:
@@ -97,20 +98,25 @@ class Cache:
             self._evict(loaded_words)
             return rows
 
-    def apply(self, generation: int, rows: Rows, shards: int, offset: int, now_s: float) -> None:
-        for part in rows.split(_APPLY_WORDS):
+    def apply(self, generation: int, rows: Rows, shards: int, offset: int, now_s: float) -> int:
+        """Gives the number of patches that did not fit."""
+        misfits = 0
+        for part in rows.split(_APPLY_WORDS, whole_starts(*rows)):
             with self._lock:
                 held = self._held(generation)
-                if held.spilled:  # to count rows exactly, it must be known which of these exist
+                if held.spilled:  # patches need the old rows, and an exact count needs to know which exist
                     self._fetch(generation, held, np.stack([part.headers >> 24 & 0xFF, part.keys], axis=1), 0)
-                growth, dirtied = self._put(held, part, DIRTY)
+                whole = Rows(*whole_rows(held.table.store, *part))
+                misfits += part.size - whole.size
+                growth, dirtied = self._put(held, whole, DIRTY)
                 held.rows += growth
                 if len(dirtied):
                     self._unwritten.append(_Unwritten(generation, dirtied.copy(), shards, offset, now_s))
-                self._evict(len(part.words))
+                self._evict(len(whole.words))
             # Only rows that RocksDB has can be dropped, so a full cache slows the follower to the disk's pace.
             while self.nbytes > _EVICT_FROM * self._budget_bytes and self.flush(now_s):
                 pass
+        return misfits
 
     def flush(self, up_to_s: float) -> bool:
         """Writes a few of the rows that changed by then. Says whether there were any."""

@@ -46,12 +46,16 @@ class Feed:
         return not self.awaited and self.position >= offset
 
 
-def checked_rows(words: np.ndarray, generation: Generation) -> Rows:
+class OutOfStep(Exception):
+    """The cache has missed a record, or belongs to another copy of the log."""
+
+
+def checked_rows(words: np.ndarray, generation: Generation, with_patches: bool = False) -> Rows:
     plan = generation.plan
     tables = len(plan.reservoirs) + len(plan.vertex_tables)
     if words.dtype == np.int64 and words.ndim == 1:
         rows = Rows.of(words)
-        if rows_are_sound(*rows, len(plan.reservoirs), tables, limits.MAX_ID_BYTES // 8):
+        if rows_are_sound(*rows, len(plan.reservoirs), tables, limits.MAX_ID_BYTES // 8, with_patches):
             return rows
     raise CorruptData("a run of rows does not fit its query")
 
@@ -105,7 +109,7 @@ class Follower:
             self.caught_up = False
             self._disk.destroy()
             self._start_over()
-        except (Trimmed, Conflict) as error:
+        except (Trimmed, Conflict, OutOfStep) as error:
             _logger.warning("%s. The samplers will send this shard again", error)
             self._start_over()
 
@@ -230,7 +234,7 @@ class Follower:
             try:
                 for section in decode_samples(value):
                     if isinstance(section, RowRun):
-                        self._apply_rows(section, offset)
+                        self._apply_rows(feed, section, offset)
                     elif isinstance(section, Resent) and section.request == feed.request:
                         feed.awaited = feed.awaited - {section.partition}
                     if feed.heard_s > float("-inf") and (isinstance(section, Resent) or not section.born_ms):
@@ -239,12 +243,17 @@ class Follower:
                 _logger.warning("skipped offset %d of %s[%d]: %s", offset, *feed.address, error)
         feed.position = fetched.position
 
-    def _apply_rows(self, run: RowRun, offset: int) -> None:
+    def _apply_rows(self, feed: Feed, run: RowRun, offset: int) -> None:
         if run.generation >= self.catalog.next_generation:  # its catalog was committed before it
             self.catalog = self._catalogs.latest() or self.catalog
         if generation := self.catalog.generation(run.generation):
-            rows = checked_rows(run.words, generation)
-            self.cache.apply(generation.id, rows, generation.shards, offset, self._now_s())
+            rows = checked_rows(run.words, generation, with_patches=True)
+            misfits = self.cache.apply(generation.id, rows, generation.shards, offset, self._now_s())
+            # In a replay the cache may be ahead of a patch, and in a resend behind it.
+            if misfits and offset >= feed.target and not feed.awaited:
+                raise OutOfStep(
+                    f"{misfits} cached rows are not what offset {offset} of {feed.address.topic} changes"
+                )
             self.on_applied(run.born_ms)
 
     def _save_positions(self) -> None:

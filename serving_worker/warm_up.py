@@ -6,6 +6,7 @@ from helios.cluster import changes
 from helios.cluster.catalog import Catalog
 from helios.kernels.cache import cache_rows, copied_rows, located, lookups_of, mark_clean
 from helios.kernels.compiler import compiling
+from helios.kernels.patches import whole_rows, whole_starts
 from helios.kernels.rows import BODY
 from helios.schema.graph_file import parse_graph_file
 from helios.tables.rows import RowTable
@@ -32,6 +33,8 @@ def warm_up() -> None:
             RowTable(),
         )
         rows = checked_rows(np.array([0, BODY]), query.generation)
+        whole_starts(*rows)
+        whole_rows(table.store, *rows)
         _, names = cache_rows(table.store, rows.words, rows.starts, 0)
         query.answer(table.store, seeds, False)
         lookups_of(table.store, query.route, seeds.keys, False)

@@ -7,11 +7,13 @@ import numpy as np
 
 from helios.kernels.compiler import brief_kernel, kernel
 from helios.kernels.memory import copy_words
+from helios.kernels.patches import STEPS, WHOLE_LENGTH
 from helios.kernels.priority import ID
 from helios.kernels.rows import (
     BODY,
     DIRTY,
     GONE,
+    PATCH,
     USED,
     Store,
     claim,
@@ -28,12 +30,21 @@ from helios.kernels.walk import KNOWN_EMPTY, LOOKUP_KEY, LOOKUP_RESULT, LOOKUP_T
 
 
 @kernel
-def rows_are_sound(rows: np.ndarray, starts: np.ndarray, reservoirs: int, tables: int, max_text: int) -> bool:
+def rows_are_sound(
+    rows: np.ndarray, starts: np.ndarray, reservoirs: int, tables: int, max_text: int, with_patches: bool
+) -> bool:
     """Whether a run can be walked and written out without reading past any row."""
     for start in starts[:-1]:
         header = rows[start + 1]
         body, text, stride = length_of(header) - BODY, text_of(header), stride_of(header)
-        if header >> 56 << 56 not in (0, GONE) or table_of(header) >= tables or text > max_text:
+        flags = header >> 56 << 56
+        if flags == PATCH and with_patches and table_of(header) < reservoirs and length_of(header) > STEPS:
+            body = rows[start + WHOLE_LENGTH] - BODY
+            if not 0 < body < length_of(-1) - BODY:
+                return False
+        elif flags not in (0, GONE):
+            return False
+        if table_of(header) >= tables or text > max_text:
             return False
         if table_of(header) >= reservoirs or not body:
             if body != text + stride:

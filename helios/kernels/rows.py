@@ -23,6 +23,7 @@ GONE = 1 << 56  # no such row: an eviction on the log, a remembered absence in a
 DIRTY = 1 << 57  # in a cache: RocksDB does not have this yet
 USED = 1 << 58  # in a cache: read since the last sweep
 _FREE = 1 << 59  # not a row but free space, whose length stands in place of the key
+PATCH = 1 << 60  # on the log: not the row but its change, as `patches` lays it out
 
 # The counters of a store.
 END, ROWS, FREE_WORDS, SWEEP, EVICT_WORDS = range(5)

@@ -14,6 +14,7 @@ from helios.kernels.memory import copy_words
 from helios.kernels.rows import (
     BODY,
     GONE,
+    PATCH,
     Store,
     claim,
     entries_of,
@@ -194,7 +195,9 @@ def published_rows(source: Source, keys: np.ndarray, masks: np.ndarray, to: Dest
         header = make_header(BODY, 0, 0)
         if length > BODY:
             copy_words(rows, end, source.words, position, length)
-            header = make_header(length, text_of(rows[end + 1]), stride_of(rows[end + 1]))
+            header = (
+                make_header(length, text_of(rows[end + 1]), stride_of(rows[end + 1])) | rows[end + 1] & PATCH
+            )
         elif position == EVICTED or (
             to.holds_seeds and place(keys[row], SHARD_STREAM, to.shards) == to.shard
         ):

@@ -35,12 +35,12 @@ class Rows(NamedTuple):
     def size(self) -> int:
         return len(self.starts) - 1
 
-    def split(self, max_words: int) -> Iterator["Rows"]:
-        """Consecutive runs of at most `max_words`, or of one longer row."""
-        first = 0
+    def split(self, max_words: int, counted: np.ndarray | None = None) -> Iterator["Rows"]:
+        """Consecutive runs of at most `max_words`, or of one longer row. `counted` replaces `starts` in that count."""
+        first, counted = 0, self.starts if counted is None else counted
         while first < self.size:
             start = self.starts[first]
-            end = max(first + 1, int(self.starts.searchsorted(start + max_words, "right")) - 1)
+            end = max(first + 1, int(counted.searchsorted(counted[first] + max_words, "right")) - 1)
             yield Rows(self.words[start : self.starts[end]], self.starts[first : end + 1] - start)
             first = end
 

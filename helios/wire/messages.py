@@ -52,7 +52,7 @@ class Resend(Struct, tag="resend"):
 
 
 class RowRun(Struct, tag="rows"):
-    """Whole rows and evictions, in order."""
+    """Whole rows, patches and evictions, each of another row."""
 
     generation: int
     words: np.ndarray

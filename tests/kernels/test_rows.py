@@ -61,4 +61,4 @@ STRIDE_3, TEXT_1, TABLE_1 = 3 << 40, 1 << 32, 1 << 24
     ],
 )
 def test_only_rows_that_can_be_read_within_their_bounds_are_sound(rows, sound):
-    assert rows_are_sound(*rows, 1, 2, 32) == sound
+    assert rows_are_sound(*rows, 1, 2, 32, False) == sound

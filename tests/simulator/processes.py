@@ -7,10 +7,12 @@ from coordinator.control import Control
 from coordinator.upkeep import Upkeep
 from helios.cluster.presence import Heartbeat
 from helios.errors import Unavailable
+from helios.kernels.rows import PATCH
+from helios.tables.rows import Rows
 from sampling_worker.holding import Sizes
 from sampling_worker.worker import SamplingWorker
 from serving_worker.disk import Disk
-from serving_worker.follower import Follower
+from serving_worker.follower import Follower, OutOfStep
 from tests.simulator.faults import Crash, Faulty
 
 
@@ -70,6 +72,18 @@ class Sampler(Process):
         super().crash()
 
 
+class _StrictFollower(Follower):
+    """None of the simulated faults may put a cache out of step, and healing it would hide a wrong patch."""
+
+    def _apply_rows(self, feed, run, offset):
+        patches = int((Rows.of(run.words).headers & PATCH != 0).sum())
+        self.seen["patch in a replay" if offset < feed.target else "patch"] += patches
+        try:
+            super()._apply_rows(feed, run, offset)
+        except OutOfStep as error:
+            raise AssertionError(error) from error
+
+
 class Replica(Process):
     def __init__(self, world, shard):
         super().__init__(world)
@@ -82,7 +96,7 @@ class Replica(Process):
 
     def start(self):
         world = self.world
-        self.follower = Follower(
+        self.follower = _StrictFollower(
             self.log,
             world.first_catalog,
             self.shard,
@@ -91,6 +105,7 @@ class Replica(Process):
             now_s=lambda: world.turns / 10,
             new_request_id=lambda: world.unique("resend"),
         )
+        self.follower.seen = world.seen
 
     def work(self):
         self.follower.turn(0)

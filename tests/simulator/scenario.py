@@ -1,6 +1,7 @@
 """Random graphs, queries and updates. They are tiny, so that cycles, ties and evictions are everywhere."""
 
 STRATEGIES = ["'Random'", "'TopK'", "'EdgeWeight'", "'TimeDecay', '5s'"]
+_FANOUTS = [1, 1, 2, 2, 3, 3, 8, 12]  # only the larger rows travel as patches
 _IDS = {
     "int": [1, 2, 3, 0, -1, 2**53 + 1, -(2**63), 2**63 - 1, 7, 8, 9, 10],
     "string": ["1", "2", "007", "é", "a b", "u" * 8, "u" * 9, "x" * 40, "NA", "<b>", "y", "z"],
@@ -66,7 +67,7 @@ class Scenario:
             )
             level = len(levels)
             levels.append(end)
-            text += f".{step}('{name}').sample({rng.randint(1, 3)}).by({rng.choice(strategies)}).alias('l{level}')"
+            text += f".{step}('{name}').sample({rng.choice(_FANOUTS)}).by({rng.choice(strategies)}).alias('l{level}')"
         return text
 
     def records(self, count):

@@ -15,10 +15,11 @@ import pytest
 from helios.cluster import changes, topics
 from helios.cluster.catalog import Catalog
 from helios.errors import CorruptData
+from helios.kernels.patches import whole_rows
 from helios.log.interface import Address, Fetched
 from helios.sample import from_msgpack, to_json
 from helios.schema.graph_file import parse_graph_file
-from helios.tables.rows import RowTable
+from helios.tables.rows import Rows, RowTable
 from helios.updates.build import edge_batch, vertex_batch
 from helios.wire.envelope import encode
 from helios.wire.messages import Open, Resend, RowRun, Tick, decode_samples
@@ -94,7 +95,8 @@ class Pipeline:
         try:
             for run in decode_samples(value):
                 if isinstance(run, RowRun) and (generation := CATALOG.generation(run.generation)):
-                    self.tables[generation.id].put(checked_rows(run.words, generation), keep_empty=True)
+                    table, rows = self.tables[generation.id], checked_rows(run.words, generation, True)
+                    table.put(Rows(*whole_rows(table.store, *rows)), keep_empty=True)
         except CorruptData:
             self.seen[topics.REJECTED].append(value)
 
