@@ -1,6 +1,5 @@
 """A shard's rows: all of them in RocksDB, and as many as fit in flat arrays in front."""
 
-import threading
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ from helios.kernels.walk import LOOKUP_RESULT
 from helios.tables.rows import Rows, RowTable
 from serving_worker.answers import Answer, CompiledQuery, Seeds
 from serving_worker.disk import Disk
+from serving_worker.fair_lock import FairLock
 
 # The lock is held for this much work at a time, so that a request never waits long for it.
 _APPLY_WORDS = 16_384
@@ -49,7 +49,7 @@ class Cache:
 
     def __init__(self, disk: Disk, budget_bytes: int) -> None:
         self._disk, self._budget_bytes = disk, budget_bytes
-        self._lock = threading.Lock()
+        self._lock = FairLock()
         self._generations: dict[int, _Generation] = {}
         self._unwritten: deque[_Unwritten] = deque()
         self.memory_answers = self.disk_answers = 0

@@ -15,16 +15,17 @@ from helios.errors import Conflict, HeliosError, InvalidInput, TooLarge, shown, 
 from helios.sample import from_msgpack, to_json, to_msgpack
 from helios.schema.model import IdKind
 from helios.updates.columns import id_column
+from helios.web.gate import Fields
 from helios.web.internal import GRAPH_HEADER
 from helios.web.metrics import Durations
 from helios.web.problems import problem_for
 from helios.web.requests import decode_json, flag, read_body
 from serving_worker.answering import Answering
-from serving_worker.answers import Seeds
+from serving_worker.answers import Answer, Seeds
 
 _SAMPLE_PATH = re.compile(r"/v1/queries/([^/]+)/sample\n?")
 _ONE_INT_SEED = re.compile(rb"seed=(-?[0-9]{1,18})")
-_JSON, _MSGPACK = (b"content-type", b"application/json"), (b"content-type", b"application/msgpack")
+_JSON, _MSGPACK = b"application/json", b"application/msgpack"
 _VARY = (b"vary", b"accept")
 _GRAPH_HEADER = GRAPH_HEADER.encode()
 
@@ -46,31 +47,26 @@ class FastPath:
         self._rest, self._answering, self._graph_id = rest, answering, graph_id.encode()
         self._latency = latency
 
+    def at_once(self, path: str, query_string: bytes, fields: Fields) -> tuple[bytes, bytes] | None:
+        """A GET for seeds that are all this worker's own."""
+        started_s, sampling = time.perf_counter(), _SAMPLE_PATH.fullmatch(path)
+        if not sampling or fields.get(_GRAPH_HEADER, self._graph_id) != self._graph_id:
+            return None
+        query = self._answering.query(sampling[1])
+        if query.seed_ids == "int" and (one := _ONE_INT_SEED.fullmatch(query_string)):
+            seeds, disjoint, string_ids = Seeds(np.array([int(one[1])])), False, False
+        else:
+            seeds, disjoint, string_ids = _wanted(_SampleRequest(), query_string, query.seed_ids)
+        answer = self._answering.at_once(query, seeds, disjoint)
+        return answer and self._encoded(answer, fields, string_ids, started_s)
+
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        path, method, fields = scope["path"], scope["method"], scope["fields"]
-        started_s = time.perf_counter()
+        path, method = scope["path"], scope["method"]
         try:
-            if fields.get(_GRAPH_HEADER, self._graph_id) != self._graph_id:
+            if scope["fields"].get(_GRAPH_HEADER, self._graph_id) != self._graph_id:
                 raise _Misdirected("this worker serves another graph than the one that the request is for")
             if (sampling := _SAMPLE_PATH.fullmatch(path)) and method in ("GET", "POST"):
-                query = self._answering.query(sampling[1])
-                one = (
-                    method == "GET"
-                    and query.seed_ids == "int"
-                    and _ONE_INT_SEED.fullmatch(scope["query_string"])
-                )
-                if one:
-                    seeds, disjoint, string_ids = Seeds(np.array([int(one[1])])), False, False
-                else:
-                    seeds, disjoint, string_ids = await _read_request(scope, receive, query.seed_ids)
-                answer = self._answering.at_once(query, seeds, disjoint)
-                body = (
-                    answer or await self._answering.answer(query.generation.query, seeds, disjoint)
-                ).msgpack
-                content_type = _MSGPACK if b"msgpack" in fields.get(b"accept", b"") else _JSON
-                if content_type is _JSON or string_ids:
-                    body = (to_json if content_type is _JSON else to_msgpack)(from_msgpack(body), string_ids)
-                self._latency.observe(time.perf_counter() - started_s)
+                content_type, body = await self._sample(sampling[1], scope, receive)
             elif path == "/internal/rows" and method == "POST":
                 content_type, body = _MSGPACK, await self._rows(scope, receive)
             else:
@@ -79,9 +75,26 @@ class FastPath:
             return await problem_for(error)(scope, receive, send)
         if body is None:
             return await self._rest(scope, receive, send)
-        headers = [content_type, (b"content-length", b"%d" % len(body)), _VARY]
+        headers = [(b"content-type", content_type), (b"content-length", b"%d" % len(body)), _VARY]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
         await send({"type": "http.response.body", "body": body})
+
+    async def _sample(self, name: str, scope: Scope, receive: Receive) -> tuple[bytes, bytes]:
+        started_s, kind, request = time.perf_counter(), self._answering.query(name).seed_ids, _SampleRequest()
+        if scope["method"] == "POST":
+            request = decode_json(await read_body(Request(scope, receive)), _SampleRequest)
+        seeds, disjoint, string_ids = _wanted(request, scope["query_string"], kind)
+        answer = await self._answering.answer(name, seeds, disjoint)
+        return self._encoded(answer, scope["fields"], string_ids, started_s)
+
+    def _encoded(
+        self, answer: Answer, fields: Fields, string_ids: bool, started_s: float
+    ) -> tuple[bytes, bytes]:
+        content_type, body = _MSGPACK if b"msgpack" in fields.get(b"accept", b"") else _JSON, answer.msgpack
+        if content_type is _JSON or string_ids:
+            body = (to_json if content_type is _JSON else to_msgpack)(from_msgpack(body), string_ids)
+        self._latency.observe(time.perf_counter() - started_s)
+        return content_type, body
 
     async def _rows(self, scope: Scope, receive: Receive) -> bytes:
         keys = await read_body(Request(scope, receive))
@@ -97,12 +110,10 @@ class _Misdirected(Conflict):
     status = 421
 
 
-async def _read_request(scope: Scope, receive: Receive, kind: IdKind) -> tuple[Seeds, bool, bool]:
-    request = _SampleRequest()
-    if scope["method"] == "POST":
-        request = decode_json(await read_body(Request(scope, receive)), _SampleRequest)
+def _wanted(request: _SampleRequest, query_string: bytes, kind: IdKind) -> tuple[Seeds, bool, bool]:
+    """The seeds, whether they are disjoint, and whether IDs come as text."""
     try:
-        parameters = parse_qsl(scope["query_string"].decode(), keep_blank_values=True, errors="strict")
+        parameters = parse_qsl(query_string.decode(), keep_blank_values=True, errors="strict")
     except UnicodeError:
         raise InvalidInput("the query string is not UTF-8") from None
     for name, value in parameters:

@@ -44,6 +44,7 @@ def command(shard: int, cache_mb: int, **options: Any) -> None:
             worker.turn,
             before_closing=lambda: asyncio.to_thread(presence.leave),
             after_closing=worker.peers.close,
+            shortcut=app.at_once,
         )
 
 

@@ -73,11 +73,17 @@ def _feature(
     out: np.ndarray, at: int, arena: np.ndarray, start: int, held: int, offset: int, width: int
 ) -> None:
     """A row from before the feature was added holds too few bytes, and reads as zeros."""
-    if offset + width <= held:
-        copy_bytes(out, at, arena, start + offset, width)
-    else:
+    if offset + width > held:
         for position in range(width):
             out[at + position] = 0
+    elif width == 8:  # a constant length compiles to a move, and any other to a call
+        copy_bytes(out, at, arena, start + offset, 8)
+    elif width == 4:
+        copy_bytes(out, at, arena, start + offset, 4)
+    elif width == 1:
+        copy_bytes(out, at, arena, start + offset, 1)
+    else:
+        copy_bytes(out, at, arena, start + offset, width)
 
 
 @routine

@@ -1,7 +1,6 @@
 """What the three role processes share: options, the log, an HTTP server, a work loop, and a clean stop."""
 
 import asyncio
-import ctypes
 import gc
 import logging
 import os
@@ -23,6 +22,7 @@ from helios.cluster import presence
 from helios.cluster.catalog import Catalog
 from helios.cluster.catalog_log import CatalogReader
 from helios.errors import Unavailable
+from helios.heap import reuse_freed_memory
 from helios.process import lifeline
 from helios.process.listening import check_certificate, listen, url_of
 from helios.process.logs import configure_logs
@@ -30,10 +30,10 @@ from helios.process.storage import data_folder, open_log
 from helios.schema.graph_file import check_name, read_graph_file
 from helios.web.access import Tokens, is_loopback
 from helios.web.gate import Gate
+from helios.web.shortcut import Shortcut, protocol_with
 
 _RETRY_S = 1.0
 _STOP_WAIT_S = 20.0
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _logger = logging.getLogger("helios.process")
 
 Hook = Callable[[], Awaitable[object]]
@@ -95,7 +95,7 @@ class Role:
         self.id = check_name(id or default_id or f"{role}-{machine}-{own.getsockname()[1]}", "worker")
         configure_logs(self.id, log_format, logging.INFO if lifeline_fd is None else logging.WARNING)
         self.log = self._exits.enter_context(closing(open_log(self.graph_file, self.folder, kafka, self.id)))
-        _reuse_freed_memory()
+        reuse_freed_memory()
 
     def __enter__(self) -> "Role":
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -129,6 +129,7 @@ class Role:
         turn: Callable[[], object],
         before_closing: Hook = _nothing,
         after_closing: Hook = _nothing,
+        shortcut: Shortcut | None = None,
     ) -> None:
         """Serves HTTP on this thread and repeats `turn` on another, until a signal or a fault stops both."""
         faults: list[BaseException] = []
@@ -141,7 +142,7 @@ class Role:
         worker.start()
         _logger.info("listening on %s", self.url)
         gc.freeze()  # what exists now lives as long as the process, and scanning it would stall requests
-        uvloop.run(self._serve(app, before_closing, after_closing))
+        uvloop.run(self._serve(app, shortcut, before_closing, after_closing))
         served.set()
         worker.join(_STOP_WAIT_S)
         if worker.is_alive():  # it waits on a log that is out of reach, and a crash loses nothing
@@ -164,12 +165,15 @@ class Role:
                 self.stopping.set()
                 return
 
-    async def _serve(self, app: ASGIApp, before_closing: Hook, after_closing: Hook) -> None:
+    async def _serve(
+        self, app: ASGIApp, shortcut: Shortcut | None, before_closing: Hook, after_closing: Hook
+    ) -> None:
         servers = []
         for listener, tls in self._listeners:
+            gate = Gate(app, self.tokens, is_loopback(listener.getsockname()[0]))
             config = uvicorn.Config(
-                Gate(app, self.tokens, is_loopback(listener.getsockname()[0])),
-                http="httptools",
+                gate,
+                http=protocol_with(shortcut, gate) if shortcut else "httptools",
                 ws="none",
                 lifespan="off",
                 interface="asgi3",
@@ -190,11 +194,3 @@ class Role:
             server.should_exit = True
         await asyncio.gather(*(task for _, task in servers))
         await after_closing()
-
-
-def _reuse_freed_memory() -> None:
-    """By default glibc maps and unmaps each step's large buffers, and faulting them in again is slow."""
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
-        mallopt(_M_ARENA_MAX, 1)

@@ -6,6 +6,8 @@ from helios.errors import HeliosError
 from helios.web.access import Tokens, check_same_site, required_level
 from helios.web.problems import problem_for
 
+Fields = dict[bytes, bytes]
+
 
 class Gate:
     """Leaves the request's headers in `scope["fields"]`, so that the fast path need not walk them again."""
@@ -13,15 +15,16 @@ class Gate:
     def __init__(self, app: ASGIApp, tokens: Tokens, loopback_only: bool) -> None:
         self._app, self._tokens, self._loopback_only = app, tokens if tokens else None, loopback_only
 
+    def check(self, method: str, path: str, fields: Fields) -> None:
+        if self._tokens is not None:
+            self._tokens.check(fields.get(b"authorization", b""), required_level(method, path))
+        else:
+            check_same_site(fields.get(b"host", b""), fields.get(b"origin"), self._loopback_only)
+
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         scope["fields"] = fields = dict(scope["headers"])
         try:
-            if self._tokens is not None:
-                self._tokens.check(
-                    fields.get(b"authorization", b""), required_level(scope["method"], scope["path"])
-                )
-            else:
-                check_same_site(fields.get(b"host", b""), fields.get(b"origin"), self._loopback_only)
+            self.check(scope["method"], scope["path"], fields)
         except HeliosError as error:
             await problem_for(error)(scope, receive, send)
         else:

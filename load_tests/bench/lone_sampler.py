@@ -8,9 +8,9 @@ import numpy as np
 
 from helios.cluster import topics
 from helios.cluster.setup import apply_graph_file
+from helios.heap import reuse_freed_memory
 from helios.log.interface import Log
 from helios.log.sqlite import SqliteLog
-from helios.process.role import _reuse_freed_memory
 from helios.schema.graph_file import parse_graph_file
 from helios.updates.build import edge_batch, vertex_batch
 from helios.updates.placement import place
@@ -24,7 +24,7 @@ _LIMIT_S = 600
 
 def edges_per_s(folder: Path, graph: Graph) -> float:
     """For a process of its own, since it sets up the heap as a worker does."""
-    _reuse_freed_memory()
+    reuse_freed_memory()
     file = parse_graph_file(graph.toml())
     schema, samples = file.schema, topics.samples(1, 0)
     warm_up(schema)

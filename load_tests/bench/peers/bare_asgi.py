@@ -31,7 +31,7 @@ def bare_asgi(reply_bytes: int) -> Iterator[Callable[[int], wrk.Peak]]:
 
 
 def _serve(listener: socket.socket, reply_bytes: int) -> None:
-    from helios.process.role import _reuse_freed_memory
+    from helios.heap import reuse_freed_memory
 
     body = bytes(reply_bytes)
     headers = [(b"content-type", b"application/msgpack"), (b"content-length", b"%d" % len(body))]
@@ -53,7 +53,7 @@ def _serve(listener: socket.socket, reply_bytes: int) -> None:
         timeout_keep_alive=75,
     )
     config.load()
-    _reuse_freed_memory()
+    reuse_freed_memory()
     gc.freeze()
     print("ready", flush=True)
     uvloop.run(uvicorn.Server(config).serve([listener]))

@@ -1,0 +1,58 @@
+"""Answers a request while uvicorn is still parsing, since an ASGI task would cost more than the answer does."""
+
+from collections.abc import Callable
+
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+
+from helios.web.gate import Fields, Gate
+
+Shortcut = Callable[[str, bytes, Fields], tuple[bytes, bytes] | None]
+"""From a GET's path, query string and headers to a content type and a body, or None if it needs the app."""
+
+_HEAD = b"HTTP/1.1 200 OK\r\n%bcontent-type: %b\r\ncontent-length: %d\r\nvary: accept\r\n\r\n"
+_UNUSUAL = frozenset([b"content-length", b"transfer-encoding", b"upgrade", b"expect"])
+
+
+def protocol_with(shortcut: Shortcut, gate: Gate) -> type[HttpToolsProtocol]:
+    """Whatever is not a plain success goes the usual way, so every refusal has one source."""
+
+    class Protocol(HttpToolsProtocol):
+        _answered = False
+
+        def on_headers_complete(self) -> None:
+            reply = self._reply()
+            self._answered = reply is not None
+            if reply is None:
+                return super().on_headers_complete()
+            content_type, body = reply
+            defaults = b"".join([b"%b: %b\r\n" % header for header in self.server_state.default_headers])
+            self.transport.writelines((_HEAD % (defaults, content_type, len(body)), body))
+
+        def on_message_complete(self) -> None:
+            if self._answered:
+                self.on_response_complete()
+            else:
+                super().on_message_complete()
+
+        def _reply(self) -> tuple[bytes, bytes] | None:
+            parser, fields = self.parser, dict(self.headers)
+            if (
+                parser.get_method() != b"GET"
+                or parser.get_http_version() != "1.1"
+                or not parser.should_keep_alive()
+                or not _UNUSUAL.isdisjoint(fields)
+                or (self.cycle is not None and not self.cycle.response_complete)  # replies keep their order
+                or self.flow.write_paused
+                or self.transport.is_closing()
+                or b"#" in self.url
+            ):
+                return None
+            raw_path, _, query_string = self.url.partition(b"?")
+            path = raw_path.decode("latin-1")
+            try:
+                gate.check("GET", path, fields)
+                return shortcut(path, query_string, fields)
+            except Exception:  # the app meets it again, and reports it
+                return None
+
+    return Protocol
