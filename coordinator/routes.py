@@ -38,8 +38,11 @@ def coordinator_app(coordinator: Coordinator, log: Log) -> Starlette:
 
     async def run(start: Callable[[], Iterator[str]], timeout_s: float) -> None:
         task = coordinator.tasks.submit(start)
+        done = asyncio.wrap_future(task.done)
+        # Or asyncio would log a traceback for a task that fails after its caller has left.
+        done.add_done_callback(lambda _: done.cancelled() or done.exception())
         try:
-            await asyncio.wait_for(asyncio.shield(asyncio.wrap_future(task.done)), timeout_s)
+            await asyncio.wait_for(asyncio.shield(done), timeout_s)
         except TimeoutError:
             problems = [
                 problem for worker in coordinator.roster.workers.values() for problem in worker.beat.problems

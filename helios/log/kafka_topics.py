@@ -32,6 +32,7 @@ MAX_MESSAGE_BYTES = MAX_RECORD_BYTES + (1 << 20)
 _SEGMENTS = {"segment.bytes": str(64 << 20), "segment.ms": str(6 * 3600 * 1000)}
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,199}")
 _NO_TOPIC = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_TOPIC)
+_NEW_LEADER = (KafkaError.FENCED_LEADER_EPOCH, KafkaError.NOT_LEADER_FOR_PARTITION)
 
 
 def kept_for(retention_s: int | None) -> dict[str, str]:
@@ -98,7 +99,7 @@ class Topics:
         return len(found.partitions)
 
     def exists(self, address: Address) -> bool:
-        """Topics only grow, so a yes is remembered."""
+        """Topics only grow, so a yes is remembered until a question about offsets fails."""
         topic, partition = address
         return partition >= 0 and (
             partition < self._known.get(topic, 0) or partition < self.partitions(topic)
@@ -189,13 +190,24 @@ class Topics:
         located = {address: self.locate(address) for address in addresses}
         if not located:
             return {}
-        self.require(located)
-        with self._asking("list offsets") as admin:
+
+        def ask(admin: AdminClient) -> dict[Address, int]:
+            self.require(located)
             question = dict.fromkeys(located.values(), which)
-            answers = admin.list_offsets(
-                question, isolation_level=isolation, request_timeout=REQUEST_TIMEOUT_S
-            )
-            return {address: answers[place].result().offset for address, place in located.items()}
+            try:
+                answers = admin.list_offsets(
+                    question, isolation_level=isolation, request_timeout=REQUEST_TIMEOUT_S
+                )
+                return {address: answers[place].result().offset for address, place in located.items()}
+            except KafkaException:
+                # The admin client keeps asking a former leader until the topic is described again.
+                self._known.update({address.topic: 0 for address in located})
+                raise
+
+        with self._asking("list offsets") as admin:
+            with _unless(*_NEW_LEADER):
+                return ask(admin)
+            return ask(admin)
 
     @contextmanager
     def _asking(self, action: str) -> Iterator[AdminClient]:
@@ -210,9 +222,9 @@ class Topics:
 
 
 @contextmanager
-def _unless(harmless: int) -> Iterator[None]:
+def _unless(*harmless: int) -> Iterator[None]:
     try:
         yield
     except KafkaException as exception:
-        if error_of(exception).code() != harmless:
+        if error_of(exception).code() not in harmless:
             raise

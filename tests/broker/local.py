@@ -67,6 +67,10 @@ class LocalBroker:
     def __exit__(self, *_):
         self.kill()
 
+    @property
+    def pid(self):
+        return self._process.pid
+
     def start(self):
         self._folder.mkdir(parents=True, exist_ok=True)
         config = self._folder / "server.properties"

@@ -6,6 +6,7 @@ import signal
 import pytest
 
 from helios.cluster import topics
+from tests.broker.local import SETTINGS
 from tests.cluster import eventually
 from tests.failures import faults
 from tests.failures.scene import PARTITIONS, http, is_running
@@ -89,6 +90,17 @@ def test_serving_goes_on_while_the_broker_is_down_and_status_says_how_stale(scen
             reply = http("POST", f"{url}/v1/queries/contacts/sample", json={"seeds": seeds})
             assert reply.status == 200
             assert reply.json()["hops"][0]["neighbor"]
+    scene.check()
+
+
+def test_workers_find_the_new_leaders_after_the_broker_has_hung(scene):
+    """It misses its own heartbeats, so its partitions get new leader epochs while every connection stays up."""
+    if not scene.broker:
+        pytest.skip("SQLite has no broker")
+    with faults.frozen(scene, scene.broker.pid):
+        eventually(
+            lambda: scene.client.status()["stale_s"] > SETTINGS["broker.session.timeout.ms"] / 1000 + 2
+        )
     scene.check()
 
 
