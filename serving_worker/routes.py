@@ -9,7 +9,7 @@ from fastapi import APIRouter, FastAPI, Request, Response
 
 from helios.cluster.presence import Heard
 from helios.cluster.status import cluster_status, describe_query
-from helios.errors import NotFound, Unavailable, shown, suggest
+from helios.errors import InvalidInput, NotFound, Unavailable, shown, suggest
 from helios.schema.graph_file import check_name
 from helios.web.probes import probe_routes
 from helios.web.problems import EXCEPTION_HANDLERS
@@ -23,6 +23,7 @@ from serving_worker.service import ServingWorker
 
 _COORDINATOR_PATIENCE_S = 5.0
 _STATUS_TIMEOUT_S = 3.0
+_UPDATE_PARAMETERS = ("wait", "timeout_s")
 
 
 def serving_app(worker: ServingWorker) -> FastAPI:
@@ -51,6 +52,8 @@ def _add_data_routes(router: APIRouter, worker: ServingWorker) -> None:
     @router.post("/v1/updates", openapi_extra=openapi.UPDATES)
     async def send_updates(request: Request) -> Response:
         """JSON Lines or a JSON array of update records. All are written, or none."""
+        for name in request.query_params.keys() - _UPDATE_PARAMETERS:
+            raise InvalidInput(f"unknown parameter {shown(name)}; {suggest(name, _UPDATE_PARAMETERS)}")
         wait, _ = flag("wait", request.query_params.get("wait", "false")), timeout_of(request)
         accepted = await worker.writes.accept(request)
         if wait:
@@ -139,7 +142,7 @@ async def _ask_coordinator(
 ) -> Reply:
     patience_s = min(timeout_s, _COORDINATOR_PATIENCE_S)
     return await worker.peers.to_coordinator(
-        method, f"{path}?timeout_s={timeout_s:f}", body, timeout_s + 5, patience_s
+        method, f"{path}?timeout_s={timeout_s}", body, timeout_s + 5, patience_s
     )
 
 

@@ -1,6 +1,7 @@
 """Takes updates over HTTP and appends them to `history`, all or nothing."""
 
 import asyncio
+import codecs
 from collections.abc import Callable, Iterator
 
 import msgspec
@@ -103,6 +104,7 @@ def _array_length_bound(body: bytes, packed: bool) -> int:
     """Found without building an object for each item, which a huge array of tiny ones would make costly."""
     if packed:
         return int.from_bytes(body[1:5], "big") if body[0] == 0xDD else 0
+    body = body.removeprefix(codecs.BOM_UTF8)
     if (objects := body.count(b"{")) <= 2 * limits.MAX_RECORDS and body.lstrip()[:1] == b"[":
         try:
             msgspec.json.decode(body, type=list[_AnyObject])

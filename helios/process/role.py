@@ -30,6 +30,7 @@ from helios.process.storage import data_folder, open_log
 from helios.schema.graph_file import check_name, read_graph_file
 from helios.web.access import Tokens, is_loopback
 from helios.web.gate import Gate
+from helios.web.protocol import BoundedProtocol
 from helios.web.shortcut import Shortcut, protocol_with
 
 _RETRY_S = 1.0
@@ -173,7 +174,7 @@ class Role:
             gate = Gate(app, self.tokens, is_loopback(listener.getsockname()[0]))
             config = uvicorn.Config(
                 gate,
-                http=protocol_with(shortcut, gate) if shortcut else "httptools",
+                http=protocol_with(shortcut, gate) if shortcut else BoundedProtocol,
                 ws="none",
                 lifespan="off",
                 interface="asgi3",

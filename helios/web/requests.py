@@ -37,7 +37,16 @@ async def read_body(
             parts.append(part)
     except ClientDisconnect:
         raise InvalidInput("the connection closed before the body's end") from None
+    if not size and "upgrade" in request.headers and _declares_a_body(request):
+        # The HTTP parser drops such a request's body, and no body would pass for no updates.
+        raise InvalidInput(
+            "a request with a body cannot ask for an Upgrade, such as to HTTP/2; set the client to HTTP/1.1"
+        )
     return b"".join(parts)
+
+
+def _declares_a_body(request: Request) -> bool:
+    return "transfer-encoding" in request.headers or int(request.headers.get("content-length", 0)) > 0
 
 
 def decode_json(body: bytes, kind: type[T]) -> T:

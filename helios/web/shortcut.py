@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
-
 from helios.web.gate import Fields, Gate
+from helios.web.protocol import BoundedProtocol
 
 Shortcut = Callable[[str, bytes, Fields], tuple[bytes, bytes] | None]
 """From a GET's path, query string and headers to a content type and a body, or None if it needs the app."""
@@ -13,10 +12,10 @@ _HEAD = b"HTTP/1.1 200 OK\r\n%bcontent-type: %b\r\ncontent-length: %d\r\nvary: a
 _UNUSUAL = frozenset([b"content-length", b"transfer-encoding", b"upgrade", b"expect"])
 
 
-def protocol_with(shortcut: Shortcut, gate: Gate) -> type[HttpToolsProtocol]:
+def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
     """Whatever is not a plain success goes the usual way, so every refusal has one source."""
 
-    class Protocol(HttpToolsProtocol):
+    class Protocol(BoundedProtocol):
         _answered = False
 
         def on_headers_complete(self) -> None:

@@ -1,3 +1,5 @@
+import subprocess
+
 import pytest
 
 from tests.cluster import Cluster
@@ -12,3 +14,13 @@ def shop(tmp_path_factory):
         yield cluster
         assert [worker["pid"] for worker in cluster.workers()] == pids, cluster.output
         assert "Traceback" not in cluster.output
+
+
+@pytest.fixture(scope="package")
+def certificate(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tls") / "cert.pem"
+    request = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-days", "2"]
+    names = ["-subj", "/CN=localhost", "-addext", "subjectAltName=IP:127.0.0.1"]
+    files = ["-keyout", path.with_name("key.pem"), "-out", path]
+    subprocess.run(request + names + files, check=True, capture_output=True)
+    return path

@@ -3,7 +3,6 @@
 import ast
 import inspect
 import re
-import subprocess
 from pathlib import Path
 from unittest.mock import MagicMock
 
@@ -74,16 +73,6 @@ def level_of(method, path):
 
 
 @pytest.fixture(scope="module")
-def certificate(tmp_path_factory):
-    path = tmp_path_factory.mktemp("tls") / "cert.pem"
-    request = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-days", "2"]
-    names = ["-subj", "/CN=localhost", "-addext", "subjectAltName=IP:127.0.0.1"]
-    files = ["-keyout", path.with_name("key.pem"), "-out", path]
-    subprocess.run(request + names + files, check=True, capture_output=True)
-    return path
-
-
-@pytest.fixture(scope="module")
 def guarded(tmp_path_factory, certificate):
     tls = ["--tls-cert", certificate, "--tls-key", certificate.with_name("key.pem")]
     cluster = Cluster(tmp_path_factory.mktemp("guarded"), GRAPH, "--shards", "2", *tls, env=ENVIRONMENT)
@@ -133,6 +122,14 @@ def test_another_spelling_of_a_path_needs_no_less(guarded, ask, role):
             target = spelling.format(path.replace("{name}", "recommend"))
             response = ask(url, method, target, TOKENS[needed - 1])
             assert response.status in (307, 401, 403, 404, 405), (method, target, response.data)
+
+
+def test_the_shortcut_for_a_workers_own_seeds_needs_a_token(guarded, ask):
+    """It takes only requests that succeed, which the walk's unknown query never does."""
+    for url in (worker["url"] for worker in guarded.workers("serving")):
+        for target in (f"/v1/queries/buyers/sample?seed={seed}" for seed in range(8)):
+            assert ok(ask(url, "GET", target, TOKENS[READ]))
+            refusal(ask(url, "GET", target, None), 401)
 
 
 def test_a_final_line_break_lowers_no_level():

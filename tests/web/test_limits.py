@@ -2,13 +2,15 @@
 
 import http.client
 import json
-from contextlib import closing
+import socket
+from contextlib import closing, suppress
 
 import pytest
 
 from tests.web.shop import call, click, neighbors, ok, refusal, sample, send
 
 MIB = 1 << 20
+BOM = b"\xef\xbb\xbf"
 HOP = ".outV('Follows').sample(%d)"
 
 
@@ -36,6 +38,25 @@ def test_a_large_body_is_refused_before_its_end(shop, request_line, limit, chunk
         assert response.status == 413 and f"{limit} MiB" in json.load(response)["detail"]
 
 
+@pytest.mark.parametrize("start", [b"GET /", b"GET /healthz HTTP/1.1\r\nLong: "], ids=["url", "header"])
+def test_a_long_head_is_refused_before_its_end(shop, start):
+    for worker in shop.workers():
+        port = int(worker["url"].rpartition(":")[2])
+        with socket.create_connection(("127.0.0.1", port), timeout=30) as connection:
+            with suppress(ConnectionError):
+                connection.sendall(start + b"x" * MIB)
+            assert b"larger than 128 KiB" in connection.recv(1000)
+
+
+def test_heads_and_bodies_do_not_add_up_over_a_connection(shop):
+    samples = [("GET", f"/v1/queries/buyers/sample?seed={seed}", None) for seed in range(8)]
+    with closing(http.client.HTTPConnection("127.0.0.1", shop.port, timeout=60)) as connection:
+        for request in [*samples, ("POST", "/v1/updates", b" " * MIB)] * 2:
+            connection.request(*request, {"Long": "x" * 100_000})
+            response = connection.getresponse()
+            assert response.read() and response.status == 200
+
+
 TOO_MUCH = {
     "lines": (lambda: b"{}\n" * 1_000_001, 413, "1,000,000 records"),
     "json items": (lambda: b"[" + b"{}," * 1_000_000 + b"{}]", 413, "1,000,000 records"),
@@ -49,6 +70,7 @@ TOO_MUCH = {
         400,
         "not an array of update records",
     ),
+    "the same after a byte-order mark": (lambda: BOM + b"[" + b"0," * 5_000_000 + b"0]", 400, "not an array"),
     "record": (lambda: [click("x" * 4 * MIB, 1)], 400, "larger than 4 MiB"),
     "json nesting": (lambda: b"[" * 100_000 + b"]" * 100_000, 400, "nests too deeply"),
     "msgpack nesting": (lambda: b"\x91" * 100_000 + b"\x01", 400, "nests too deeply"),
