@@ -18,7 +18,7 @@ from serving_worker.fair_lock import FairLock
 
 # The lock is held for this much work at a time, so that a request never waits long for it.
 _APPLY_WORDS = 16_384
-_FLUSH_ROWS = 128
+_FLUSH_ROWS = 64
 
 _EVICT_FROM = 0.85  # of the budget
 
@@ -130,7 +130,7 @@ class Cache:
                 oldest.generation, Rows.of(copied_rows(table.store, located(table.store, names)))
             )
             mark_clean(table.store, names)
-            table.tidy(0)
+            table.tidy(0, briefly=True)
         if len(rest):
             self._unwritten[0] = oldest._replace(names=rest)
         else:
@@ -158,10 +158,9 @@ class Cache:
     def _put(self, held: _Generation, rows: Rows, flags: int) -> tuple[int, np.ndarray]:
         held.table.reserve(rows.size, len(rows.words))
         result = cache_rows(held.table.store, rows.words, rows.starts, flags)
-        if (
-            flags == DIRTY and not held.spilled
-        ):  # a sweep that evicts must not take what an answer has just loaded
-            held.table.tidy(len(rows.words))
+        # A sweep that evicts must not take what an answer has just loaded.
+        if flags == DIRTY and not held.spilled:
+            held.table.tidy(len(rows.words), briefly=True)
         return result
 
     def _reach(self, query: CompiledQuery, held: _Generation, keys: np.ndarray) -> tuple[np.ndarray, int]:
@@ -191,7 +190,7 @@ class Cache:
         if self.nbytes <= _EVICT_FROM * self._budget_bytes:
             for held in self._generations.values():
                 if held.spilled:
-                    held.table.tidy(words_added)
+                    held.table.tidy(words_added, briefly=True)
             return
         for _ in range(2 * len(self._generations)):  # a first sweep may only clear the marks of use
             largest = max(self._generations.values(), key=lambda held: held.table.nbytes)
@@ -199,6 +198,6 @@ class Cache:
             if counters[SWEEP] < 0:
                 counters[EVICT_WORDS] = counters[END] // 5 + max(0, self.nbytes - self._budget_bytes) // 8
             if self.nbytes <= self._budget_bytes:
-                largest.table.tidy(words_added)
+                largest.table.tidy(words_added, briefly=True)
                 return
             largest.table.compact()

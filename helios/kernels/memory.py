@@ -11,6 +11,7 @@ from numba.extending import intrinsic
 from helios.kernels.compiler import routine
 
 _CHECKED = bool(numba.config.BOUNDSCHECK)
+_MOST_PREFETCHED = 128  # words, after which the CPU has noticed the pattern
 _BYTE, _INT32 = ir.IntType(8), ir.IntType(32)
 
 
@@ -60,6 +61,12 @@ def copy_words(target: np.ndarray, to: int, source: np.ndarray, start: int, leng
 def prefetch_word(words: np.ndarray, position: int) -> None:
     """A hint only: any position is safe."""
     _fetch(words, 8 * position)
+
+
+@routine
+def prefetch_words(words: np.ndarray, position: int, count: int) -> None:
+    for line in range(position & ~7, position + min(count, _MOST_PREFETCHED) + 7, 8):
+        prefetch_word(words, line)
 
 
 @routine

@@ -11,7 +11,7 @@ import numpy as np
 
 from helios.kernels.compiler import kernel, routine
 from helios.kernels.hashing import absorb
-from helios.kernels.memory import copy_words, prefetch_word
+from helios.kernels.memory import copy_words, prefetch_words
 from helios.kernels.priority import DRAW_WEIGHT, ID, NEIGHBOR, TIME
 from helios.kernels.rows import (
     BODY,
@@ -20,6 +20,7 @@ from helios.kernels.rows import (
     entries_of,
     find,
     length_of,
+    prefetch_row,
     prefetch_slot,
     stride_of,
     table_of,
@@ -30,7 +31,7 @@ from helios.kernels.subscriptions import Source
 DIGEST, WHOLE_LENGTH, STEPS = range(BODY, BODY + 3)
 
 _AHEAD = 4
-_LINE_WORDS = 8
+_ODD = 0x2545F4914F6CDD1D
 
 
 @routine
@@ -40,9 +41,8 @@ def _digest(words: np.ndarray, row: int) -> int:
     stride, features = stride_of(header), ID + text_of(header)
     for index in range(entries_of(header)):
         entry = row + BODY + index * stride
-        mixed = absorb(
-            absorb(index, words[entry + NEIGHBOR]) + words[entry + TIME], words[entry + DRAW_WEIGHT]
-        )
+        placed = (words[entry + NEIGHBOR] * _ODD + words[entry + TIME]) * _ODD + index
+        mixed = absorb(placed * _ODD, words[entry + DRAW_WEIGHT])
         for word in range(ID, stride):
             if words[entry + word]:
                 mixed = absorb(mixed + (word if word < features else features - word), words[entry + word])
@@ -52,9 +52,13 @@ def _digest(words: np.ndarray, row: int) -> int:
 
 @routine
 def _same(a: np.ndarray, i: int, b: np.ndarray, j: int, stride: int) -> bool:
-    if a[i + DRAW_WEIGHT] != b[j + DRAW_WEIGHT]:
+    if (
+        a[i + DRAW_WEIGHT] != b[j + DRAW_WEIGHT]
+        or a[i + NEIGHBOR] != b[j + NEIGHBOR]
+        or a[i + TIME] != b[j + TIME]
+    ):
         return False
-    for word in range(stride):
+    for word in range(ID, stride):
         if a[i + word] != b[j + word]:
             return False
     return True
@@ -165,6 +169,8 @@ def whole_rows(store: Store, rows: np.ndarray, starts: np.ndarray) -> tuple[np.n
     for start in starts[:count]:
         room += _whole_length(rows, start)
         prefetch_slot(store, table_of(rows[start + 1]), rows[start])
+    for start in starts[:count]:
+        prefetch_row(store, table_of(rows[start + 1]), rows[start])
     held = np.full(count + _AHEAD, -1, np.int64)
     for row in range(count):
         if rows[starts[row] + 1] & PATCH:
@@ -173,8 +179,8 @@ def whole_rows(store: Store, rows: np.ndarray, starts: np.ndarray) -> tuple[np.n
     for row in range(count):
         start, at = starts[row], out_starts[done]
         length = _whole_length(rows, start)
-        for word in range(0, length if held[row + _AHEAD] >= 0 else 0, _LINE_WORDS):
-            prefetch_word(store.arena, held[row + _AHEAD] + word)
+        if held[row + _AHEAD] >= 0:
+            prefetch_words(store.arena, held[row + _AHEAD], _whole_length(rows, starts[row + _AHEAD]))
         if not rows[start + 1] & PATCH:
             copy_words(out, at, rows, start, length)
         elif not _apply(out, at, store.arena, held[row], rows, start):

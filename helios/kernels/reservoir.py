@@ -5,10 +5,11 @@ import numpy as np
 
 from helios.kernels.compiler import kernel, routine
 from helios.kernels.hashing import group_rows, number_keys
-from helios.kernels.memory import copy_words, prefetch_word
+from helios.kernels.memory import copy_words, prefetch_words
 from helios.kernels.priority import (
     BY_INT_ID,
     BY_STRING_ID,
+    TOP_K,
     Ranking,
     can_be_drawn,
     compare,
@@ -58,7 +59,10 @@ def merged_rows(store: Store, ranking: Ranking, centers: np.ndarray, entries: np
     rows, end = np.empty(room, np.int64), 0
     for group in range(len(keys)):
         if group + 4 < len(keys):
-            prefetch_word(arena, positions[group + 4] + BODY + (counts[group + 4] - 1) * stride)
+            # A new edge mostly enters a TopK row, and mostly fails against a full random row's last entry.
+            ahead = counts[group + 4]
+            first = ahead - 1 if ahead == ranking.size and ranking.strategy != TOP_K else 0
+            prefetch_words(arena, positions[group + 4] + BODY + first * stride, (ahead - first) * stride)
         count, old, copied, changed = counts[group], positions[group] + BODY, False, False
         # Last first: streams mostly run forward in time, and then the rest fail the first comparison.
         for member in range(bounds[group + 1] - 1, bounds[group] - 1, -1):

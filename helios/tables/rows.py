@@ -11,6 +11,7 @@ from helios.kernels.rows import END, EVICT_WORDS, FREE_WORDS, ROWS, SWEEP, Store
 
 _SMALLEST_ARENA = 64
 _SMALLEST_INDEX = 16
+_BRIEF_WORDS = 4096
 _SWEEP_PACE = 12  # words compacted per word written, so that a sweep ends before the arena grows much
 
 
@@ -87,11 +88,16 @@ class RowTable:
         if 10 * (count + rows) > 7 * len(self.store.index):
             self._reindex(count + rows)
 
-    def tidy(self, words_written: int) -> None:
-        """Compacts a little, in step with the writes, once a tenth of the arena is free space."""
+    def tidy(self, words_written: int, briefly: bool = False) -> None:
+        """Compacts a little, in step with the writes, once a tenth of the arena is free space.
+
+        Much free space speeds that up, unless readers are waiting and it must be done `briefly`.
+        """
         end, _, free, sweep, evict = self.store.counters.tolist()
         if sweep >= 0 or evict > 0 or 10 * free > end:
-            self.sweep(_SWEEP_PACE * max(words_written, 256, free // 8))
+            self.sweep(
+                _SWEEP_PACE * max(words_written, 256, min(free // 8, _BRIEF_WORDS if briefly else free))
+            )
 
     def compact(self) -> None:
         while self.store.counters[FREE_WORDS] or self.store.counters[EVICT_WORDS] > 0:
