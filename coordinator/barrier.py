@@ -1,6 +1,6 @@
 """The barrier. It keeps no state: it waits for committed offsets to reach the ends that it saw, round by round."""
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator
 from typing import Protocol
 
 from helios.cluster import topics
@@ -55,7 +55,7 @@ class Samplers:
 
 def barrier(
     log: Log, catalog: Catalog, shards: int, servers: Servers, now_us: Callable[[], int]
-) -> Iterator[str]:
+) -> Generator[str, None, Ends]:
     """Ends once every update accepted before it shows, with a worker ready for each of `shards`.
 
     It covers generations that are being built too, since one of them may take over right afterwards.
@@ -72,6 +72,7 @@ def barrier(
     ends = log.ends([address for count in catalog.layouts for address in topics.every_shard(count)])
     by_layout = {count: [ends[address] for address in topics.every_shard(count)] for count in catalog.layouts}
     yield from iter(servers.waiting_for(catalog.version, by_layout, shards), None)
+    return by_layout
 
 
 def _round(log: Log, samplers: Samplers, topic: str) -> Generator[str, None, bool]:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 
 from coordinator.barrier import Samplers, Servers, barrier
 from helios.cluster import changes
-from helios.cluster.catalog import Catalog
+from helios.cluster.catalog import Catalog, Generation
 from helios.cluster.catalog_log import CatalogReader, publish_catalog
 from helios.cluster.setup import require_history
 from helios.errors import Conflict
@@ -87,17 +87,20 @@ class Control:
         whole = [g for g in catalog.generations if not g.active and all(g.id in r.opened for r in reports)]
         if not whole:
             return
-        for waiting in barrier(self._log, catalog, max(g.shards for g in whole), self._servers, self._now_us):
-            if (
-                self.catalog.version != catalog.version
-            ):  # it may be waiting for shards that are no longer wanted
-                return
+        for waiting in self._switch_to(whole):
+            if self.catalog.version != catalog.version:
+                return  # it may be waiting for shards that are no longer wanted
             yield waiting
-        lost_below = max(report.lost_below for report in self.samplers.reports())
-        self._edit(lambda newest: changes.activating(newest, [g.id for g in whole if g.id >= lost_below]))
 
     def close(self) -> None:
         self._catalogs.close()
+
+    def _switch_to(self, whole: list[Generation]) -> Iterator[str]:
+        shards = max(generation.shards for generation in whole)
+        ends = yield from barrier(self._log, self.catalog, shards, self._servers, self._now_us)
+        lost_below = max(report.lost_below for report in self.samplers.reports())
+        whole_at = {g.id: tuple(ends[g.shards]) for g in whole if g.id >= lost_below}
+        self._edit(lambda newest: changes.activating(newest, whole_at))
 
     def _edit(self, change: Callable[[Catalog], Catalog]) -> Catalog:
         stored = self.refresh()

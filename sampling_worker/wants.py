@@ -124,10 +124,10 @@ class WantsFold:
             publisher.send_buckets(section.bucket, end, 1 << section.shard, outbox)
         if end < BUCKETS:
             outbox.send(self._address, Resend(section.request, section.shards, section.shard, end))
-        elif section.shard < section.shards:
-            address = topics.samples(section.shards, section.shard)
-            if self._has_topic(address.topic):  # or else this step could never be committed
-                outbox.send(address, Resent(section.request, self._partition.number))
+        address, lost_below = topics.samples(section.shards, section.shard), self._partition.state.lost_below
+        # Without the topic, this step could never be committed.
+        if section.shard < section.shards and self._has_topic(address.topic):
+            outbox.send(address, Resent(section.request, self._partition.number, end == BUCKETS, lost_below))
 
     def _range_end(self, first: int, total_bytes: int) -> int:
         return min(BUCKETS, first + max(1, BUCKETS * self._bulk_bytes // max(total_bytes, 1)))

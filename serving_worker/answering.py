@@ -59,7 +59,7 @@ class Answering:
         raise Unavailable("it has not caught up, or has moved on")
 
     def _holds(self, query: CompiledQuery) -> bool:
-        return self._follower.caught_up and query.generation.id in self._follower.generations
+        return self._follower.caught_up and query.generation.id in self._follower.whole
 
     async def _gathered(self, query: CompiledQuery, seeds: Seeds, disjoint: bool) -> Answer:
         """The same kernel runs over the shards' rows, so the answer is the one that a single shard would give."""

@@ -141,11 +141,16 @@ class Cache:
         return next((each.offset for each in self._unwritten if each.shards == shards), None)
 
     def drop(self, is_retired: Callable[[int], bool]) -> None:
-        for generation in list(filter(is_retired, list(self._generations))):
+        """From disk first, so that a failure leaves them to be dropped again."""
+        for generation in filter(is_retired, list(self._generations)):
+            self._disk.drop(generation)
+        self.forget(is_retired)
+
+    def forget(self, is_retired: Callable[[int], bool]) -> None:
+        for generation in filter(is_retired, list(self._generations)):
             self._unwritten = deque(each for each in self._unwritten if each.generation != generation)
             with self._lock:
                 del self._generations[generation]
-                self._disk.drop(generation)
 
     def wipe(self) -> None:
         with self._lock:

@@ -39,8 +39,14 @@ class Disk:
     def __init__(self, folder: Path) -> None:
         self._folder, self._lock = folder, threading.RLock()
         self._opened: Rdict | None = None
-        with suppress(DamagedCache), self._db():  # damage is dealt with where it shows again
+        self._damage: str | None = None
+        with suppress(DamagedCache), self._db():  # `raise_any_damage` brings it up
             pass
+
+    def raise_any_damage(self) -> None:
+        """For the thread that can start over, since damage may show in a row that only a request reads."""
+        if self._damage:
+            raise DamagedCache(self._damage)
 
     def bookmark(self) -> Bookmark | None:
         with self._db() as db:
@@ -103,6 +109,7 @@ class Disk:
         with self._lock:
             self.close()
             shutil.rmtree(self._folder, ignore_errors=True)
+            self._damage = None
 
     def close(self) -> None:
         with self._lock, suppress(Exception):  # a failed last flush loses nothing that the log does not have
@@ -121,10 +128,11 @@ class Disk:
                 raise
             except Exception as error:  # rocksdict raises nothing more specific
                 self.close()
-                damaged = "Corruption" in str(error) or "No such file" in str(error)
-                raise (DamagedCache if damaged else DiskFailure)(
-                    f"the cache in {self._folder} failed: {error}"
-                ) from None
+                message = f"the cache in {self._folder} failed: {error}"
+                if "Corruption" in message or "No such file" in message:
+                    self._damage = message
+                    raise DamagedCache(message) from None
+                raise DiskFailure(message) from None
 
     def _open(self) -> Rdict:
         options = Options(raw_mode=True)

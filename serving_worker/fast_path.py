@@ -45,7 +45,7 @@ def checked_seeds(values: list[Any], kind: IdKind, name: str = "seeds") -> np.nd
 class FastPath:
     def __init__(self, rest: ASGIApp, answering: Answering, graph_id: str, latency: Durations) -> None:
         self._rest, self._answering, self._graph_id = rest, answering, graph_id.encode()
-        self._latency = latency
+        self._latency, self.shortcuts = latency, 0
 
     def at_once(self, path: str, query_string: bytes, fields: Fields) -> tuple[bytes, bytes] | None:
         """A GET for seeds that are all this worker's own."""
@@ -58,6 +58,7 @@ class FastPath:
         else:
             seeds, disjoint, string_ids = _wanted(_SampleRequest(), query_string, query.seed_ids)
         answer = self._answering.at_once(query, seeds, disjoint)
+        self.shortcuts += answer is not None
         return answer and self._encoded(answer, fields, string_ids, started_s)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

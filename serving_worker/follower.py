@@ -41,6 +41,8 @@ class Feed:
     awaited: set[int] = field(default_factory=set)
     """The partitions that have not finished sending the shard again."""
     heard_s: float = 0.0
+    lacks_below: int = 0
+    """Generations below this were left out of the resend."""
 
     def has_reached(self, offset: int) -> bool:
         return not self.awaited and self.position >= offset
@@ -78,6 +80,8 @@ class Follower:
         self.queries: dict[str, CompiledQuery] = {}
         self.feeds: dict[int, Feed] = {}
         self.generations: dict[int, CompiledQuery] = {}
+        self.whole: frozenset[int] = frozenset()
+        """The generations that it may answer from, once it has caught up."""
         self.caught_up = False
         self.disk_problem: str | None = None
         self.saved: dict[int, int] = {}
@@ -89,7 +93,7 @@ class Follower:
         self._floors: dict[int, int] = {}
         self._catalog_floor = 0
         self._readiness = threading.Lock()
-        self._loaded, self._disk_retry_s = False, 0.0
+        self._loaded, self._must_wipe, self._disk_retry_s = False, False, 0.0
 
     def reach(self, catalog_version: int, ends: dict[int, int]) -> tuple[bool, bool]:
         """Whether it is answering, and whether it has got this far. If it is not answering, it first will."""
@@ -126,6 +130,7 @@ class Follower:
         self._catalogs.close()
 
     def _turn(self, wait_s: float) -> None:
+        self._disk.raise_any_damage()
         if not self._loaded:
             self._load()
         self._follow_catalog()
@@ -137,10 +142,13 @@ class Follower:
                 if fetched := inputs.get(feed.address):
                     self._apply(feed, fetched)
         except Unavailable:
-            for feed in self.feeds.values():  # what was fetched and not applied must come again
+            for feed in self.feeds.values():  # what was fetched must come again, and part of it is a replay
                 self._reader.seek(feed.address, feed.position)
+                if fetched := inputs.get(feed.address):
+                    feed.target = max(feed.target, fetched.position)
             raise
         self._follow_catalog()
+        self._note_what_is_whole()
         self._ask_for_resends()
         with self._readiness:
             targets = {
@@ -149,14 +157,14 @@ class Follower:
             self.caught_up = self.caught_up or self._has_reached(self._catalog_floor, targets)
 
     def _load(self) -> None:
-        bookmark = self._disk.bookmark()
+        bookmark = None if self._must_wipe else self._disk.bookmark()
         self.catalog = self._catalogs.latest() or self.catalog
         if bookmark and (bookmark.graph_id, bookmark.shard) == (self.catalog.graph_id, self.shard):
             self.saved = bookmark.positions
             self.cache.load(self.catalog.is_retired)
         else:
             self.cache.wipe()
-        self._loaded = True
+        self._loaded, self._must_wipe = True, False
 
     def _write_behind(self) -> bool:
         """Says whether there is more to write. While the disk refuses, the cache goes on in memory."""
@@ -193,8 +201,21 @@ class Follower:
             each.id: CompiledQuery(catalog.schema, each, self.shard) for each in catalog.generations
         }
         self.queries = {name: self.generations[generation.id] for name, generation in catalog.active.items()}
-        self.cache.drop(catalog.is_retired)
+        self._note_what_is_whole()
+        with suppress(DiskFailure):  # then the next start deletes them
+            self.cache.drop(catalog.is_retired)
+        self.cache.forget(catalog.is_retired)
         self._followed = catalog
+
+    def _note_what_is_whole(self) -> None:
+        """A switch does not wait for a worker that is silent, so the catalog can be ahead of the rows."""
+        self.whole = frozenset(
+            each.id
+            for each in (query.generation for query in self.queries.values())
+            if (feed := self.feeds.get(each.shards))
+            and each.id >= feed.lacks_below
+            and feed.position >= sum(each.whole_at[self.shard : self.shard + 1])
+        )
 
     def _open_feed(self, shards: int) -> Feed:
         address = topics.samples(shards, self.shard)
@@ -217,8 +238,8 @@ class Follower:
         for feed in self.feeds.values():
             self._reader.drop(feed.address)
         self.feeds, self.saved = {}, {}
-        self.cache.wipe()
-        self._loaded = True
+        self._loaded, self._must_wipe = False, True  # each turn tries again until the disk allows it
+        self._load()
 
     def _ask_for_resends(self) -> None:
         for shards, feed in self.feeds.items():
@@ -236,9 +257,12 @@ class Follower:
                     if isinstance(section, RowRun):
                         self._apply_rows(feed, section, offset)
                     elif isinstance(section, Resent) and section.request == feed.request:
-                        feed.awaited = feed.awaited - {section.partition}
-                    if feed.heard_s > float("-inf") and (isinstance(section, Resent) or not section.born_ms):
-                        feed.heard_s = self._now_s()
+                        feed.heard_s, feed.lacks_below = (
+                            self._now_s(),
+                            max(feed.lacks_below, section.lost_below),
+                        )
+                        if section.is_last:
+                            feed.awaited = feed.awaited - {section.partition}
             except CorruptData as error:
                 _logger.warning("skipped offset %d of %s[%d]: %s", offset, *feed.address, error)
         feed.position = fetched.position
@@ -260,7 +284,8 @@ class Follower:
         positions = {}
         for shards, feed in self.feeds.items():
             unwritten = self.cache.oldest_unwritten(shards)
-            if not feed.awaited:  # a replay from the middle of a resend would not know when it is whole
+            lacking = any(each.id < feed.lacks_below for each in self.catalog.generations)
+            if not feed.awaited and not lacking:  # or else a replay would take the cache for whole
                 positions[shards] = feed.position if unwritten is None else unwritten
         if positions != self.saved:
             self._disk.save_bookmark(Bookmark(self.catalog.graph_id, self.shard, positions))

@@ -11,6 +11,7 @@ from helios.cli.options import cache_option, option, role_options
 from helios.cli.running import run_command
 from helios.cluster.presence import Presence
 from helios.process.role import Role
+from helios.web.metrics import expose
 from serving_worker.fast_path import FastPath
 from serving_worker.routes import serving_app
 from serving_worker.service import ServingWorker
@@ -39,6 +40,7 @@ def command(shard: int, cache_mb: int, **options: Any) -> None:
         presence = Presence(role.log, worker.describe, worker.roster)
         sys.setswitchinterval(_GIL_TURN_S)
         app = FastPath(serving_app(worker), worker.answering, catalog.graph_id, worker.latency)
+        expose("shortcuts_total", "Answers given without an ASGI task", lambda: app.shortcuts)
         role.run(
             app,
             worker.turn,

@@ -18,6 +18,8 @@ class Generation(Struct, frozen=True):
     shards: int
     from_file: bool
     active: bool = False
+    whole_at: tuple[int, ...] = ()
+    """Once active: for each shard, the offset of its `samples` before which a cache lacks some rows."""
 
 
 class Catalog(Struct, frozen=True, tag="catalog"):

@@ -1,6 +1,6 @@
 """Every way in which the catalog changes, as functions from one version to the next."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Mapping
 
 from msgspec.structs import replace
 
@@ -71,13 +71,13 @@ def rebuilding(catalog: Catalog, lost_below: int) -> Catalog:
     return edited
 
 
-def activating(catalog: Catalog, ids: Collection[int]) -> Catalog:
-    """Switches queries to these generations, and retires the ones that they replace."""
-    switched = {generation.query for generation in catalog.generations if generation.id in ids}
+def activating(catalog: Catalog, whole_at: Mapping[int, tuple[int, ...]]) -> Catalog:
+    """Switches queries to the generations with these IDs, and retires the ones that they replace."""
+    switched = {generation.query for generation in catalog.generations if generation.id in whole_at}
     generations = [
-        replace(generation, active=True) if generation.id in ids else generation
-        for generation in catalog.generations
-        if generation.id in ids or generation.query not in switched
+        replace(each, active=True, whole_at=whole_at[each.id]) if each.id in whole_at else each
+        for each in catalog.generations
+        if each.id in whole_at or each.query not in switched
     ]
     return replace(catalog, generations=tuple(generations))
 

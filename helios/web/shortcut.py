@@ -9,6 +9,7 @@ Shortcut = Callable[[str, bytes, Fields], tuple[bytes, bytes] | None]
 """From a GET's path, query string and headers to a content type and a body, or None if it needs the app."""
 
 _HEAD = b"HTTP/1.1 200 OK\r\n%bcontent-type: %b\r\ncontent-length: %d\r\nvary: accept\r\n\r\n"
+_LONGEST_URL = 8192
 _UNUSUAL = frozenset([b"content-length", b"transfer-encoding", b"upgrade", b"expect"])
 
 
@@ -22,6 +23,7 @@ def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
             reply = self._reply()
             self._answered = reply is not None
             if reply is None:
+                self._unset_keepalive_if_required()  # a reply to this same packet may have set it
                 return super().on_headers_complete()
             content_type, body = reply
             defaults = b"".join([b"%b: %b\r\n" % header for header in self.server_state.default_headers])
@@ -44,6 +46,7 @@ def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
                 or self.flow.write_paused
                 or self.transport.is_closing()
                 or b"#" in self.url
+                or len(self.url) > _LONGEST_URL
             ):
                 return None
             raw_path, _, query_string = self.url.partition(b"?")

@@ -60,8 +60,13 @@ class RowRun(Struct, tag="rows"):
 
 
 class Resent(Struct, tag="resent"):
+    """Follows each range of a resend."""
+
     request: str
     partition: int
+    is_last: bool
+    lost_below: int
+    """Generations below this were left out, having lost their subscriptions."""
 
 
 class Chunk(Struct, tag="chunk"):

@@ -1,84 +1,25 @@
-"""One sampler and one replica on an in-memory log, stepped by hand."""
+"""What a replica holds and answers, through its own faults and those of the sampler."""
 
-from contextlib import closing
-from random import Random
+import resource
+import signal
+from contextlib import closing, contextmanager
 
 import numpy as np
 import pytest
 from rocksdict import Options, Rdict
 
 from helios.cluster import topics
-from helios.cluster.setup import apply_graph_file
 from helios.errors import NewerFormat
 from helios.kernels.rows import PATCH
-from helios.log.memory import MemoryLog
-from helios.sample import from_msgpack
-from helios.schema.graph_file import parse_graph_file
+from helios.log.interface import Address
 from helios.tables.rows import Rows
 from helios.updates.batches import NEVER_US, NameBatch
 from helios.updates.build import edge_batch, vertex_batch
 from helios.updates.placement import place, to_history
-from helios.wire.messages import decode_samples
-from sampling_worker.worker import SamplingWorker
-from serving_worker.answers import Seeds
-from serving_worker.disk import Disk
-from serving_worker.follower import Follower
-
-FILE = parse_graph_file("""
-graph = { name = "shop", partitions = 1, time_unit = "us" }
-vertices = { User = {}, Item = { features = { x = "float32[32]" } }, Tag = { id = "string" } }
-edges = { Click = { from = "User", to = "Item" }, Similar = { from = "Item", to = "Item" } }
-queries.q = "g.V('User').outV('Click').sample(10).by('TopK').outV('Similar').sample(10).by('TopK')"
-""")
-SAMPLES = topics.samples(1, 0)
-
-
-class Pair:
-    def __init__(self, folder):
-        self.log, self.disk, self.time = MemoryLog(Random(0), lambda: 1), Disk(folder), 0
-        self.catalog = apply_graph_file(self.log, FILE, 1, False)
-        self.sampler = SamplingWorker(self.log, "sampler", 1, lambda: 0)
-        self.start_replica()
-        self.settle()
-
-    def start_replica(self, budget_bytes=1 << 30):
-        self.replica = Follower(
-            self.log, self.catalog, 0, self.disk, budget_bytes, now_s=lambda: 0, new_request_id=lambda: "r"
-        )
-
-    def add(self, edge, src, dst):
-        times = self.time + np.arange(len(src))
-        self.time += len(src)
-        self.log.append(place(self.catalog, [edge_batch(FILE.schema, edge, src, dst, now_us=0, time=times)]))
-
-    def step(self):
-        while not (step := self.sampler.prepare(0)):
-            pass
-        assert self.sampler.commit(step)
-
-    def follow(self):
-        self.replica.turn(0)
-        while not (
-            self.replica.caught_up and self.replica.reach(0, {1: self.log.ends([SAMPLES])[SAMPLES]})[1]
-        ):
-            self.replica.turn(0)
-
-    def settle(self, follow=True):
-        for _ in range(100):
-            if step := self.sampler.prepare(0):
-                assert self.sampler.commit(step)
-        if follow:
-            self.follow()
-
-    def sample(self, *users):
-        [query] = self.replica.generations.values()
-        return from_msgpack(self.replica.cache.answer(query, Seeds(np.array(users)), False).msgpack)
-
-    def items(self, user):
-        return self.sample(user).vertices["Item"].id.tolist()
-
-    def close(self):
-        self.disk.close()
+from helios.wire.messages import Resend, decode_samples, decode_wants
+from sampling_worker.holding import Sizes
+from serving_worker.disk import DamagedCache, Disk
+from tests.serving_worker.pair import FILE, SAMPLES, Pair
 
 
 @pytest.fixture
@@ -116,7 +57,7 @@ def test_a_full_cache_keeps_to_its_budget_and_gives_the_same_answers(pair):
     assert pair.replica.cache.disk_answers > 50 and pair.replica.cache.rows == rows
 
 
-def test_a_replay_over_a_cache_that_is_ahead_ends_right(pair):
+def test_a_replay_over_a_cache_that_is_ahead_ends_right(pair, caplog):
     pair.add("Click", [1] * 10, range(10))
     pair.settle()
     pair.replica.finish()
@@ -130,9 +71,8 @@ def test_a_replay_over_a_cache_that_is_ahead_ends_right(pair):
     pair.add("Click", [1], [13])
     pair.settle()
     assert pair.items(1) == list(range(13, 3, -1))
-    reader = pair.log.reader()
-    reader.seek(SAMPLES, bookmark.positions[1])
-    runs = decode_samples(reader.poll(1 << 30, 0)[SAMPLES].values[0])
+    assert not caplog.text
+    runs = decode_samples(pair.read(SAMPLES, bookmark.positions[1])[0])
     assert any((Rows.of(run.words).headers & PATCH).any() for run in runs)
 
 
@@ -153,6 +93,119 @@ def test_a_cache_that_missed_a_record_starts_over(pair, caplog):
     assert "1 cached rows are not what offset" in caplog.text
 
 
+@contextmanager
+def full_disk():
+    handler, limits = signal.signal(signal.SIGXFSZ, signal.SIG_IGN), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+
+
+def add_many_users(pair, count):
+    pair.add("Click", np.repeat(np.arange(100, 100 + count), 10), np.tile(np.arange(10), count))
+
+
+def test_a_replica_that_slept_through_a_switch_answers_only_once_it_has_the_rows(pair):
+    add_many_users(pair, 40_000)  # more than one turn reads
+    pair.settle()
+    next(pair.control.install("q", "g.V('User').outV('Click').sample(9).by('TopK')"))
+    pair.switch()
+    sizes = set()
+    for _ in range(100):
+        pair.turn()
+        sample = pair.sample(*range(100, 40_100, 400))
+        sizes.add(sample and len(sample.hops[0].center))
+    assert {None, 900} <= sizes <= {1000, None, 900}
+
+
+def test_a_wipe_that_the_disk_refused_is_made_good(pair):
+    pair.add("Click", [2], [77])
+    pair.settle()
+    pair.replica.finish()
+    delete = edge_batch(FILE.schema, "Click", [2], [77], now_us=0, time=999, deleted=True)
+    pair.log.append(place(pair.catalog, [delete]))
+    pair.settle(follow=False)
+    pair.trim(SAMPLES)
+    with full_disk():
+        for _ in range(20):
+            pair.turn()
+    pair.run()
+    pair.replica.finish()
+    pair.start_replica()
+    pair.run()
+    assert pair.items(2) == []
+
+
+def test_a_cache_that_a_full_disk_held_up_goes_on_without_starting_over(pair, caplog):
+    pair.start_replica(1 << 20)
+    pair.add("Click", [1] * 10, range(10))
+    pair.settle()
+    pair.replica.finish()
+    pair.add("Click", [1], [10])
+    add_many_users(pair, 5_000)
+    pair.settle(follow=False)
+    with full_disk():
+        for _ in range(20):
+            pair.turn()
+    assert pair.replica.feeds[1].position < pair.log.ends([SAMPLES])[SAMPLES]
+    pair.follow()
+    assert pair.items(1) == list(range(10, 0, -1))
+    assert "send this shard again" not in caplog.text
+
+
+def test_damage_that_only_a_request_meets_is_healed(pair):
+    add_many_users(pair, 20_000)
+    pair.settle()
+    pair.replica.finish()
+    pair.start_replica(1 << 20)
+    pair.follow()
+    pair.disk.close()
+    table = max(pair.folder.glob("*.sst"), key=lambda path: path.stat().st_size)
+    with table.open("r+b") as file:
+        file.seek(table.stat().st_size // 4)
+        file.write(b"x" * (table.stat().st_size // 2))
+    users = range(100, 20_100, 200)
+    with pytest.raises(DamagedCache):
+        pair.sample(*users)
+    pair.run()
+    assert len(pair.sample(*users).hops[0].center) == 1000
+
+
+def test_a_resend_that_lacks_a_query_is_not_answered_from(pair):
+    pair.add("Click", [1] * 3, range(3))
+    pair.settle()
+    pair.trim(Address(topics.WANTS, 0))
+    pair.trim(SAMPLES)
+    pair.start_sampler()
+    for _ in range(2):  # nor after a restart
+        pair.start_replica()
+        pair.run()
+        assert pair.replica.caught_up and pair.sample(1) is None
+        pair.replica.finish()
+    pair.switch()
+    pair.run()
+    assert pair.items(1) == [2, 1, 0]
+
+
+def test_a_long_resend_under_writes_is_asked_for_once(pair):
+    add_many_users(pair, 5_000)
+    pair.start_sampler(Sizes(bulk_bytes=50_000))
+    pair.run()
+    pair.trim(SAMPLES)
+    pair.start_replica()
+    while not pair.replica.caught_up:
+        pair.now_s += 3
+        pair.turn()
+        pair.add("Click", [1], [5])
+        pair.step()
+    assert pair.now_s > 60
+    sections = [each for value in pair.read(Address(topics.WANTS, 0), 0) for each in decode_wants(value)]
+    assert sum(isinstance(each, Resend) and each.bucket == 0 for each in sections) == 1
+
+
 def test_two_string_ids_with_one_key_are_reported(pair):
     # No such pair is known for the real hash, so the key is given.
     for name in (b"first", b"other"):
@@ -160,9 +213,7 @@ def test_two_string_ids_with_one_key_are_reported(pair):
             to_history([NameBatch("Tag", np.array([5]), np.array([name]), np.array([NEVER_US]))], 1)
         )
         pair.settle()
-    reader = pair.log.reader()
-    reader.seek(topics.REJECTIONS, 0)
-    [rejection] = reader.poll(1 << 20, 0)[topics.REJECTIONS].values
+    [rejection] = pair.read(topics.REJECTIONS, 0)
     assert b"has the same 64-bit key as another" in rejection
 
 

@@ -1,6 +1,7 @@
 """Plain GETs are answered inside the HTTP parser. They must behave as any other request does."""
 
 import json
+import re
 import socket
 from http.client import HTTPResponse
 from urllib.parse import urlsplit
@@ -38,18 +39,29 @@ def connection(shop):
         yield connection
 
 
+def shortcuts(shop):
+    return float(re.search(rb"\nhelios_shortcuts_total (.*)", call(shop.url, "GET", "/metrics").data)[1])
+
+
 def get(seed, version="1.1", headers="", body=""):
     return f"GET {ROUTE}?seed={seed} HTTP/{version}\r\nHost: localhost\r\n{headers}\r\n{body}".encode()
 
 
 @pytest.mark.parametrize("accept", ["application/json", "application/msgpack"])
 def test_a_get_gives_the_headers_and_bytes_of_a_post(shop, connection, accept):
+    before = shortcuts(shop)
     for user in USERS:
         quick = call(shop.url, "GET", f"{ROUTE}?seed={user}", headers={"Accept": accept})
         usual = call(shop.url, "POST", ROUTE, {"seeds": [user]}, {"Accept": accept})
         assert (quick.status, quick.data) == (200, usual.data)
         assert dict(quick.headers) | {"date": ""} == dict(usual.headers) | {"date": ""}
         assert "date" in quick.headers
+    assert 0 < shortcuts(shop) - before < len(USERS)
+
+
+def test_a_url_past_the_limit_is_refused(connection):
+    connection.sendall(get(f"{USERS[0]}&seed=" * 5_000 + USERS[0]))
+    assert connection.recv(12) == b"HTTP/1.1 400"
 
 
 def test_pipelined_replies_keep_their_order_among_refusals_and_bodies(connection):
