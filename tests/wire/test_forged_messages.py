@@ -16,6 +16,7 @@ from helios.cluster import changes, topics
 from helios.cluster.catalog import Catalog
 from helios.errors import CorruptData
 from helios.kernels.patches import whole_rows
+from helios.kernels.rows import PATCH
 from helios.log.interface import Address, Fetched
 from helios.sample import from_msgpack, to_json
 from helios.schema.graph_file import parse_graph_file
@@ -44,6 +45,8 @@ UPDATES = [
     encode([build(FILE.schema, *arguments, now_us=NOW_US, **options)])
     for build, arguments, options in [
         (edge_batch, ("Click", USERS, [1, 2, 3]), {"features": {"dwell": [1, None, 3]}}),
+        (edge_batch, ("Click", ["a"] * 12, range(10, 22)), {}),
+        (edge_batch, ("Click", ["a"], [4]), {}),  # goes to the cache as a patch
         (edge_batch, ("CoPurchase", [1, 2, 3], [2, 3, 3]), {}),
         (edge_batch, ("Follows", USERS, OTHERS), {"deleted": np.array([False, False, True])}),
         (edge_batch, ("Pays", USERS, OTHERS), {"id": ["x", "y", "z" * 20], "weight": [0, 1, 2]}),
@@ -59,7 +62,7 @@ class Pipeline:
     def __init__(self):
         self.partition, self.seen = Partition(0), defaultdict(list)
         self.wants = WantsFold(self.partition, 1 << 20, ALL_TOPICS.__contains__)
-        self.tables = defaultdict(RowTable)
+        self.tables, self.patches = defaultdict(RowTable), 0
         self.queries = {each.id: CompiledQuery(FILE.schema, each, 0) for each in CATALOG.generations}
         self.feed(topics.HISTORY, encode([CATALOG]))
         for message in UPDATES:
@@ -96,6 +99,7 @@ class Pipeline:
             for run in decode_samples(value):
                 if isinstance(run, RowRun) and (generation := CATALOG.generation(run.generation)):
                     table, rows = self.tables[generation.id], checked_rows(run.words, generation, True)
+                    self.patches += np.count_nonzero(rows.headers & PATCH)
                     table.put(Rows(*whole_rows(table.store, *rows)), keep_empty=True)
         except CorruptData:
             self.seen[topics.REJECTED].append(value)
@@ -108,7 +112,7 @@ ALL_TOPICS = [topics.UPDATES, topics.HISTORY, topics.WANTS, topics.samples(1, 0)
 @pytest.mark.parametrize("topic", ALL_TOPICS)
 def test_a_forged_message_is_used_or_set_aside(topic):
     calm = Pipeline()
-    assert all(len(hop.center) for sample in calm.answers() for hop in sample.hops)
+    assert calm.patches and all(len(hop.center) for sample in calm.answers() for hop in sample.hops)
     originals = calm.seen[topic][topic == topics.HISTORY :]  # not the catalog
     if topic == topics.WANTS:
         originals += [encode([Tick(NOW_US), Resend("r", 1, 0), Open(1, 5)])]
