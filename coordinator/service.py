@@ -65,7 +65,9 @@ class Coordinator:
 
     def status(self) -> dict[str, Any]:
         workers: list[Heard] = [self._servers.latest(worker) for worker in self.roster.workers.values()]
-        return cluster_status(self.control.catalog, workers, self._survey.summary, time.time())
+        return cluster_status(
+            self.control.catalog, workers, self._survey.summary, time.time(), self.roster.log_problem
+        )
 
     def _replicas(self, heard_within_s: float) -> list[Heartbeat]:
         return [w.beat for w in self.roster.of_role("serving") if time.time() - w.at_s < heard_within_s]

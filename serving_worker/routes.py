@@ -133,7 +133,9 @@ def _add_admin_routes(router: APIRouter, worker: ServingWorker) -> None:
 def _own_status(worker: ServingWorker) -> dict[str, object]:
     now_s, own = time.time(), worker.describe()
     workers = worker.roster.workers | {own.id: Heard(own, now_s)}
-    status = cluster_status(worker.follower.catalog, workers.values(), worker.roster.summary, now_s)
+    status = cluster_status(
+        worker.follower.catalog, workers.values(), worker.roster.summary, now_s, worker.roster.log_problem
+    )
     return status | {"ready": False, "problems": status["problems"] or ["the coordinator does not answer"]}
 
 

@@ -89,6 +89,7 @@ class Connection:
     ) -> Call[bytes]:
         """A `quick` request is not waited for long where another worker could take it."""
         deadline, pause_s = time.monotonic() + (timeout_s or self.timeout_s), 0.01
+        refusal: HeliosError | None = None
         while True:
             failure: HeliosError | None = None
             for url in self._candidates(shard):
@@ -108,7 +109,7 @@ class Connection:
                     self._shunned_until_s[url], self._learned_at_s = time.monotonic() + seconds, 0.0
                     failure = error if url == self.url else failure or error
                 elif isinstance(error, Unavailable) and retry_503:
-                    failure = error
+                    failure = refusal = error
                     break
                 else:
                     raise error
@@ -117,7 +118,8 @@ class Connection:
             assert failure is not None
             never_reached = not self._has_answered and reply.status == 0  # type: ignore[attr-defined]
             if never_reached or time.monotonic() + pause_s > deadline:
-                raise failure
+                # A last try that our own deadline cut short says less than the server's reason did.
+                raise refusal if refusal and time.monotonic() >= deadline else failure
             yield pause_s * random.uniform(0.5, 1)
             pause_s = min(2 * pause_s, 1.0)
 
@@ -161,9 +163,13 @@ def _checked_url(url: str) -> str:
 
 def _error(url: str, reply: Reply) -> HeliosError:
     if reply.status == 0:
-        return Unavailable(
-            f"cannot reach Helios at {url}: {reply.body.decode()}. Is `helios serve` running there?"
+        untrusted = b"CERTIFICATE_VERIFY_FAILED" in reply.body
+        hint = (
+            "HELIOS_TLS_CA names the certificates to trust"
+            if untrusted
+            else "Is `helios serve` running there?"
         )
+        return Unavailable(f"cannot reach Helios at {url}: {reply.body.decode()}. {hint}")
     try:
         detail = str(orjson.loads(reply.body)["detail"])
     except (ValueError, LookupError, TypeError):

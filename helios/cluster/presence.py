@@ -75,6 +75,8 @@ class Roster:
         self.workers: dict[str, Heard] = {}
         self.summary = Summary()
         """The last that any coordinator gave."""
+        self.log_problem: str | None = None
+        """Why this process's last heartbeat failed. No heartbeat can carry that, so status asks here."""
 
     def of_role(self, role: Role) -> list[Heard]:
         """Those heard from last come first."""
@@ -148,6 +150,8 @@ class Presence:
 
     def _beat(self, beat: Heartbeat) -> Heartbeat:
         self._log.append([(topics.HEARTBEATS, encode(beat))])
+        if self._roster:
+            self._roster.log_problem = None
         return beat
 
     def _try(self, action: Callable[[], object]) -> None:
@@ -155,3 +159,5 @@ class Presence:
             action()
         except HeliosError as error:
             _logger.debug("no heartbeat: %s", error)
+            if self._roster:
+                self._roster.log_problem = str(error)

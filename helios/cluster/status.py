@@ -11,7 +11,7 @@ _ROLE_ORDER = {"coordinator": 0, "sampling": 1, "serving": 2}
 
 
 def cluster_status(
-    catalog: Catalog, workers: Iterable[Heard], summary: Summary, now_s: float
+    catalog: Catalog, workers: Iterable[Heard], summary: Summary, now_s: float, log_problem: str | None = None
 ) -> dict[str, Any]:
     heard = sorted(workers, key=lambda worker: (_ROLE_ORDER[worker.beat.role], worker.beat.id))
     alive = [worker.beat for worker in heard if worker.is_alive(now_s)]
@@ -19,7 +19,8 @@ def cluster_status(
     shards = catalog.active_shards or catalog.shards
     sampled = {partition for beat in alive for partition in beat.partitions}
     unsampled = sorted(set(range(catalog.schema.partitions)) - sampled)
-    problems = [problem for beat in alive for problem in beat.problems]
+    problems = [log_problem] if log_problem else []
+    problems += [problem for beat in alive for problem in beat.problems]
     if not any(beat.role == "coordinator" for beat in alive):
         problems.append("no coordinator is alive, or the log cannot be reached")
     if unsampled:
@@ -32,7 +33,7 @@ def cluster_status(
     ]
     # A shard's rows are counted once: from a ready replica, or failing that from the last one heard.
     last_known = {
-        worker.beat.shard: worker.beat for worker in heard if worker.beat.role == "serving"
+        worker.beat.shard: worker.beat for worker in heard if worker.beat.shard in range(shards)
     } | serving
     return {
         "graph": catalog.schema.name,

@@ -18,10 +18,10 @@ from tests.failures.scene import PARTITIONS, http, is_running
 
 
 def kill(scene, *ids):
-    return _kill(scene, [scene.worker(id)["pid"] for id in ids])
+    return kill_pids(scene, [scene.worker(id)["pid"] for id in ids])
 
 
-def _kill(scene, pids):
+def kill_pids(scene, pids):
     scene.killed.update(pids)
     at_s = time.monotonic()
     for pid in pids:
@@ -30,7 +30,7 @@ def _kill(scene, pids):
 
 
 def kill_every_worker(scene):
-    return _kill(scene, [worker["pid"] for worker in scene.workers().values()])
+    return kill_pids(scene, [worker["pid"] for worker in scene.workers().values()])
 
 
 def kill_everything(scene):

@@ -68,7 +68,6 @@ def test_the_log_and_the_workers_level_off_under_a_steady_stream(broker, tmp_pat
         folders = broker.output.parent.glob(f"data/{cluster.name}.*") if broker else [cluster.data_dir]
         folders = list(folders)
         eventually(lambda: 0 < bytes_on_disk(folders) < written / 2)  # Kafka frees segments in its own time
-        print("MEM", np.array(memory) >> 20, bytes_on_disk(folders) >> 20, written >> 20)
         assert max(np.subtract(memory[-1], np.max(memory[:3], axis=0))) < written / 2
         client.barrier()
         found = client.sample("contacts", ids[-STUDENTS:]).vertices["Student"].features["essay"]

@@ -13,6 +13,12 @@ from tests.failures.scene import PARTITIONS, Scene, http
 from tests.failures.stream import GRAPH
 
 
+def refusal_of_a_barrier(scene):
+    with pytest.raises(helios.errors.Unavailable) as refusal:
+        scene.client.barrier(timeout_s=2)
+    return str(refusal.value)
+
+
 def test_offsets_trimmed_before_they_were_read_are_named(broker, tmp_path):
     inbox, history = Address(topics.UPDATES, 1), Address(topics.HISTORY, 2)
     with Scene(tmp_path, broker, **{"checkpoint-seconds": 3600}) as scene:
@@ -37,9 +43,9 @@ def test_offsets_trimmed_before_they_were_read_are_named(broker, tmp_path):
         eventually(lambda: missing in scene.problems())
         assert missing in scene.cluster.output
         assert not scene.client.status()["ready"]
-        with pytest.raises(helios.HeliosError, match=r"history\[2\] are missing"):
-            scene.client.barrier(timeout_s=2)
-        assert missing in scene.cluster.cli("status").stdout
+        # The reason is absent for a moment whenever the partition moves to the other sampler.
+        eventually(lambda: missing in refusal_of_a_barrier(scene))
+        eventually(lambda: missing in scene.cluster.cli("status").stdout)
 
 
 def test_history_retention_trims_history_and_refuses_queries_that_need_it(broker, tmp_path):
