@@ -177,7 +177,7 @@ def test_https_needs_a_trusted_certificate(guarded, certificate):
     environment = {"HELIOS_URL": guarded.url, "HELIOS_TOKEN": TOKENS[READ]}
     assert "shop: ready" in run_cli("status", env=environment | {"HELIOS_TLS_CA": str(certificate)}).stdout
     untrusting = run_cli("status", env=environment)
-    assert untrusting.returncode == 1 and "certificate" in untrusting.stderr
+    assert untrusting.returncode == 1 and "HELIOS_TLS_CA" in untrusting.stderr
     with pytest.raises(urllib3.exceptions.ProtocolError):
         call(guarded.url.replace("https", "http"), "GET", "/healthz")
 
