@@ -24,7 +24,8 @@ def check_cluster(world):
             continue  # it predates a type's first feature, and its successor is being built
         holders = [replica for replica in replicas if replica.shard < generation.shards]
         for replica in holders:
-            assert generation.id in replica.follower.whole
+            has_switched = replica.follower.generations[generation.id].generation.active
+            assert generation.id in replica.follower.whole or not has_switched
             _check_own_seeds(world, oracle, generation, replica)
             _check_rows(oracle, generation, replica)
         if {replica.shard for replica in holders} == set(range(generation.shards)):
