@@ -12,7 +12,7 @@ from helios.log.kafka_progress import ProgressTail
 from helios.log.kafka_reader import KafkaReader
 from helios.log.kafka_settings import Settings, error_of
 from helios.log.kafka_topics import REQUEST_TIMEOUT_S, Topics
-from helios.log.kafka_writer import Sender, TransactionalWriter, persist
+from helios.log.kafka_writer import Sender, TransactionalWriter, persist_or_abandon
 from helios.log.progress_format import encode_progress
 from helios.log.rules import Terms, check_sizes, check_terms
 
@@ -95,7 +95,10 @@ class KafkaMember:
         self._seat.follow()
         check_terms(lease.terms, self._seat.terms, progress)
         # 3. The broker refuses the offsets of a member or a generation that is gone.
-        persist(lambda timeout_s: sender.producer.send_offsets_to_transaction(offsets, generation, timeout_s))
+        #    After a broker restart, librdkafka can wait here for ever.
+        persist_or_abandon(
+            lambda timeout_s: sender.producer.send_offsets_to_transaction(offsets, generation, timeout_s)
+        )
 
     def _group_offsets(self, progress: Mapping[int, Progress]) -> list[TopicPartition]:
         """Never empty: without offsets, nothing would check the generation."""

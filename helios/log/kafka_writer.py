@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
@@ -166,3 +167,21 @@ def persist(call: Callable[[float], object]) -> None:
             if not error_of(exception).retriable() or time.monotonic() >= deadline:
                 raise
         time.sleep(0.01)
+
+
+def persist_or_abandon(call: Callable[[float], object]) -> None:
+    """For a call that may ignore its timeout. It is left on its thread, and its producer can then only be closed."""
+    outcome: Future[None] = Future()
+
+    def run() -> None:
+        try:
+            persist(call)
+            outcome.set_result(None)
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="transaction", daemon=True).start()
+    try:
+        outcome.result(REQUEST_TIMEOUT_S + 1)
+    except TimeoutError:
+        raise KafkaException(KafkaError(KafkaError._TIMED_OUT, "the call never returned")) from None
