@@ -93,6 +93,17 @@ def test_serving_goes_on_while_the_broker_is_down_and_status_says_how_stale(scen
     scene.check()
 
 
+def test_samplers_that_were_idle_commit_again_after_a_broker_restart(scene):
+    """Their producers outlive it, and librdkafka may then never return from sending a step's offsets."""
+    if not scene.broker:
+        pytest.skip("SQLite has no broker")
+    scene.stream.pause()
+    scene.client.barrier()
+    with faults.broker_down(scene):
+        scene.stream.flow(0)
+    scene.check()
+
+
 def test_workers_find_the_new_leaders_after_the_broker_has_hung(scene):
     """It misses its own heartbeats, so its partitions get new leader epochs while every connection stays up."""
     if not scene.broker:
