@@ -37,6 +37,8 @@ class Feed:
     position: int
     target: int
     """How far it must get before the worker first answers."""
+    replay_end: int = 0
+    """Before this, the cache may be ahead of a record."""
     request: str = ""
     awaited: set[int] = field(default_factory=set)
     """The partitions that have not finished sending the shard again."""
@@ -91,7 +93,7 @@ class Follower:
         self._reader.seek(topics.CATALOG, log.starts([topics.CATALOG])[topics.CATALOG])
         self._followed: Catalog | None = None
         self._floors: dict[int, int] = {}
-        self._catalog_floor = 0
+        self._catalog_floor, self._distrusts_log = 0, False
         self._readiness = threading.Lock()
         self._loaded, self._must_wipe, self._disk_retry_s = False, False, 0.0
 
@@ -115,6 +117,7 @@ class Follower:
             self._start_over()
         except (Trimmed, Conflict, OutOfStep) as error:
             _logger.warning("%s. The samplers will send this shard again", error)
+            self._distrusts_log |= isinstance(error, OutOfStep)  # a replay would meet the same gap
             self._start_over()
 
     def finish(self) -> None:
@@ -145,7 +148,7 @@ class Follower:
             for feed in self.feeds.values():  # what was fetched must come again, and part of it is a replay
                 self._reader.seek(feed.address, feed.position)
                 if fetched := inputs.get(feed.address):
-                    feed.target = max(feed.target, fetched.position)
+                    feed.replay_end = max(feed.replay_end, fetched.position)
             raise
         self._follow_catalog()
         self._note_what_is_whole()
@@ -225,11 +228,11 @@ class Follower:
             self.cache.drop(
                 lambda id: (generation := self.catalog.generation(id)) is None or generation.shards == shards
             )
-        if position is None and self._log.starts([address])[address] > 0:
+        if position is None and (self._distrusts_log or self._log.starts([address])[address] > 0):
             awaited = set(range(self.catalog.schema.partitions))
-            feed = Feed(address, end, end, self._new_request_id(), awaited, heard_s=float("-inf"))
+            feed = Feed(address, end, end, 0, self._new_request_id(), awaited, heard_s=float("-inf"))
         else:
-            feed = Feed(address, position or 0, end)
+            feed = Feed(address, position or 0, end, replay_end=0 if position is None else end)
         self._reader.seek(address, feed.position)
         return feed
 
@@ -274,7 +277,7 @@ class Follower:
             rows = checked_rows(run.words, generation, with_patches=True)
             misfits = self.cache.apply(generation.id, rows, generation.shards, offset, self._now_s())
             # In a replay the cache may be ahead of a patch, and in a resend behind it.
-            if misfits and offset >= feed.target and not feed.awaited:
+            if misfits and offset >= feed.replay_end and not feed.awaited:
                 raise OutOfStep(
                     f"{misfits} cached rows are not what offset {offset} of {feed.address.topic} changes"
                 )

@@ -88,9 +88,20 @@ def test_a_cache_that_missed_a_record_starts_over(pair, caplog):
     pair.start_replica()
     pair.follow()
     pair.add("Click", [1], [11])
-    pair.settle()
+    pair.run()
     assert pair.items(1) == list(range(11, 1, -1))
     assert "1 cached rows are not what offset" in caplog.text
+
+
+def test_a_damaged_record_is_made_good_by_a_resend(pair):
+    for item in range(12):
+        pair.add("Click", [1], [item])
+        pair.settle(follow=False)
+        if item == 10:
+            values = pair.log._partitions[SAMPLES].values
+            values[-2:] = [b"damaged"] * 2
+    pair.run()
+    assert pair.items(1) == list(range(11, 1, -1))
 
 
 @contextmanager

@@ -77,7 +77,7 @@ class _StrictFollower(Follower):
 
     def _apply_rows(self, feed, run, offset):
         patches = int((Rows.of(run.words).headers & PATCH != 0).sum())
-        self.seen["patch in a replay" if offset < feed.target else "patch"] += patches
+        self.seen["patch in a replay" if offset < feed.replay_end else "patch"] += patches
         try:
             super()._apply_rows(feed, run, offset)
         except OutOfStep as error:
