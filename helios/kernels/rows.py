@@ -85,11 +85,16 @@ def prefetch_slot(store: Store, table: int, key: int) -> None:
 
 
 @routine
-def prefetch_row(store: Store, table: int, key: int) -> None:
+def likely_position(store: Store, table: int, key: int) -> int:
     """For after `prefetch_slot`. It guesses that the row is in its first slot."""
-    position = store.index[row_hash(table, key) & (len(store.index) - 1)] & _POSITION_MASK
-    prefetch_word(store.arena, position - 1)
-    prefetch_word(store.arena, position + 7)
+    return (store.index[row_hash(table, key) & (len(store.index) - 1)] & _POSITION_MASK) - 1
+
+
+@routine
+def prefetch_row(store: Store, table: int, key: int) -> None:
+    position = likely_position(store, table, key)
+    prefetch_word(store.arena, position)
+    prefetch_word(store.arena, position + 8)
 
 
 @routine

@@ -6,6 +6,8 @@ import numpy as np
 
 from helios.kernels.compiler import brief_kernel, routine
 from helios.kernels.hashing import SHARD_STREAM, absorb, place, table_size
+from helios.kernels.memory import prefetch_words
+from helios.kernels.priority import ID
 from helios.kernels.rows import (
     BODY,
     GONE,
@@ -13,6 +15,7 @@ from helios.kernels.rows import (
     Store,
     entries_of,
     find,
+    likely_position,
     prefetch_row,
     prefetch_slot,
     stride_of,
@@ -132,7 +135,8 @@ def _collect_edges(store: Store, route: Route, reached: Reached, hop: int, cente
     for center in centers:
         prefetch_slot(store, table, reached.vertices[center, KEY])
     for center in centers:
-        prefetch_row(store, table, reached.vertices[center, KEY])
+        position = likely_position(store, table, reached.vertices[center, KEY])
+        prefetch_words(store.arena, position, BODY + ID * route.hops[hop, FANOUT])
     for center in centers:
         row = _look_up(store, route, reached, center, table)
         header = store.arena[row + 1] if row >= 0 else BODY

@@ -11,6 +11,7 @@ import threading
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ from helios.process.listening import check_certificate, listen, url_of
 from helios.process.logs import configure_logs
 from helios.process.storage import data_folder, open_log
 from helios.schema.graph_file import check_name, read_graph_file
+from helios.web.accepting import accept_forever
 from helios.web.access import Tokens, is_loopback
 from helios.web.gate import Gate
 from helios.web.protocol import BoundedProtocol
@@ -35,6 +37,7 @@ from helios.web.shortcut import Shortcut, protocol_with
 
 _RETRY_S = 1.0
 _STOP_WAIT_S = 20.0
+_GC_OBJECTS = 50_000  # a batch of Kafka messages would otherwise be scanned many times over
 _logger = logging.getLogger("helios.process")
 
 Hook = Callable[[], Awaitable[object]]
@@ -143,6 +146,7 @@ class Role:
         worker.start()
         _logger.info("listening on %s", self.url)
         gc.freeze()  # what exists now lives as long as the process, and scanning it would stall requests
+        gc.set_threshold(_GC_OBJECTS)
         uvloop.run(self._serve(app, shortcut, before_closing, after_closing))
         served.set()
         worker.join(_STOP_WAIT_S)
@@ -169,12 +173,13 @@ class Role:
     async def _serve(
         self, app: ASGIApp, shortcut: Shortcut | None, before_closing: Hook, after_closing: Hook
     ) -> None:
-        servers = []
+        servers, accepting = [], []
         for listener, tls in self._listeners:
             gate = Gate(app, self.tokens, is_loopback(listener.getsockname()[0]))
+            kind = protocol_with(shortcut, gate) if shortcut else BoundedProtocol
             config = uvicorn.Config(
                 gate,
-                http=protocol_with(shortcut, gate) if shortcut else BoundedProtocol,
+                http=kind,
                 ws="none",
                 lifespan="off",
                 interface="asgi3",
@@ -187,11 +192,19 @@ class Role:
                 **tls,
             )
             server = _Server(config)
-            servers.append((server, asyncio.create_task(server.serve([listener]))))
-        while not self.stopping.is_set() and not any(task.done() for _, task in servers):
+            config.load()
+            protocol = partial(kind, config, server.server_state, {})
+            servers.append((server, asyncio.create_task(server.serve([]))))
+            accepting.append(asyncio.create_task(accept_forever(listener, protocol, config.ssl)))
+        tasks = [task for _, task in servers]
+        while not self.stopping.is_set() and not any(task.done() for task in tasks + accepting):
             await asyncio.sleep(0.05)
         await before_closing()
-        for server, _ in servers:
+        for task in accepting:
+            task.cancel()
+        await asyncio.wait(accepting)
+        for (server, _), (listener, _) in zip(servers, self._listeners, strict=True):
+            listener.close()
             server.should_exit = True
-        await asyncio.gather(*(task for _, task in servers))
+        await asyncio.gather(*tasks)
         await after_closing()

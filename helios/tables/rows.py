@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from helios.heap import prefer_huge_pages
 from helios.kernels import rows as kernels
 from helios.kernels.rows import END, EVICT_WORDS, FREE_WORDS, ROWS, SWEEP, Store
 
@@ -84,7 +83,7 @@ class RowTable:
         end, count = self.store.counters[: ROWS + 1].tolist()
         if end + words > len(self.store.arena):
             # realloc remaps a large block instead of copying it, so small steps are cheap.
-            self._resize(end + words + end // 32)
+            self.store.arena.resize(end + words + end // 32, refcheck=False)
         if 10 * (count + rows) > 7 * len(self.store.index):
             self._reindex(count + rows)
 
@@ -112,13 +111,9 @@ class RowTable:
         kernels.sweep(self.store, work_words)
         end, count, _, sweep, _ = self.store.counters.tolist()
         if sweep < 0:
-            self._resize(max(_SMALLEST_ARENA, end + end // 32))
+            self.store.arena.resize(max(_SMALLEST_ARENA, end + end // 32), refcheck=False)
             if len(self.store.index) > max(_SMALLEST_INDEX, 8 * count):
                 self._reindex(2 * count)
-
-    def _resize(self, words: int) -> None:
-        self.store.arena.resize(words, refcheck=False)
-        prefer_huge_pages(self.store.arena)
 
     def _reindex(self, rows: int) -> None:
         size = max(_SMALLEST_INDEX, 1 << (rows * 10 // 7).bit_length())

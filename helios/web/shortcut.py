@@ -1,5 +1,6 @@
 """Answers a request while uvicorn is still parsing, since an ASGI task would cost more than the answer does."""
 
+import asyncio
 from collections.abc import Callable
 
 from helios.web.gate import Fields, Gate
@@ -9,12 +10,22 @@ Shortcut = Callable[[str, bytes, Fields], tuple[bytes, bytes] | None]
 """From a GET's path, query string and headers to a content type and a body, or None if it needs the app."""
 
 _HEAD = b"HTTP/1.1 200 OK\r\n%bcontent-type: %b\r\ncontent-length: %d\r\nvary: accept\r\n\r\n"
+_BURST, _BURST_BODY_BYTES = 32, 1 << 20
 _LONGEST_URL = 8192
 _UNUSUAL = frozenset([b"content-length", b"transfer-encoding", b"upgrade", b"expect"])
 
 
 def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
     """Whatever is not a plain success goes the usual way, so every refusal has one source."""
+
+    unsent: list[tuple[asyncio.Transport, bytes, bytes]] = []
+
+    def send_all() -> None:
+        """A few at a time, because a client that must be woken for each reply slows the server too."""
+        for transport, head, body in unsent:
+            if not transport.is_closing():
+                transport.writelines((head, body))
+        unsent.clear()
 
     class Protocol(BoundedProtocol):
         _answered = False
@@ -23,11 +34,27 @@ def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
             reply = self._reply()
             self._answered = reply is not None
             if reply is None:
+                send_all()
                 self._unset_keepalive_if_required()  # a reply to this same packet may have set it
                 return super().on_headers_complete()
             content_type, body = reply
             defaults = b"".join([b"%b: %b\r\n" % header for header in self.server_state.default_headers])
-            self.transport.writelines((_HEAD % (defaults, content_type, len(body)), body))
+            unsent.append((self.transport, _HEAD % (defaults, content_type, len(body)), body))
+            if len(unsent) == _BURST or len(body) > _BURST_BODY_BYTES:
+                send_all()
+            elif len(unsent) == 1:
+                self.loop.call_soon(send_all)
+
+        def send_400_response(self, msg: str) -> None:
+            send_all()
+            super().send_400_response(msg)
+
+        def eof_received(self) -> None:
+            send_all()
+
+        def shutdown(self) -> None:
+            send_all()
+            super().shutdown()
 
         def on_message_complete(self) -> None:
             if self._answered:

@@ -1,0 +1,40 @@
+"""Accepts connections in bursts.
+
+libuv takes one for each turn of the loop. On a busy server a turn is tens of milliseconds, so the last of a
+pool's new connections would wait for seconds.
+"""
+
+import asyncio
+import socket
+import ssl
+from collections.abc import Callable
+from contextlib import suppress
+
+_BURST = 32  # few enough that replicas on one socket still share a pool's connections
+_PAUSE_S = 0.1
+
+
+async def accept_forever(
+    listener: socket.socket, protocol: Callable[[], asyncio.Protocol], tls: ssl.SSLContext | None
+) -> None:
+    loop, opening = asyncio.get_running_loop(), set[asyncio.Task]()
+
+    async def open_connection(connection: socket.socket) -> None:
+        with suppress(OSError):  # the peer has gone, or failed the handshake
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            await loop.connect_accepted_socket(protocol, connection, ssl=tls)
+
+    def take(connection: socket.socket) -> None:
+        opening.add(task := loop.create_task(open_connection(connection)))
+        task.add_done_callback(opening.discard)
+
+    listener.setblocking(False)
+    while True:
+        try:
+            take((await loop.sock_accept(listener))[0])
+            for _ in range(_BURST - 1):
+                take(listener.accept()[0])
+        except (BlockingIOError, ConnectionAbortedError):
+            pass
+        except OSError:  # out of file descriptors
+            await asyncio.sleep(_PAUSE_S)
