@@ -15,17 +15,17 @@ class Gate:
     def __init__(self, app: ASGIApp, tokens: Tokens, loopback_only: bool) -> None:
         self._app, self._tokens, self._loopback_only = app, tokens if tokens else None, loopback_only
 
-    def check(self, method: str, path: str, fields: Fields) -> None:
-        if self._tokens is not None:
-            self._tokens.check(fields.get(b"authorization", b""), required_level(method, path))
-        else:
-            check_same_site(fields.get(b"host", b""), fields.get(b"origin"), self._loopback_only)
+    def refusal(self, method: str, path: str, fields: Fields) -> HeliosError | None:
+        try:
+            if self._tokens is not None:
+                self._tokens.check(fields.get(b"authorization", b""), required_level(method, path))
+            else:
+                check_same_site(fields.get(b"host", b""), fields.get(b"origin"), self._loopback_only)
+        except HeliosError as error:
+            return error
+        return None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         scope["fields"] = fields = dict(scope["headers"])
-        try:
-            self.check(scope["method"], scope["path"], fields)
-        except HeliosError as error:
-            await problem_for(error)(scope, receive, send)
-        else:
-            await self._app(scope, receive, send)
+        refusal = self.refusal(scope["method"], scope["path"], fields)
+        await (self._app if refusal is None else problem_for(refusal))(scope, receive, send)

@@ -89,7 +89,7 @@ def _run(stage: Stage, names: list[str], saved: Path) -> list[str]:
 
 
 def _show(results: Results) -> None:
-    lines = [f"{name:36}{'  '.join(f'{run:,.2f}' for run in runs)}" for name, runs in results.runs.items()]
+    lines = [f"{name:44} {'  '.join(f'{run:,.2f}' for run in runs)}" for name, runs in results.runs.items()]
     for line in [*lines, *results.problems, f"took {results.taken_s:.0f} s"]:
         print(f"  {line}", file=sys.stderr, flush=True)
 

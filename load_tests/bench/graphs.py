@@ -91,7 +91,7 @@ class Graph:
         """A part of an endless stream, the same however it is cut. An edge's time is its place in the stream."""
         stop = self.edge_count if stop is None else stop
         size = min(CHUNK, self.edge_count // (6 * len(self.ends)))
-        for number in range(start // size, -(-stop // size)):
+        for number in range(start // size, -(-stop // size) if start < stop else 0):
             first = number * size
             edge, src, dst = self._chunk(number, size)
             rows = slice(max(0, start - first), stop - first)

@@ -3,6 +3,7 @@
 import json
 import re
 import socket
+import time
 from http.client import HTTPResponse
 from urllib.parse import urlsplit
 
@@ -57,6 +58,38 @@ def test_a_get_gives_the_headers_and_bytes_of_a_post(shop, connection, accept):
         assert dict(quick.headers) | {"date": ""} == dict(usual.headers) | {"date": ""}
         assert "date" in quick.headers
     assert 0 < shortcuts(shop) - before < len(USERS)
+
+
+def test_requests_that_look_alike_are_each_answered_and_each_checked(connection):
+    replies, own, foreign = (
+        Replies(connection),
+        "Origin: http://localhost\r\n",
+        "Origin: http://elsewhere\r\n",
+    )
+    for user in USERS:
+        for seed, headers, status in [
+            *[(user, own, 200)] * 3,
+            (user, foreign, 403),
+            *[(user, own, 200)] * 2,
+            (f"{user}&bad=1", own, 400),
+        ]:
+            connection.sendall(get(seed, headers=headers))
+            found, answer = replies.next()
+            assert found == status
+            assert status != 200 or answer["vertices"]["User"]["id"] == [user]
+
+
+def test_a_body_that_looks_like_the_last_request_is_only_a_body(connection):
+    replies = Replies(connection)
+    for user in USERS:
+        connection.sendall(get(user))
+        assert replies.next()[0] == 200
+        connection.sendall(get(USERS[0], headers=f"Content-Length: {len(get(user))}\r\n"))
+        assert replies.next()[1]["vertices"]["User"]["id"] == [USERS[0]]
+        connection.sendall(get(user))
+        time.sleep(0.02)  # so that it is a read of its own
+    connection.sendall(get("last", headers="Connection: close\r\n"))
+    assert replies.next()[1]["vertices"]["User"]["id"] == ["last"]
 
 
 def test_a_url_past_the_limit_is_refused(connection):

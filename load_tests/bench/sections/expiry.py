@@ -9,7 +9,7 @@ from load_tests.bench.results import Results
 from load_tests.bench.stage import Stage
 from tests.cluster import Cluster
 
-PERIODS, _FILLING_PERIODS, _TTL_S, _TICKS = 10, 3, 4, 40
+PERIODS, _FILLING_PERIODS, _TTL_S, _TICKS = 10, 3, 3, 30
 _GRAPH = f"""
 [graph]
 name = "expiring"
