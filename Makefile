@@ -32,7 +32,7 @@ simulate: .venv/.installed-dev
 kafka: .venv/.installed-dev
 	$(BIN)/python -m tests.broker
 
-bench: .venv/.installed-bench
+bench: .venv/.installed-bench .venv/.installed-pyg
 	$(BIN)/python -m load_tests.bench
 
 bench-quick: .venv/.installed-bench

@@ -3,6 +3,7 @@
 MAX_BODY_BYTES = 64 << 20
 MAX_SMALL_BODY_BYTES = 4 << 20  # any request that does not carry updates
 MAX_HEAD_BYTES = 128 << 10  # a request's URL and headers
+MAX_PIPELINED = 1_024  # requests that wait on one connection
 MAX_RECORDS = 1_000_000  # in one request
 MAX_RECORD_BYTES = 4 << 20
 MAX_SEEDS = 10_000

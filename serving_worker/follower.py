@@ -158,6 +158,7 @@ class Follower:
                 shards: max(feed.target, self._floors.get(shards, 0)) for shards, feed in self.feeds.items()
             }
             self.caught_up = self.caught_up or self._has_reached(self._catalog_floor, targets)
+        self._distrusts_log &= not self.caught_up
 
     def _load(self) -> None:
         bookmark = None if self._must_wipe else self._disk.bookmark()
@@ -217,7 +218,7 @@ class Follower:
             for each in (query.generation for query in self.queries.values())
             if (feed := self.feeds.get(each.shards))
             and each.id >= feed.lacks_below
-            and feed.position >= sum(each.whole_at[self.shard : self.shard + 1])
+            and feed.has_reached(sum(each.whole_at[self.shard : self.shard + 1]))
         )
 
     def _open_feed(self, shards: int) -> Feed:

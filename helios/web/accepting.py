@@ -5,13 +5,14 @@ pool's new connections would wait for seconds.
 """
 
 import asyncio
+import logging
 import socket
 import ssl
 from collections.abc import Callable
 from contextlib import suppress
 
 _BURST = 32  # few enough that replicas on one socket still share a pool's connections
-_PAUSE_S = 0.1
+_PAUSE_S = 1.0
 
 
 async def accept_forever(
@@ -36,5 +37,6 @@ async def accept_forever(
                 take(listener.accept()[0])
         except (BlockingIOError, ConnectionAbortedError):
             pass
-        except OSError:  # out of file descriptors
+        except OSError as error:  # out of file descriptors
+            logging.getLogger("helios.web").warning("cannot accept a connection: %s", error)
             await asyncio.sleep(_PAUSE_S)

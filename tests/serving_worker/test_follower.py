@@ -11,6 +11,7 @@ from rocksdict import Options, Rdict
 from helios.cluster import topics
 from helios.errors import NewerFormat
 from helios.kernels.rows import PATCH
+from helios.keys import shard_of
 from helios.log.interface import Address
 from helios.tables.rows import Rows
 from helios.updates.batches import NEVER_US, NameBatch
@@ -130,6 +131,20 @@ def test_a_replica_that_slept_through_a_switch_answers_only_once_it_has_the_rows
         sample = pair.sample(*range(100, 40_100, 400))
         sizes.add(sample and len(sample.hops[0].center))
     assert {None, 900} <= sizes <= {1000, None, 900}
+
+
+def test_a_replica_that_slept_through_a_reshard_waits_for_the_resend(pair):
+    add_many_users(pair, 20)
+    pair.settle()
+    next(pair.control.reshard(2))
+    pair.switch()
+    pair.trim(topics.samples(2, 0))
+    user = next(user for user in range(100, 120) if shard_of(user, 2) == 0)
+    for _ in range(20):
+        pair.turn()
+    assert pair.replica.feeds[2].awaited and pair.sample(user) is None
+    pair.run()
+    assert pair.items(user) == list(range(9, -1, -1))
 
 
 def test_a_wipe_that_the_disk_refused_is_made_good(pair):

@@ -1,0 +1,78 @@
+"""Both HTTP protocols under a real uvicorn whose patience is short."""
+
+import asyncio
+import socket
+import threading
+import time
+
+import pytest
+import uvicorn
+
+from helios import limits
+from helios.web.access import Tokens
+from helios.web.gate import Gate
+from helios.web.protocol import BoundedProtocol
+from helios.web.shortcut import protocol_with
+from tests.cluster import eventually
+
+PATIENCE_S = 0.3
+
+
+async def app(scope, receive, send):
+    while (await receive()).get("more_body"):
+        pass
+    await asyncio.sleep(3 * PATIENCE_S)
+    await send({"type": "http.response.start", "status": 200, "headers": [(b"content-length", b"4")]})
+    await send({"type": "http.response.body", "body": b"slow"})
+
+
+@pytest.fixture(scope="module", params=["usual", "with a shortcut"])
+def address(request):
+    gate = Gate(app, Tokens({}), True)
+    quick = protocol_with(lambda path, *_: (b"text/plain", b"quick") if path == "/quick" else None, gate)
+    options = {"lifespan": "off", "log_config": None, "interface": "asgi3", "timeout_keep_alive": PATIENCE_S}
+    server = uvicorn.Server(
+        uvicorn.Config(gate, http=BoundedProtocol if request.param == "usual" else quick, **options)
+    )
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        thread = threading.Thread(target=server.run, args=([listener],))
+        thread.start()
+        eventually(lambda: server.started)
+        yield listener.getsockname()
+        server.should_exit = server.force_exit = True
+        thread.join()
+
+
+def get(path):
+    return b"GET %b?a HTTP/1.1\r\nHost: localhost\r\n\r\n" % path
+
+
+def until_closed(address, *sent):
+    received = b""
+    with socket.create_connection(address, timeout=30) as connection:
+        for part in sent:
+            connection.sendall(part)
+            time.sleep(0.01)
+        try:
+            while part := connection.recv(1 << 16):
+                received += part
+        except ConnectionResetError:
+            pass
+    return received
+
+
+@pytest.mark.parametrize(
+    "sent",
+    [b"", b"GET / HTTP/1.1\r\nHo", b"POST / HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\nhalf"],
+)
+def test_a_client_that_falls_silent_is_dropped(address, sent):
+    assert until_closed(address, sent) == b""
+
+
+def test_a_slow_reply_is_waited_for_and_then_the_connection_idles_out(address):
+    received = until_closed(address, get(b"/quick"), get(b"/quick"), get(b"/quick") + get(b"/slow"))
+    assert received.count(b"200 OK") == 4 and received.endswith(b"slow")
+
+
+def test_a_flood_of_pipelined_requests_is_dropped(address):
+    assert until_closed(address, get(b"/slow") * (limits.MAX_PIPELINED + 10)) == b""
