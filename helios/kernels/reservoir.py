@@ -5,7 +5,7 @@ import numpy as np
 
 from helios.kernels.compiler import kernel, routine
 from helios.kernels.hashing import group_rows, number_keys
-from helios.kernels.memory import copy_words, prefetch_words
+from helios.kernels.memory import copy_words, prefetch_word, prefetch_words
 from helios.kernels.priority import (
     BY_INT_ID,
     BY_STRING_ID,
@@ -46,17 +46,28 @@ def offer(ranking: Ranking, row: np.ndarray, body: int, count: int, entries: np.
 
 
 @kernel
-def merged_rows(store: Store, ranking: Ranking, centers: np.ndarray, entries: np.ndarray) -> np.ndarray:
-    """The rows that these entries change, as they then are. The store is only read."""
+def merged_rows(
+    store: Store, ranking: Ranking, centers: np.ndarray, entries: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that these entries change, as they then are, and their starts. The store is only read."""
     keys, groups = number_keys(centers)
     order, bounds = group_rows(groups, len(keys))
     positions, arena, stride = find_rows(store, keys), store.arena, ranking.stride
+    grouped = np.empty(len(order) * stride, np.int64)
+    for member in range(len(order)):
+        if member + 16 < len(order):
+            prefetch_word(entries, order[member + 16] * stride)
+        for word in range(stride):
+            grouped[member * stride + word] = entries[order[member] * stride + word]
+    entries = grouped
     counts, room = np.zeros(len(keys), np.int64), 0
     for group in range(len(keys)):
+        if group + 16 < len(keys):
+            prefetch_word(arena, positions[group + 16] + 1)
         if positions[group] >= 0:
             counts[group] = entries_of(arena[positions[group] + 1])
         room += BODY + stride * min(ranking.size, counts[group] + bounds[group + 1] - bounds[group])
-    rows, end = np.empty(room, np.int64), 0
+    rows, starts, end, made = np.empty(room, np.int64), np.zeros(len(keys) + 1, np.int64), 0, 0
     for group in range(len(keys)):
         if group + 4 < len(keys):
             # A new edge mostly enters a TopK row, and mostly fails against a full random row's last entry.
@@ -66,7 +77,7 @@ def merged_rows(store: Store, ranking: Ranking, centers: np.ndarray, entries: np
         count, old, copied, changed = counts[group], positions[group] + BODY, False, False
         # Last first: streams mostly run forward in time, and then the rest fail the first comparison.
         for member in range(bounds[group + 1] - 1, bounds[group] - 1, -1):
-            entry = order[member] * stride
+            entry = member * stride
             if not can_be_drawn(ranking, entries, entry):
                 continue
             if not copied:
@@ -86,5 +97,6 @@ def merged_rows(store: Store, ranking: Ranking, centers: np.ndarray, entries: np
                 keys[group],
                 make_header(BODY + count * stride, ranking.id_words, stride),
             )
-            end += length_of(rows[end + 1])
-    return rows[:end]
+            end, made = end + length_of(rows[end + 1]), made + 1
+            starts[made] = end
+    return rows[:end], starts[: made + 1]

@@ -14,7 +14,7 @@ import numpy as np
 
 from helios.kernels.compiler import kernel, routine
 from helios.kernels.hashing import BUCKET_STREAM, BUCKETS, absorb, place
-from helios.kernels.memory import copy_words, prefetch_word
+from helios.kernels.memory import copy_words, prefetch_word, prefetch_words
 
 BODY = 2
 """Where a row's body starts, and so the length of an empty row."""
@@ -28,6 +28,7 @@ PATCH = 1 << 60  # on the log: not the row but its change, as `patches` lays it 
 # The counters of a store.
 END, ROWS, FREE_WORDS, SWEEP, EVICT_WORDS = range(5)
 
+_LOOK_AHEAD_WORDS = 512
 _POSITION_BITS = 40
 _POSITION_MASK = (1 << _POSITION_BITS) - 1
 
@@ -187,6 +188,8 @@ def put_rows(store: Store, rows: np.ndarray, starts: np.ndarray, keep_empty: boo
     for row in range(len(starts) - 1):
         if row + 9 < len(starts):
             prefetch_slot(store, table_of(rows[starts[row + 8] + 1]), rows[starts[row + 8]])
+            prefetch_row(store, table_of(rows[starts[row + 4] + 1]), rows[starts[row + 4]])
+            prefetch_word(rows, starts[min(row + 16, len(starts) - 1)])
         start = starts[row]
         key, header = rows[start], rows[start + 1]
         if keep_empty or length_of(header) > BODY:
@@ -229,6 +232,17 @@ def build_index(store: Store) -> None:
         position = next_row(store, position + length_of(arena[position + 1]))
 
 
+@routine
+def _prefetch_for_sweep(store: Store, position: int) -> int:
+    """Gives the position after this row or free space."""
+    key, header = store.arena[position], store.arena[position + 1]
+    if header & _FREE:
+        return position + key
+    prefetch_slot(store, table_of(header), key)
+    prefetch_words(store.arena, position + _LOOK_AHEAD_WORDS, length_of(header))
+    return position + length_of(header)
+
+
 @kernel
 def sweep(store: Store, work_words: int) -> None:
     """Moves the compaction on: rows slide down over the free space, until it falls off the end.
@@ -236,8 +250,10 @@ def sweep(store: Store, work_words: int) -> None:
     While EVICT_WORDS is above 0, rows that are neither DIRTY nor USED are dropped, and USED is cleared.
     """
     arena, counters = store.arena, store.counters
-    target = source = max(counters[SWEEP], 0)
+    target = source = ahead = max(counters[SWEEP], 0)
     while source < counters[END] and work_words > 0:
+        while ahead < min(source + _LOOK_AHEAD_WORDS, counters[END]):
+            ahead = _prefetch_for_sweep(store, ahead)
         key, header = arena[source], arena[source + 1]
         if header & _FREE:
             source += key

@@ -34,7 +34,7 @@ class Reservoirs:
     def fold(self, batch: EdgeBatch, clock_us: int) -> Rows:
         """Takes a placed batch, whose `side` is where the centers are."""
         packed = self._packed(batch)  # first, since it may lay the rows out anew
-        return Rows.of(merged_rows(self.rows.store, *packed))
+        return Rows(*merged_rows(self.rows.store, *packed))
 
     def expire(self, clock_us: int) -> Rows:
         return NO_ROWS
@@ -64,4 +64,4 @@ class Reservoirs:
         centers = np.repeat(rows.keys, (np.diff(rows.starts) - BODY) // old.stride)
         entries = widened(rows.words[in_body], old, ranking)
         self.rows = RowTable()
-        self.rows.put(Rows.of(merged_rows(self.rows.store, ranking, centers, entries)))
+        self.rows.put(Rows(*merged_rows(self.rows.store, ranking, centers, entries)))

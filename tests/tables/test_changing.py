@@ -40,7 +40,7 @@ def from_scratch(plain, spec, id_words=1):
     """What a table for edges that never leave makes of the surviving ones."""
     ranking, centers, entries, deleted = plain.packed(spec, id_words)
     return by_key(
-        Rows.of(merged_rows(RowTable().store, ranking, centers[~deleted], entries[~deleted].ravel()))
+        Rows(*merged_rows(RowTable().store, ranking, centers[~deleted], entries[~deleted].ravel()))
     )
 
 
