@@ -17,7 +17,7 @@ from serving_worker.disk import Disk
 from serving_worker.fair_lock import FairLock
 
 # The lock is held for this much work at a time, so that a request never waits long for it.
-_APPLY_WORDS = 16_384
+_APPLY_WORDS = 49_152
 _FLUSH_ROWS = 64
 
 _EVICT_FROM = 0.85  # of the budget

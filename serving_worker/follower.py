@@ -24,7 +24,8 @@ from serving_worker.disk import Bookmark, DamagedCache, Disk, DiskFailure
 
 _POLL_BYTES = 4 << 20
 _WRITE_BEHIND_S = 10.0
-_FLUSHES_A_TURN = 16
+_FLUSHES_A_TURN = 8
+_FLUSH_PAUSE_S = 0.005  # rows come due in bursts, and writing them without a pause starves requests
 _RESEND_SILENCE_S = 60.0
 _logger = logging.getLogger("helios.serving")
 
@@ -137,7 +138,9 @@ class Follower:
         if not self._loaded:
             self._load()
         self._follow_catalog()
-        inputs = self._reader.poll(_POLL_BYTES, 0 if self._write_behind() else wait_s)
+        inputs = self._reader.poll(
+            _POLL_BYTES, min(wait_s, _FLUSH_PAUSE_S) if self._write_behind() else wait_s
+        )
         if fetched := inputs.get(topics.CATALOG):
             self.catalog = newest_catalog(self.catalog, fetched) or self.catalog
         try:

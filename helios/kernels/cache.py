@@ -54,7 +54,7 @@ def rows_are_sound(
     return starts[-1] == len(rows)
 
 
-@kernel
+@brief_kernel
 def cache_rows(store: Store, rows: np.ndarray, starts: np.ndarray, flags: int) -> tuple[int, np.ndarray]:
     """Gives the change in the number of rows that exist, and the names of those that were not DIRTY before."""
     arena, growth = store.arena, 0

@@ -9,7 +9,7 @@ A patch is left out where the digest differs, so a replay over newer rows does n
 
 import numpy as np
 
-from helios.kernels.compiler import kernel, routine
+from helios.kernels.compiler import brief_kernel, kernel, routine
 from helios.kernels.hashing import absorb
 from helios.kernels.memory import copy_words, prefetch_words
 from helios.kernels.priority import DRAW_WEIGHT, ID, NEIGHBOR, TIME
@@ -153,7 +153,7 @@ def _whole_length(rows: np.ndarray, start: int) -> int:
     return rows[start + WHOLE_LENGTH] if rows[start + 1] & PATCH else length_of(rows[start + 1])
 
 
-@kernel
+@brief_kernel
 def whole_starts(rows: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """What `starts` will be once every patch is a whole row."""
     grown = np.zeros(len(starts), np.int64)
@@ -162,7 +162,7 @@ def whole_starts(rows: np.ndarray, starts: np.ndarray) -> np.ndarray:
     return grown
 
 
-@kernel
+@brief_kernel
 def whole_rows(store: Store, rows: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A sound run with each patch applied to the store's row, or left out if it does not fit; and its starts."""
     count, room = len(starts) - 1, 0

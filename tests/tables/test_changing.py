@@ -39,9 +39,7 @@ def held(table):
 def from_scratch(plain, spec, id_words=1):
     """What a table for edges that never leave makes of the surviving ones."""
     ranking, centers, entries, deleted = plain.packed(spec, id_words)
-    return by_key(
-        Rows(*merged_rows(RowTable().store, ranking, centers[~deleted], entries[~deleted].ravel()))
-    )
+    return by_key(Rows(*merged_rows(RowTable().store, ranking, centers[~deleted], entries[~deleted].ravel())))
 
 
 def put_and_check(table, rows, before, after):
