@@ -11,10 +11,10 @@ from tests.log.waiting import PARTITIONS, A, B, settle
 
 
 def main(bootstrap, graph, moment):
-    send_offsets = kafka_member.persist
+    send_offsets = kafka_member.persist_or_abandon
 
     def freezing(call):
-        kafka_member.persist = send_offsets
+        kafka_member.persist_or_abandon = send_offsets
         if moment == "after":
             send_offsets(call)
         os.kill(os.getpid(), signal.SIGSTOP)
@@ -25,7 +25,7 @@ def main(bootstrap, graph, moment):
     member = KafkaLog(bootstrap, graph, properties).join("frozen", PARTITIONS)
     (lease,) = settle(member)
     member.commit(lease, [(B, b"first")], {0: Progress({A: 1}, b"")})
-    kafka_member.persist = freezing
+    kafka_member.persist_or_abandon = freezing
     try:
         member.commit(lease, [(B, b"second")], {0: Progress({}, b"second")})
         print("committed")
