@@ -8,12 +8,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from helios.heap import reuse_freed_memory
 from helios.query.model import ReservoirSpec
 from helios.schema.graph_file import parse_graph_file
 from helios.schema.model import SOURCE
 from helios.tables.reservoirs import Reservoirs
 from helios.updates.batches import BEFORE_ALL_US, EdgeBatch
 from load_tests.bench.graphs import HEADLINE, Edges, Graph
+from load_tests.bench.machine import own_process
 from load_tests.bench.results import Results
 from load_tests.bench.stage import Stage
 
@@ -22,13 +24,18 @@ _Rows = list[tuple[int, int, int]]
 
 
 def measure(stage: Stage, results: Results) -> None:
-    """Each round folds more edges into the same reservoirs, as a stream would."""
-    graph = stage.graph
-    parts = list(graph.edges())
+    with own_process() as process:
+        results.runs |= process.submit(_rates, stage.graph, stage.repeats).result().runs
+
+
+def _rates(graph: Graph, repeats: int) -> Results:
+    """Each round folds more edges into the same reservoirs, as a stream would. The heap is set up as a worker's."""
+    reuse_freed_memory()
+    parts, results = list(graph.edges()), Results()
     for strategy, fold_plainly in (("TopK", _plain_top_k()), ("Random", _plain_random())):
         fold = _compiled(graph, strategy)
         _compiled(graph, strategy)(parts[0])  # loads the kernels
-        for places in np.array_split(np.arange(len(parts)), stage.repeats):
+        for places in np.array_split(np.arange(len(parts)), repeats):
             compiled_s = plain_s = count = 0.0
             for part in map(parts.__getitem__, places):
                 rows = list(zip(part.src.tolist(), part.dst.tolist(), part.time_us.tolist(), strict=True))
@@ -37,6 +44,7 @@ def measure(stage: Stage, results: Results) -> None:
                 count += len(rows)
             results.add(f"{strategy}.helios.per_s", count / compiled_s)
             results.add(f"{strategy}.python.per_s", count / plain_s)
+    return results
 
 
 def _seconds(work: Callable, argument: object) -> float:
