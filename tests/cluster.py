@@ -2,6 +2,7 @@
 
 import os
 import re
+import resource
 import signal
 import subprocess
 import sys
@@ -43,16 +44,17 @@ class Cluster:
     """`with Cluster(tmp_path, toml_text, "--shards", "2") as cluster: cluster.client.sample(...)`
 
     On Kafka the graph gets a name of its own, `cluster.name`, since tests share a broker.
+    `memory_mb` caps what each process may allocate.
     """
 
-    def __init__(self, folder, graph, *flags, kafka=None, env=None):
+    def __init__(self, folder, graph, *flags, kafka=None, env=None, memory_mb=None):
         self.folder, self.flags, self.kafka, self.env = Path(folder), flags, kafka, env or {}
         self.folder.mkdir(parents=True, exist_ok=True)
         self.graph_path, self.data_dir = self.folder / "graph.toml", self.folder / "data"
         self.name = re.search(r'^name = "(.*?)"', graph, re.MULTILINE)[1]
         self.name += f"-{uuid.uuid4().hex[:8]}" if kafka else ""
         self.write_graph(graph)
-        self.process, self.port = None, 0
+        self.process, self.port, self.memory_mb = None, 0, memory_mb
 
     def write_graph(self, graph):
         self.graph_path.write_text(
@@ -84,6 +86,8 @@ class Cluster:
             self.process = subprocess.Popen(
                 arguments, stdout=log, stderr=log, env=clean_environment(**self.env)
             )
+        if self.memory_mb:  # long before it starts a child, which inherits the cap
+            resource.prlimit(self.process.pid, resource.RLIMIT_DATA, (self.memory_mb << 20,) * 2)
 
         def ready():
             assert self.process.poll() is None, self.output
