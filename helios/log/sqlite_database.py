@@ -4,7 +4,7 @@ import sqlite3
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from helios.errors import CorruptData, NewerFormat, Unavailable
@@ -12,6 +12,7 @@ from helios.errors import CorruptData, NewerFormat, Unavailable
 FORMAT_VERSION = 1
 LOCK_TIMEOUT_S = 20.0
 WAL_BYTES = 32 << 20
+READER_WAIT_S = 0.25
 
 # A record's key is its partition's `base` plus its offset, so a partition is one range of one B-tree.
 OFFSET_BITS = 44
@@ -36,6 +37,7 @@ class Database:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._turn = threading.Lock()
+        self._reader_at_frame: int | None = None
         with self._translated():
             self._connection = sqlite3.connect(
                 path, timeout=LOCK_TIMEOUT_S, isolation_level=None, check_same_thread=False
@@ -119,12 +121,16 @@ class Database:
 
     def _bound_wal(self) -> None:
         """Automatic checkpoints never wait for readers, so overlapping ones would let the WAL grow."""
-        try:
-            if Path(f"{self._path}-wal").stat().st_size > 2 * WAL_BYTES:
-                with self._waiting_up_to(0.25):
-                    self._connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
-        except (OSError, sqlite3.OperationalError):
-            pass  # The commit stands. If the disk is full, the next write says so.
+        # The commit stands whatever happens here. If the disk is full, the next write says so.
+        with suppress(OSError, sqlite3.DatabaseError):
+            if Path(f"{self._path}-wal").stat().st_size <= 2 * WAL_BYTES:
+                return
+            busy, _, copied = self._connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
+            # Waiting holds the write lock, so a reader that outlasted one wait, as a backup does, gets no other.
+            if not busy and copied != self._reader_at_frame:
+                with self._waiting_up_to(READER_WAIT_S):
+                    busy, _, copied = self._connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
+                self._reader_at_frame = copied if busy else None
 
     @contextmanager
     def _waiting_up_to(self, timeout_s: float) -> Iterator[None]:

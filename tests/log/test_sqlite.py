@@ -2,6 +2,7 @@ import sqlite3
 import subprocess
 import sys
 import time
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -62,6 +63,51 @@ def test_disk_use_levels_off_under_trimming(log, path, monkeypatch):
         assert log.starts([A]) == {A: end - 1}
     assert path.stat().st_size < 8 << 20
     assert Path(f"{path}-wal").stat().st_size <= sqlite_database.WAL_BYTES
+
+
+def snapshot_of(path):
+    sql = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+    sql.execute("BEGIN")
+    sql.execute("SELECT count(*) FROM records").fetchall()
+    return sql
+
+
+def test_writers_wait_once_for_a_long_reader_and_the_wal_shrinks_after_it(path, closed, monkeypatch):
+    monkeypatch.setattr(sqlite_database, "WAL_BYTES", 1 << 20)
+    log, statements, wal = closed(SqliteLog(path)), [], Path(f"{path}-wal")
+    log.create("history", 1)
+    with log._writes.reading() as sql:
+        sql.set_trace_callback(statements.append)
+    for _ in range(2):
+        statements.clear()
+        with closing(snapshot_of(path)):
+            log.append([(A, bytes(3 << 20))])
+            for _ in range(10):
+                log.append([(A, b"x")])
+            assert wal.stat().st_size > 3 << 20
+        assert statements.count("PRAGMA wal_checkpoint(TRUNCATE)") == 1
+        log.append([(A, b"x")])
+        assert wal.stat().st_size <= 1 << 20
+
+
+def test_short_readers_that_always_overlap_do_not_make_the_wal_grow(path, closed, monkeypatch):
+    monkeypatch.setattr(sqlite_database, "WAL_BYTES", 1 << 20)
+    monkeypatch.setattr(sqlite_database, "READER_WAIT_S", 60)
+    log, readers = closed(SqliteLog(path)), []
+    log.create("history", 1)
+
+    def leave_when_waited_for(statement):
+        while "TRUNCATE" in statement and readers:
+            readers.pop().close()
+
+    with log._writes.reading() as sql:
+        sql.set_trace_callback(leave_when_waited_for)
+    for _ in range(12):
+        readers.append(closed(snapshot_of(path)))
+        if len(readers) > 1:
+            readers.pop(0).close()
+        log.append([(A, bytes(1 << 19))])
+        assert Path(f"{path}-wal").stat().st_size <= 2 << 20
 
 
 def test_retention_drops_only_old_records_of_its_topic(log, monkeypatch):
