@@ -94,6 +94,14 @@ class Database:
         finally:
             self._turn.release()
 
+    def write_alone(self, statement: str, parameters: tuple[object, ...]) -> None:
+        """Takes and frees the write lock in one call, so a thread that is starved of the GIL blocks nobody."""
+        with self._turn, self._translated():
+            self._connection.execute(statement, parameters)
+
+    def another(self) -> "Database":
+        return Database(self._path)
+
     def version(self) -> int:
         """A number that changes when another connection commits."""
         with self._turn, self._translated():

@@ -1,13 +1,14 @@
 """The samplers' group on SQLite: a table of members, and one of who holds which partition in which term."""
 
 import logging
+import threading
 import time
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from sqlite3 import Connection
 
-from helios.errors import Unavailable
+from helios.errors import CorruptData, Unavailable
 from helios.log.interface import Lease, Output, Progress
 from helios.log.progress_format import decode_progress, encode_progress
 from helios.log.rules import Terms, check_sizes, check_terms, deal
@@ -21,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 
 class SqliteMember:
-    """A lease ends only when another member takes it, so one that is slow and alone keeps its terms."""
+    """A lease ends only when another member takes it. A thread signs for it while the caller is busy."""
 
     def __init__(
         self,
@@ -35,20 +36,26 @@ class SqliteMember:
         self._worker_id = worker_id
         self._partitions = partitions
         self._token = uuid.uuid4().hex
-        self._retired = False
+        self._retired = threading.Event()
+        self._first_seen_s: dict[tuple[str, float], float] = {}
+        """When each member's latest signature was first seen, on this process's monotonic clock."""
         with writes.writing() as sql:
             sql.execute("UPDATE leases SET term = term + 1 WHERE worker_id = ?", (worker_id,))
+            # A newcomer has watched nobody, and only the wall clock tells it who was gone before it came.
+            sql.execute("DELETE FROM members WHERE abs(renewed_s - ?) > ?", (time.time(), LEASE_S))
             self._sign(sql)
-            self._expire_others(sql)
             self._deal(sql)
-        self._renewed_at = time.monotonic()
+        self._renewed_at = self._signed_at = time.monotonic()
+        threading.Thread(
+            target=self._keep_signing, args=(writes.another(),), name="lease", daemon=True
+        ).start()
 
     def lease(self) -> Lease:
-        if not self._retired and self._renewal_is_due():
+        if self._renewal_is_due():
             with suppress(Locked):
                 with self._writes.writing(RENEWAL_WAIT_S) as sql:
                     self._renew(sql)
-                self._renewed_at = time.monotonic()
+                self._renewed_at = self._note_signature()
         with self._reads.reading() as sql:
             return Terms(self._held(sql))
 
@@ -68,17 +75,37 @@ class SqliteMember:
             if renewing := self._renewal_is_due():
                 self._renew(sql)
         if renewing:
-            self._renewed_at = time.monotonic()
+            self._renewed_at = self._note_signature()
 
     def close(self) -> None:
-        self._retired = True
+        self._retired.set()
         # If the log cannot be written, the lease runs out by itself.
         with suppress(Unavailable), self._writes.writing(LEASE_S / 2) as sql:
             sql.execute("DELETE FROM members WHERE token = ?", (self._token,))
             self._deal(sql)
 
+    def _keep_signing(self, database: Database) -> None:
+        with closing(database):
+            while not self._retired.wait(period_s := LEASE_S / RENEWALS_PER_LEASE):
+                if time.monotonic() - self._signed_at > 1.5 * period_s:
+                    with suppress(Unavailable, CorruptData):  # the caller's next call meets the same error
+                        statement = "UPDATE members SET renewed_s = ? WHERE token = ?"
+                        database.write_alone(statement, (time.time(), self._token))
+                        self._note_signature()
+
+    def _note_signature(self) -> float:
+        self._excuse_others_if_held_up()
+        self._signed_at = time.monotonic()
+        return self._signed_at
+
+    def _excuse_others_if_held_up(self) -> None:
+        """What held this member up (a locked file, a suspended machine) may have held up the others too."""
+        if time.monotonic() - self._signed_at >= LEASE_S / 2:
+            self._first_seen_s = {}
+
     def _renewal_is_due(self) -> bool:
-        return time.monotonic() - self._renewed_at >= LEASE_S / RENEWALS_PER_LEASE
+        waited_s = time.monotonic() - self._renewed_at
+        return not self._retired.is_set() and waited_s >= LEASE_S / RENEWALS_PER_LEASE
 
     def _renew(self, sql: Connection) -> None:
         row = sql.execute("SELECT token FROM members WHERE worker_id = ?", (self._worker_id,)).fetchone()
@@ -86,20 +113,25 @@ class SqliteMember:
             logger.warning(
                 "another sampling worker has taken the ID %s; this one stays idle", self._worker_id
             )
-            self._retired = True
+            self._retired.set()
             return
         self._sign(sql)
-        # What held this member up (a locked file, a suspended machine) may have held up the others too.
-        if time.monotonic() - self._renewed_at < LEASE_S / 2:
-            self._expire_others(sql)
+        self._expire_others(sql)
         self._deal(sql)
 
     def _sign(self, sql: Connection) -> None:
         sql.execute("REPLACE INTO members VALUES (?, ?, ?)", (self._worker_id, self._token, time.time()))
 
     def _expire_others(self, sql: Connection) -> None:
-        # abs(): a dead member must not live on because the clock was set back.
-        sql.execute("DELETE FROM members WHERE abs(renewed_s - ?) > ?", (time.time(), LEASE_S))
+        """A signature is only watched for a change, so the wall clock in it may jump."""
+        self._excuse_others_if_held_up()
+        now_s, seen_s = time.monotonic(), self._first_seen_s
+        signatures = sql.execute("SELECT token, renewed_s FROM members WHERE token != ?", (self._token,))
+        self._first_seen_s = {signature: seen_s.get(signature, now_s) for signature in signatures}
+        sql.executemany(
+            "DELETE FROM members WHERE token = ?",
+            [(token,) for (token, _), at_s in self._first_seen_s.items() if now_s - at_s > LEASE_S],
+        )
 
     def _deal(self, sql: Connection) -> None:
         members = [worker_id for (worker_id,) in sql.execute("SELECT worker_id FROM members")]

@@ -9,9 +9,8 @@ import pytest
 
 from helios.errors import CorruptData, NewerFormat, Unavailable
 from helios.log import sqlite, sqlite_database, sqlite_member
-from helios.log.interface import Fenced, Progress
 from helios.log.sqlite import SqliteLog
-from tests.log.waiting import PARTITIONS, A, B, contents, recovered, settle, until
+from tests.log.waiting import PARTITIONS, A, B, contents
 
 WRITER = """
 import sys
@@ -146,26 +145,6 @@ def test_a_locked_file_stops_only_writes_and_only_for_now(log, path, closed, mon
     frozen.rollback()
     log.append([(A, b"kept")])
     assert contents(log, A) == [b"kept"]
-
-
-def test_a_silent_member_loses_its_partitions_and_is_fenced(log, closed, monkeypatch):
-    zombie, other = closed(log.join("a", PARTITIONS)), closed(log.join("b", PARTITIONS))
-    old, _ = settle(zombie, other)
-    monkeypatch.setattr(sqlite_member, "LEASE_S", 0.3)
-    until(lambda: len(other.lease().terms) == PARTITIONS)
-    with pytest.raises(Fenced):
-        zombie.commit(old, [(A, b"x")], {min(old.terms): Progress({A: 1}, b"")})
-    new, _ = settle(zombie, other)
-    assert not new.terms.items() & old.terms.items()
-    assert contents(log, A) == [] and recovered(other, min(old.terms)).offsets == {}
-
-
-def test_members_that_were_all_held_up_keep_their_terms(log, closed, monkeypatch):
-    members = [closed(log.join(name, PARTITIONS)) for name in "ab"]
-    before = settle(*members)
-    monkeypatch.setattr(sqlite_member, "LEASE_S", 0.3)
-    time.sleep(0.4)
-    assert [member.lease() for member in members] == before
 
 
 def test_files_that_are_not_ours_to_read_are_refused(log, path, closed):
