@@ -1,16 +1,22 @@
 """One process that `helios serve` keeps running."""
 
 import logging
+import os
 import signal
 import socket
 import subprocess
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 
 _STABLE_S = 30.0
 _LONGEST_PAUSE_S = 5.0
 _STARTING_S = 120.0
+_COMPUTING_S = 120.0
+_BUSY_SHARE = 0.05  # of a core: threads that only wait for the GIL use a little too
+_LONGEST_LOOK_S = 1.0
 _logger = logging.getLogger("helios.serve")
 
 
@@ -33,10 +39,9 @@ class Child:
     def keep_running(self, silence_s: float) -> None:
         now_s = time.monotonic()
         if self.exit_code is None:
-            self._listen()
-            if now_s - self._heard_s > (silence_s if self._has_spoken else _STARTING_S):
+            if self._seems_hung(now_s, silence_s if self._has_spoken else _STARTING_S):
                 _logger.warning(
-                    "%s has been silent for %.0f s, so it is being killed", self.name, now_s - self._heard_s
+                    "%s has been silent for %.0f s, so it is being killed", self.name, self._silent_s
                 )
                 self._process.kill()
                 self._process.wait()
@@ -71,12 +76,28 @@ class Child:
                 pass_fds=[theirs.fileno(), *self._shared],
                 start_new_session=True,  # so that Ctrl-C reaches the parent alone, which stops them in order
             )
-        self._started_s = self._heard_s = time.monotonic()
+        self._started_s = self._looked_s = time.monotonic()
         self._restart_at_s, self._has_spoken = 0.0, False
+        self._silent_s, self._still_s, self._cpu_s = 0.0, 0.0, 0.0
 
-    def _listen(self) -> None:
-        try:
+    def _seems_hung(self, now_s: float, silence_s: float) -> bool:
+        # A long gap means that this process stood still, and then the child may have too.
+        passed_s, self._looked_s = min(now_s - self._looked_s, _LONGEST_LOOK_S), now_s
+        with suppress(OSError):
             if self._line.recv(4096):
-                self._heard_s, self._has_spoken = time.monotonic(), True
-        except OSError:
-            pass
+                self._silent_s, self._still_s, self._has_spoken = 0.0, 0.0, True
+                return False
+        # A long call that keeps the GIL silences the lifeline too, but it uses the processor.
+        self._silent_s, self._still_s = self._silent_s + passed_s, self._still_s + passed_s
+        if (cpu_s := _cpu_s_of(self.pid)) - self._cpu_s > _BUSY_SHARE * silence_s:
+            self._cpu_s, self._still_s = cpu_s, 0.0
+        return self._still_s > silence_s or self._silent_s > max(silence_s, _COMPUTING_S)
+
+
+def _cpu_s_of(pid: int) -> float:
+    """Always 0 where there is no /proc."""
+    try:
+        fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
+    except OSError:
+        return 0
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
