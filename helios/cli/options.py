@@ -57,6 +57,7 @@ def role_options(default_port: int) -> Decorator:
         option("--id", "A name that is unique in the cluster and outlasts a restart."),
         option("--advertise", "The URL at which other workers and clients reach this one.", metavar="URL"),
         click.option("--lifeline-fd", type=int, hidden=True),
+        click.option("--graph-fd", type=int, hidden=True),
         click.option("--front-fd", type=int, hidden=True),
     )
 

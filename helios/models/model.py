@@ -1,7 +1,6 @@
 """An exported model, checked against its queries and run by onnxruntime. It never imports PyTorch."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -33,7 +32,7 @@ class Model:
     def __init__(self, name: str, entry: ModelEntry, schema: Schema, plans: Mapping[str, Plan]) -> None:
         self.name, self.queries = name, dict(entry.queries)
         try:
-            self._session = _open(entry.path)
+            self._session = _open(entry)
             metadata = self._session.get_modelmeta().custom_metadata_map
             if METADATA_KEY not in metadata:
                 raise InvalidInput("it does not record its query; write it with helios.pyg.export_onnx")
@@ -132,19 +131,21 @@ def empty_sample(plan: Plan, schema: Schema) -> Sample:
     return Sample("", plan.seed_type, none, 0, vertices, hops, undirected)
 
 
-def _open(path: Path) -> Any:
+def _open(entry: ModelEntry) -> Any:
     try:
         import onnxruntime
     except ImportError:
         raise MissingExtra("serving a model", "onnx") from None
-    if not path.is_file():
+    if not entry.content and not entry.path.is_file():
         raise InvalidInput("there is no such file; a relative path starts at the graph file's folder")
     options = onnxruntime.SessionOptions()
     # Requests already run side by side, and onnxruntime's idle threads would spin on the server's cores.
     options.intra_op_num_threads = 1
     options.log_severity_level = 4  # failures are raised as well
     try:
-        return onnxruntime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
+        return onnxruntime.InferenceSession(
+            entry.content or entry.path, options, providers=["CPUExecutionProvider"]
+        )
     except Exception as error:
         raise CorruptData(f"onnxruntime cannot load it: {error}") from None
 

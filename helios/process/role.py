@@ -27,6 +27,7 @@ from helios.heap import reuse_freed_memory
 from helios.process import lifeline
 from helios.process.listening import check_certificate, listen, url_of
 from helios.process.logs import configure_logs
+from helios.process.pinned_graph import pinned_graph
 from helios.process.storage import data_folder, open_log
 from helios.schema.graph_file import check_name, read_graph_file
 from helios.web.accepting import accept_forever
@@ -71,12 +72,17 @@ class Role:
         tls_key: Path | None,
         log_format: str,
         lifeline_fd: int | None,
+        graph_fd: int | None,
         front_fd: int | None,
     ) -> None:
         if lifeline_fd is not None:
             lifeline.hold(lifeline_fd)
         self.stopping, self.tokens = threading.Event(), Tokens()
-        self.graph_file = read_graph_file(graph)
+        self.graph_file = (
+            read_graph_file(graph)
+            if graph_fd is None
+            else pinned_graph(graph_fd, graph, with_models=role == "serving")
+        )
         self.folder = data_folder(data_dir, self.graph_file)
         self.problem: str | None = None
         self._role, self._exits = role, ExitStack()

@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,8 +18,9 @@ from helios.cluster.status import cluster_status
 from helios.errors import HeliosError, Unavailable
 from helios.process.children import Child
 from helios.process.listening import check_certificate, listen, url_of
+from helios.process.pinned_graph import pin_graph
 from helios.process.storage import data_folder, lock, open_log
-from helios.schema.graph_file import read_graph_file
+from helios.schema.graph_file import read_graph_file_and_text
 from helios.web.access import Tokens
 
 # A process frozen in a SQLite write locks out all others. On Kafka it is only out of the group.
@@ -58,7 +60,8 @@ class Supervisor:
 
     def __enter__(self) -> Self:
         with ExitStack() as exits:
-            settings, file = self._settings, read_graph_file(self._settings.graph)
+            settings = self._settings
+            file, text = read_graph_file_and_text(settings.graph)
             if file.models:
                 from helios.models.loading import load_models
 
@@ -70,6 +73,7 @@ class Supervisor:
             self.url = url_of(self._front, bool(settings.tls_cert), "127.0.0.1")
             self._folder = data_folder(settings.data_dir, file)
             exits.enter_context(lock(self._folder, "serve", "`helios serve`"))
+            self._pinned = pin_graph(text, file, self._folder, exits)
             self._log = exits.enter_context(
                 closing(open_log(file, self._folder, settings.kafka, "coordinator"))
             )
@@ -140,7 +144,9 @@ class Supervisor:
         for child in self._children.values():
             child.keep_running(_SILENCE_S["kafka" if self._settings.kafka else "sqlite"])
 
-    def _arguments(self) -> list[str]:
+    def _start(
+        self, name: str, module: str, own: Sequence[str] = (), descriptors: Sequence[int] = ()
+    ) -> None:
         settings = self._settings
         shared = [
             "--data-dir",
@@ -151,8 +157,11 @@ class Supervisor:
             "0",
             "--log-format",
             settings.log_format,
+            "--graph-fd",
+            str(self._pinned[0]),
         ]
-        return [str(settings.graph.absolute()), *shared, "--kafka", settings.kafka or ""]
+        arguments = [str(settings.graph.absolute()), *shared, "--kafka", settings.kafka or "", *own]
+        self._children[name] = Child(name, module, arguments, [*self._pinned, *descriptors])
 
     def _start_children(self) -> None:
         for variable in (
@@ -163,9 +172,9 @@ class Supervisor:
             os.environ.pop(f"HELIOS_{variable}", None)
         self._match_shards(self.catalog)
         for number in range(self._settings.samplers):
-            self._add(Child(f"sampling-{number}", "sampling_worker.main", self._arguments()))
+            self._start(f"sampling-{number}", "sampling_worker.main")
         checkpoints = ["--checkpoint-seconds", str(self._settings.checkpoint_seconds)]
-        self._add(Child("coordinator", "coordinator.main", [*self._arguments(), *checkpoints, "--resume"]))
+        self._start("coordinator", "coordinator.main", [*checkpoints, "--resume"])
 
     def _match_shards(self, catalog: Catalog) -> None:
         """Starts the workers that a new number of shards needs, and stops those that the switch left spare."""
@@ -177,7 +186,7 @@ class Supervisor:
         }
         self._leaving = [child for child in self._leaving if child.exit_code is None]
         for name in wanted.keys() - self._children.keys() - {child.name for child in self._leaving}:
-            self._add(self._serving_worker(name, wanted[name]))
+            self._start_serving_worker(name, wanted[name])
         spare = [name for name in self._children if name.startswith("serving") and name not in wanted]
         self._spare_since_s = (self._spare_since_s or time.monotonic()) if spare else None
         if self._spare_since_s and time.monotonic() - self._spare_since_s > _RETIRE_AFTER_S:
@@ -185,19 +194,16 @@ class Supervisor:
                 self._leaving.append(self._children.pop(name))
                 self._leaving[-1].ask_to_stop()
 
-    def _serving_worker(self, name: str, shard: int) -> Child:
-        settings = self._settings
-        arguments = [*self._arguments(), "--shard", str(shard), "--cache-mb", str(settings.cache_mb)]
-        if shard > 0:
-            return Child(name, "serving_worker.main", arguments)
+    def _start_serving_worker(self, name: str, shard: int) -> None:
+        settings, descriptors = self._settings, []
+        arguments = ["--shard", str(shard), "--cache-mb", str(settings.cache_mb)]
         # The replicas of shard 0 share the front socket, which stays open here while any of them restarts.
-        arguments += ["--front-fd", str(self._front.fileno())]
-        for flag, path in (("--tls-cert", settings.tls_cert), ("--tls-key", settings.tls_key)):
-            arguments += [flag, str(path.absolute())] if path else []
-        return Child(name, "serving_worker.main", arguments, [self._front.fileno()])
-
-    def _add(self, child: Child) -> None:
-        self._children[child.name] = child
+        if shard == 0:
+            descriptors = [self._front.fileno()]
+            arguments += ["--front-fd", str(self._front.fileno())]
+            for flag, path in (("--tls-cert", settings.tls_cert), ("--tls-key", settings.tls_key)):
+                arguments += [flag, str(path.absolute())] if path else []
+        self._start(name, "serving_worker.main", arguments, descriptors)
 
     def _stop_children(self) -> None:
         children = [*self._children.values(), *self._leaving]

@@ -26,6 +26,8 @@ class ModelEntry:
     path: Path
     queries: dict[str | None, str]
     """Role to query name. A model of single seeds has the one role None."""
+    content: bytes | None = None
+    """What to load instead of the file, which has changed since it was checked."""
 
 
 @dataclass(frozen=True)
@@ -44,10 +46,14 @@ def check_name(name: str, what: str) -> str:
 
 
 def read_graph_file(path: str | PathLike[str]) -> GraphFile:
+    return read_graph_file_and_text(path)[0]
+
+
+def read_graph_file_and_text(path: str | PathLike[str]) -> tuple[GraphFile, str]:
     try:
         raw = Path(path).read_bytes()
         text = raw.decode("utf-16" if raw[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
-        return parse_graph_file(text, Path(path).parent)
+        return parse_graph_file(text, Path(path).parent), text
     except OSError as error:
         raise InvalidInput(f"cannot read the graph file {path}: {error.strerror}") from None
     except UnicodeDecodeError as error:
