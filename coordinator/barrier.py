@@ -41,16 +41,17 @@ class Samplers:
             topic, self._log.partitions(topic) if topic == topics.UPDATES else self._partitions
         )
 
-    def tick(self, catalog: Catalog, now_us: int) -> None:
-        """Moves every partition's clock on, if anything can expire."""
+    def tick(self, catalog: Catalog, now_us: int) -> int | None:
+        """Moves every partition's clock on, if anything can expire, and gives the time."""
         if not catalog.schema.expires:
-            return
+            return None
         reports = self.reports()
         clock_us = now_us if catalog.schema.clock == "wall" else max(report.newest_us for report in reports)
         behind = [partition for partition, report in enumerate(reports) if report.clock_us < clock_us]
         if behind:
             tick = encode([Tick(clock_us)])
             self._log.append([(Address(topics.WANTS, partition), tick) for partition in behind])
+        return clock_us
 
 
 def barrier(
@@ -64,8 +65,10 @@ def barrier(
     yield from _round(log, samplers, topics.UPDATES)
     if (yield from _round(log, samplers, topics.HISTORY)):
         yield from _round(log, samplers, topics.HISTORY)  # the edges that were passed on
-    samplers.tick(catalog, now_us())
-    # The tick, and then the wants of each hop in turn.
+    if (clock_us := samplers.tick(catalog, now_us())) is not None:
+        while behind := [n for n, report in enumerate(samplers.reports()) if report.clock_us < clock_us]:
+            yield f"the sampling workers have not finished expiry in partitions {behind}"
+    # The tick's round, and then the wants of each hop in turn.
     for _ in range(1 + max((generation.plan.depth for generation in catalog.generations), default=0)):
         if not (yield from _round(log, samplers, topics.WANTS)):
             break

@@ -3,6 +3,7 @@
 import reprlib
 from collections.abc import Iterable
 from difflib import get_close_matches
+from functools import lru_cache
 
 
 class HeliosError(Exception):
@@ -20,9 +21,11 @@ class InvalidInput(HeliosError):
 class BadValue(InvalidInput):
     """One value of a column cannot be used. Callers that know where the row came from reword it."""
 
-    def __init__(self, column: str, row: int, reason: str) -> None:
+    def __init__(self, column: str, row: int, reason: str, later: Iterable[tuple[int, str]] = ()) -> None:
         super().__init__(f"{column}[{row}]: {reason}")
         self.column, self.row, self.reason = column, row, reason
+        self.later = later
+        """Later rows that fail the same check, with their reasons. They are worked out as they are read."""
 
     def __reduce__(self) -> tuple[type, tuple[str, int, str]]:
         return type(self), (self.column, self.row, self.reason)
@@ -96,9 +99,13 @@ class MissingExtra(HeliosError, ImportError):
 
 def suggest(name: str, valid: Iterable[str]) -> str:
     """The end of an error message about an unknown name: the nearest valid one, or all of them."""
-    names = list(valid)
+    return _suggestion(name[:100], tuple(valid))
+
+
+@lru_cache(256)  # a stream repeats its mistakes, and matching is slow
+def _suggestion(name: str, names: tuple[str, ...]) -> str:
     by_folded = {candidate.casefold(): candidate for candidate in names}
-    nearest = get_close_matches(name[:100].casefold(), by_folded, n=1, cutoff=0.5)
+    nearest = get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.5)
     if nearest:
         return f"did you mean {by_folded[nearest[0]]!r}?"
     return f"expected one of: {', '.join(names)}" if names else "there are none"

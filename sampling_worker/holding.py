@@ -1,13 +1,16 @@
 """A partition while this worker holds it: its state, its offsets, and what it will commit."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+
+import numpy as np
 
 from helios.cluster import topics
 from helios.cluster.catalog_log import CatalogReader
+from helios.cluster.costs import WORK_BYTES
 from helios.log.interface import Address, Fetched, Log, Progress, Trimmed
-from helios.wire.envelope import encode
+from helios.wire.envelope import FORMAT_VERSION, encode
 from helios.wire.messages import Report, decode_report
 from sampling_worker.checkpoints import CheckpointWriter
 from sampling_worker.outbox import Outbox
@@ -17,6 +20,7 @@ from sampling_worker.recovery import Recovery
 from sampling_worker.routing import route
 from sampling_worker.wants import WantsFold
 
+_ROUTING_BYTES_EACH = 64  # an empty record takes time too
 _logger = logging.getLogger("helios.sampling")
 
 
@@ -26,6 +30,9 @@ class Sizes:
 
     step_bytes: int = 64 << 20
     output_bytes: int = 128 << 20
+    step_us: int = 2_000_000
+    work_bytes: int = WORK_BYTES
+    routed_bytes: int = 8 << 20
     bulk_bytes: int = 16 << 20
     chunk_bytes: int = topics.MESSAGE_BYTES
     chunks_a_step: int = 8
@@ -44,7 +51,7 @@ class Surroundings:
 
 class Holding:
     def __init__(self, number: int, progress: Progress, around: Surroundings) -> None:
-        self.partition = Partition(number)
+        self.partition = Partition(number, around.sizes.work_bytes)
         self.offsets = dict(progress.offsets)
         self.history, self.wants = Address(topics.HISTORY, number), Address(topics.WANTS, number)
         self._around = around
@@ -58,7 +65,12 @@ class Holding:
 
     @property
     def backfilling(self) -> bool:
-        return self.partition.state.backfill is not None and not self._report.refused
+        return self.partition.state.backfill is not None and not (self._report.refused or self.expiring)
+
+    @property
+    def expiring(self) -> bool:
+        """Then it takes no input."""
+        return self.partition.expiry is not None
 
     @property
     def state_bytes(self) -> int:
@@ -72,24 +84,36 @@ class Holding:
     @property
     def checkpointing(self) -> bool:
         return self.checkpoint_begun or (
-            self._fold.checkpoint_due and self.partition.state.catalog is not None
+            self._fold.checkpoint_due and self.partition.state.catalog is not None and not self.expiring
         )
 
-    def step(self, inputs: Mapping[Address, Fetched], outbox: Outbox) -> None:
-        """Takes this partition's own inputs."""
-        self.uncommitted |= bool(inputs)
-        for address, fetched in inputs.items():
-            if address == self.history:
-                outbox.caused_at(min(fetched.times_ms, default=0))
-                self.partition.fold_history(fetched, outbox)
-                self._report.refused = self._still_refused()
-            elif address == self.wants:
-                self._fold.fold(fetched, outbox)
-            elif fetched.values:
-                self._route(address, fetched, outbox)
-            if address.topic != topics.UPDATES:
-                self._report.unsaved_bytes += sum(map(len, fetched.values))
-            self.offsets[address] = fetched.position
+    def take(self, address: Address, fetched: Fetched, outbox: Outbox) -> int:
+        """Takes records of one of this partition's inputs until the step is full, and says how many."""
+        self.uncommitted = True
+        if address == self.history:
+            outbox.caused_at(min(fetched.times_ms, default=0))
+            count = self.partition.fold_history(fetched, outbox)
+            self._report.refused = self._still_refused()
+        elif address == self.wants:
+            count = self._fold.fold(fetched, outbox)
+            self.expire(outbox)
+        else:
+            count = self._route(address, fetched, outbox)
+        taken = fetched.before(count)
+        if address.topic != topics.UPDATES:
+            self._report.unsaved_bytes += sum(map(len, taken.values))
+        self.offsets[address] = taken.position
+        return count
+
+    def expire(self, outbox: Outbox) -> None:
+        """Goes on with an expiry, if there is one, until the step is full."""
+        while self.partition.expiry:
+            self.uncommitted = True
+            self.partition.expire_more(outbox)
+            if outbox.full:
+                break
+
+    def open_more(self, outbox: Outbox) -> None:
         self.uncommitted |= self._fold.open_more(outbox)
 
     def backfill(self, outbox: Outbox) -> None:
@@ -109,7 +133,7 @@ class Holding:
         self._fold.checkpoint_due |= self.partition.state.backfill is None
 
     def checkpoint(self, outbox: Outbox) -> None:
-        """Call it before `step`: memory then stands at the committed offsets, so no checkpoint is ahead of them."""
+        """Call it before `take`: memory then stands at the committed offsets, so no checkpoint is ahead of them."""
         if self._checkpoint is None:
             address = Address(topics.CHECKPOINTS, self.partition.number)
             first_offset = self._around.log.ends([address])[address]
@@ -143,8 +167,11 @@ class Holding:
             state.backfill.tables if state.backfill else None,
         )
         report.opened, report.rejected = self._fold.opened, self.partition.rejected
+        report.arrivals, report.passed_on = self.partition.arrivals, self.partition.passed_on
+        expiry = self.partition.expiry
+        report.expiring = (expiry.clock_us, expiry.done_to) if expiry else None
         report.state_bytes = self.partition.tables.nbytes
-        return Progress(dict(self.offsets), encode(report))
+        return Progress(dict(self.offsets), encode(report, FORMAT_VERSION))
 
     def _recover(self) -> Iterator[None]:
         checkpoints, lost_below = len(self._report.checkpoints), self._report.lost_below
@@ -152,12 +179,22 @@ class Holding:
         self._report.refused = {}
         self.uncommitted = self.partition.state.lost_below != lost_below
         self._fold.checkpoint_due = self.uncommitted or len(self._report.checkpoints) != checkpoints
+        self.uncommitted |= self._report.expiring is not None
 
     def _still_refused(self) -> dict[int, str]:
         refused = self._report.refused
         return refused if refused and all(map(self.partition.catalog.generation, refused)) else {}
 
-    def _route(self, address: Address, fetched: Fetched, outbox: Outbox) -> None:
+    def _route(self, address: Address, fetched: Fetched, outbox: Outbox) -> int:
+        ends, taken = np.cumsum(np.fromiter(map(len, fetched.values), np.int64) + _ROUTING_BYTES_EACH), 0
+        while taken < len(ends) and not (taken and outbox.full):
+            limit = (ends[taken - 1] if taken else 0) + self._around.sizes.routed_bytes
+            end = max(taken + 1, int(ends.searchsorted(limit, "right")))
+            self._route_part(address, fetched.before(end).starting_at(taken), outbox)
+            taken = end
+        return taken
+
+    def _route_part(self, address: Address, fetched: Fetched, outbox: Outbox) -> None:
         catalog, now_us = self.partition.state.catalog, self._around.now_us()
         routed = catalog and route(catalog, address, fetched, now_us)
         if not routed or routed.rejections:

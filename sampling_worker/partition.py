@@ -5,8 +5,7 @@ interleaved. Each fold takes an outbox for what follows from it, or None in a re
 """
 
 import logging
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 from msgspec import Struct
@@ -14,16 +13,21 @@ from msgspec.structs import replace
 
 from helios.cluster import topics
 from helios.cluster.catalog import Catalog, Generation
+from helios.cluster.costs import WORK_BYTES, Workload
 from helios.errors import CorruptData, InvalidInput
 from helios.kernels.subscriptions import Source
 from helios.log.interface import Address, Fetched
 from helios.query.model import ReservoirSpec
+from helios.schema.model import DESTINATION, SOURCE
 from helios.tables.rows import Rows
 from helios.tables.vertices import VertexChanges
-from helios.updates.batches import BEFORE_ALL_US, EdgeBatch, NameBatch, concatenate
+from helios.updates.batches import BEFORE_ALL_US, EdgeBatch, NameBatch
 from helios.updates.checks import check_placed
+from helios.updates.padding import joined
 from helios.updates.placement import is_first_copy, passed_on, to_history
-from helios.wire.messages import Placed, decode_history
+from helios.wire.messages import Arrivals, Placed, decode_history
+from sampling_worker.arrivals import note_arrivals
+from sampling_worker.expiry import LAST_KEY, Expiry
 from sampling_worker.outbox import Outbox
 from sampling_worker.publisher import TableName
 from sampling_worker.rejections import rejection
@@ -65,11 +69,15 @@ class SavedPartition(Struct):
 
 
 class Partition:
-    def __init__(self, number: int) -> None:
-        self.number = number
+    def __init__(self, number: int, work_bytes: int = WORK_BYTES) -> None:
+        self.number, self.work_bytes = number, work_bytes
         self.state = State()
         self.tables = Tables()
-        self.rejected = 0
+        self.expiry: Expiry | None = None
+        """While there is one, nothing else may be folded."""
+        # These count what was emitted, so a replay takes them from the report.
+        self.rejected, self.arrivals = 0, Arrivals()
+        self.passed_on: dict[str, dict[int, int]] = {}
         self._history = Address(topics.HISTORY, number)
 
     @property
@@ -78,44 +86,70 @@ class Partition:
             raise CorruptData("it stands before the graph's first catalog")
         return self.state.catalog
 
-    def fold_history(self, fetched: Fetched, outbox: Outbox | None) -> None:
-        waiting: list[Placed] = []
-        for offset, sections in self._sections(fetched, outbox):
-            for section in sections:
+    def fold_history(self, fetched: Fetched, outbox: Outbox | None) -> int:
+        """Gives the number of records that it took before the step was full."""
+        load, taken = Workload(self.work_bytes), 0
+        for offset, value in zip(fetched.offsets, fetched.values, strict=True):
+            for section in self._sections(offset, value, outbox):
                 if isinstance(section, Catalog):
-                    self._fold_updates(waiting, outbox)
-                    self._adopt(section, offset)
-                    waiting = []
+                    self._fold_updates(load.take(), outbox)
+                    self._adopt(section, offset, live=outbox is not None)
                 else:
-                    waiting.append(section)
-        self._fold_updates(waiting, outbox)
+                    for batches in load.add(self.catalog, section):
+                        self._fold_updates(batches, outbox)
+            taken += 1
+            if outbox and outbox.full:
+                break
+        self._fold_updates(load.take(), outbox)
+        return taken
 
     def fold_past(self, fetched: Fetched, outbox: Outbox | None) -> None:
         """Moves the backfill on. Its tables are not published yet, and folding an edge twice is harmless."""
-        backfill = self.state.backfill
+        backfill, load, position = self.state.backfill, Workload(self.work_bytes), fetched.position
         assert backfill is not None
-        found = [
-            s for _, sections in self._sections(fetched, None) for s in sections if isinstance(s, EdgeBatch)
-        ]
-        for batch in _joined(found):
-            assert isinstance(batch, EdgeBatch)
-            self._fold_edges(batch, backfill.tables, None)
-            if outbox and batch.edge in backfill.sides:
-                self._pass_on(batch, outbox)
-        self.state.backfill = (
-            None if fetched.position >= backfill.end else replace(backfill, position=fetched.position)
-        )
+        lacking: list[EdgeBatch] = []
 
-    def advance_clock(self, clock_us: int, outbox: Outbox | None) -> None:
+        def fold(batches: Iterable[Placed]) -> None:
+            for batch in batches:
+                assert isinstance(batch, EdgeBatch)
+                self._fold_edges(batch, backfill.tables, None)
+
+        for offset, value in zip(fetched.offsets, fetched.values, strict=True):
+            if outbox and outbox.full and offset > fetched.offsets[0]:
+                position = offset
+                break
+            for batch in self._sections(offset, value, None):
+                if not isinstance(batch, EdgeBatch):
+                    continue
+                for batches in load.add(self.catalog, batch):
+                    fold(batches)
+                side = backfill.sides.get(batch.edge, 0) & ~batch.placed
+                if side and offset >= self.passed_on.get(batch.edge, {}).get(side, 0):
+                    lacking.append(batch)
+        fold(load.take())
+        for batch in joined(lacking) if outbox else ():
+            assert outbox is not None
+            self._pass_on(batch, outbox)
+        self.state.backfill = None if position >= backfill.end else replace(backfill, position=position)
+
+    def begin_expiry(self, clock_us: int) -> None:
         if clock_us <= self.state.clock_us:
             return
-        self.state.clock_us = clock_us
-        for spec, reservoirs in self.tables.reservoirs.items():
-            self._replace(spec, reservoirs.expire(clock_us), outbox)
-        for name, vertices in self.tables.vertices.items():
-            kind = self.catalog.schema.vertices[name]
-            if kind.ttl_us is not None or kind.id == "string":
-                self._replace_vertices(name, vertices.expire(clock_us), outbox)
+        if self.state.catalog is None:
+            self.state.clock_us = clock_us
+        else:
+            self.expiry = Expiry(clock_us, self.tables, self.catalog, self.work_bytes)
+
+    def expire_more(self, outbox: Outbox | None, last_key: int = LAST_KEY) -> None:
+        expiry = self.expiry
+        assert expiry is not None
+        for name, keys in expiry.next_keys(last_key).items():
+            if isinstance(name, str):
+                self._replace_vertices(name, self.tables.vertices[name].expire(keys, expiry.clock_us), outbox)
+            else:
+                self._replace(name, self.tables.reservoirs[name].expire(keys, expiry.clock_us), outbox)
+        if expiry.done:
+            self.state.clock_us, self.expiry = expiry.clock_us, None
 
     def lose_subscriptions(self, below: int) -> None:
         """Gives up the generations whose wants are gone. The coordinator builds new ones from the tables."""
@@ -138,28 +172,31 @@ class Partition:
             outbox.append([rejection(reason, address, offset, record)])
             self.rejected += 1
 
-    def _sections(
-        self, fetched: Fetched, outbox: Outbox | None
-    ) -> Iterator[tuple[int, list[Placed | Catalog]]]:
-        """Lazily, so that each record is checked against the catalog that stands before it."""
-        for offset, value in zip(fetched.offsets, fetched.values, strict=True):
-            try:
-                sections = decode_history(value)
-                for section in sections:
-                    if not isinstance(section, Catalog):
-                        check_placed(self.catalog.schema, section)
-            except InvalidInput as error:
-                self.reject(str(error), self._history, offset, value, outbox)
-            else:
-                yield offset, sections
+    def _sections(self, offset: int, value: bytes, outbox: Outbox | None) -> list[Placed | Catalog]:
+        try:
+            sections = decode_history(value)
+            for section in sections:
+                if not isinstance(section, Catalog):
+                    check_placed(self.catalog.schema, section)
+        except InvalidInput as error:
+            self.reject(str(error), self._history, offset, value, outbox)
+            return []
+        return sections
 
-    def _adopt(self, catalog: Catalog, offset: int) -> None:
+    def _adopt(self, catalog: Catalog, offset: int, live: bool) -> None:
         old, self.state.catalog = self.state.catalog, catalog
         tables = self.tables.follow(catalog, self.state.lost_below)
         known = old.schema.edges if old else {}
         tables = [spec for spec in tables if spec.edge in known]
         gained = {edge: catalog.needed_sides(edge) & ~old.needed_sides(edge) for edge in known if old}
         unfinished = self.state.backfill or Backfill([], {}, 0, 0)
+        for edge in known if old and live else ():
+            assert old is not None
+            # Every edge so far has its copy for these ends, should they be needed again.
+            lost = old.needed_sides(edge) & ~catalog.needed_sides(edge) & ~unfinished.sides.get(edge, 0)
+            for side in (SOURCE, DESTINATION):
+                if lost & side:
+                    self.passed_on.setdefault(edge, {})[side] = offset
         kept = [spec for spec in unfinished.tables if spec in self.tables.reservoirs]
         sides = {
             edge: (gained[edge] | unfinished.sides.get(edge, 0)) & catalog.needed_sides(edge)
@@ -170,11 +207,15 @@ class Partition:
             backfill.position, backfill.end = unfinished.position, unfinished.end
         self.state.backfill = backfill if backfill.tables or backfill.sides else None
 
-    def _fold_updates(self, batches: list[Placed], outbox: Outbox | None) -> None:
-        for batch in _joined(batches):
+    def _fold_updates(self, batches: Iterable[Placed], outbox: Outbox | None) -> None:
+        for batch in batches:
             if not isinstance(batch, NameBatch):
                 self.state.newest_us = max(self.state.newest_us, int(batch.time_us.max()))
                 self.state.updates += len(batch) * is_first_copy(batch)
+                if outbox and is_first_copy(batch):
+                    note_arrivals(
+                        self.arrivals, self.catalog.schema, batch, self.state.clock_us, outbox.began_us
+                    )
             if isinstance(batch, EdgeBatch):
                 self._fold_edges(batch, self.tables.reservoirs, outbox)
                 if outbox:
@@ -194,7 +235,7 @@ class Partition:
 
     def _pass_on(self, batch: EdgeBatch, outbox: Outbox) -> None:
         if self.catalog.needed_sides(batch.edge) & ~batch.placed:
-            outbox.append(to_history([passed_on(batch)], self.catalog.schema.partitions))
+            outbox.append(to_history(self.catalog, [passed_on(batch)]))
 
     def _replace_vertices(self, name: str, changes: VertexChanges, outbox: Outbox | None) -> None:
         self._replace(name, changes.rows, outbox, changes.visible)
@@ -207,16 +248,3 @@ class Partition:
             for publisher in self.tables.publishers.values():
                 publisher.rows_changing(name, keys, new, outbox)
         self.tables.rows_of(name).put(rows)
-
-
-def _joined(batches: Iterable[Placed]) -> list[Placed]:
-    """One batch for each type and placement, so that a hub is merged and published once a step."""
-    groups: dict[object, list[Placed]] = defaultdict(list)
-    for batch in filter(len, batches):
-        name = (
-            (batch.edge, batch.side, batch.placed)
-            if isinstance(batch, EdgeBatch)
-            else (type(batch), batch.vertex)
-        )
-        groups[name].append(batch)
-    return [concatenate(group) for group in groups.values()]

@@ -23,8 +23,7 @@ class PastReader:
         if fetched.position < end:
             return fetched
         self.rest()
-        count = bisect_left(fetched.offsets, end)
-        return Fetched(fetched.values[:count], fetched.offsets[:count], fetched.times_ms[:count], end)
+        return fetched.before(bisect_left(fetched.offsets, end))._replace(position=end)
 
     def rest(self) -> None:
         if self._next:

@@ -6,6 +6,7 @@ import numpy as np
 
 from helios.cluster import topics
 from helios.cluster.catalog import Generation
+from helios.cluster.costs import row_bytes
 from helios.kernels.patches import as_patches
 from helios.kernels.subscriptions import (
     EMPTY,
@@ -16,8 +17,9 @@ from helios.kernels.subscriptions import (
     published_rows,
 )
 from helios.query.model import ReservoirSpec
+from helios.schema.model import Schema
 from helios.tables.rows import NO_ROWS, RowTable
-from sampling_worker.outbox import Outbox
+from sampling_worker.outbox import Outbox, WantsKind
 from sampling_worker.subscriptions import Subscriptions
 
 TableName = ReservoirSpec | str
@@ -28,7 +30,11 @@ class Publisher:
     """Holds no state. What it emits is always the difference between two states of the partition."""
 
     def __init__(
-        self, generation: Generation, subscriptions: Subscriptions, rows_of: Callable[[TableName], RowTable]
+        self,
+        schema: Schema,
+        generation: Generation,
+        subscriptions: Subscriptions,
+        rows_of: Callable[[TableName], RowTable],
     ) -> None:
         plan = generation.plan
         self.generation, self.subscriptions, self._rows_of = generation, subscriptions, rows_of
@@ -40,6 +46,10 @@ class Publisher:
             for table in range(len(self.tables))
         ]
         self._hops = [(index + 1, hop) for index, hop in enumerate(plan.hops) if index + 1 in levels]
+        self.want_bytes = {
+            level: 16 + sum(row_bytes(schema, self.tables[table]) for table in tables)
+            for level, tables in self._tables_at.items()
+        }
 
     @property
     def nbytes(self) -> int:
@@ -53,6 +63,8 @@ class Publisher:
         masks = {level: self.subscriptions.masks(level, keys) for level in self._levels_of[table]}
         hops = [(level, hop) for level, hop in self._hops if hop.table == table]
         subscribed, has_edges = _union(masks.values(), keys), not isinstance(name, str)
+        if not subscribed.any():
+            return
         old = self._held(table, keys) if has_edges else new
         for level, hop in hops:
             self._want(level, changed_neighbors(old, new, masks[hop.center_level], hop.fanout), outbox)
@@ -101,7 +113,9 @@ class Publisher:
         return Source(rows.store.arena, rows.find(keys))
 
     def _want(self, level: int, wants: np.ndarray, outbox: Outbox) -> None:
-        outbox.want(self.generation.id, level, self.generation.shards, wants)
+        outbox.want(
+            WantsKind(self.generation.id, level, self.generation.shards, self.want_bytes[level]), wants
+        )
 
     def _publish(
         self, table: int, keys: np.ndarray, source: Source, masks: np.ndarray, outbox: Outbox

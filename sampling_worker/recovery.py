@@ -11,6 +11,7 @@ from helios.errors import CorruptData
 from helios.log.interface import Address, Fetched, Log, Trimmed
 from helios.wire.messages import Manifest, Report
 from sampling_worker.checkpoints import CheckpointAssembler
+from sampling_worker.expiry import LAST_KEY
 from sampling_worker.partition import Partition
 from sampling_worker.past import PastReader
 from sampling_worker.wants import WantsFold
@@ -33,10 +34,11 @@ class Recovery:
             Address(topics.WANTS, partition.number),
         )
         manifest = yield from self._load_checkpoint(partition, report)
-        partition.rejected = report.rejected
+        partition.rejected, partition.arrivals = report.rejected, report.arrivals
+        partition.passed_on = report.passed_on
         partition.lose_subscriptions(report.lost_below)
         # The folds commute, so the clock can go first and spare the replay what has since expired.
-        partition.advance_clock(report.clock_us, None)
+        yield from _expire(partition, report.clock_us, LAST_KEY)
         for fetched in self._range(
             history, manifest.history_offset if manifest else 0, offsets.get(history, 0)
         ):
@@ -51,6 +53,8 @@ class Recovery:
         except Trimmed as error:
             self.lose_wants(partition, error)
         yield from self._redo_backfill(partition, report)
+        if report.expiring:
+            yield from _expire(partition, *report.expiring)
 
     def lose_wants(self, partition: Partition, error: Trimmed) -> None:
         _logger.error("%s. Every query will be subscribed again from the tables", error)
@@ -97,3 +101,12 @@ class Recovery:
             fetched = self._past.read(address, position, end)
             position = fetched.position
             yield fetched
+
+
+def _expire(partition: Partition, clock_us: int, last_key: int) -> Iterator[None]:
+    partition.begin_expiry(clock_us)
+    while expiry := partition.expiry:
+        partition.expire_more(None, last_key)
+        if expiry.done_to == last_key:
+            return
+        yield

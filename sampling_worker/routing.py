@@ -1,6 +1,5 @@
 """The routing stage: turns what producers wrote to `updates` into placed column batches."""
 
-from collections import defaultdict
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -9,8 +8,9 @@ import numpy as np
 from helios.cluster.catalog import Catalog
 from helios.errors import InvalidInput, NewerFormat
 from helios.log.interface import Address, Fetched, Output
-from helios.updates.batches import Batch, EdgeBatch, concatenate
+from helios.updates.batches import Batch
 from helios.updates.checks import check_unplaced
+from helios.updates.padding import joined
 from helios.updates.placement import place
 from helios.updates.records import decode_records, split_array
 from helios.updates.times import LATEST_US
@@ -42,10 +42,7 @@ def route(catalog: Catalog, address: Address, fetched: Fetched, now_us: int) -> 
         rejection(reason, address, fetched.offsets[messages[row]], records[row], indexes.get(row))
         for row, reason in refusals
     ]
-    by_type: dict[tuple[type, str], list[Batch]] = defaultdict(list)
-    for batch in batches + decoded:
-        by_type[type(batch), batch.edge if isinstance(batch, EdgeBatch) else batch.vertex].append(batch)
-    return Routed(place(catalog, map(concatenate, by_type.values())), rejections)
+    return Routed(place(catalog, joined(batches + decoded)), rejections)
 
 
 def _unpack(

@@ -54,7 +54,7 @@ class Tables:
             spec for generation in catalog.generations for spec in generation.plan.reservoirs
         )
         new = [spec for spec in specs if spec not in self.reservoirs]
-        self.reservoirs = {spec: self.reservoirs.get(spec) or _reservoirs(schema, spec) for spec in specs}
+        self.reservoirs = {spec: self.reservoirs.get(spec) or new_reservoirs(schema, spec) for spec in specs}
         for table in self.reservoirs.values():
             table.adopt(schema)
         self.subscriptions = {
@@ -68,7 +68,7 @@ class Tables:
                 subscriptions = self.subscriptions.setdefault(generation.id, Subscriptions())
                 if subscriptions.shards != generation.shards:
                     subscriptions.shards, subscriptions.levels = generation.shards, {}
-                self.publishers[generation.id] = Publisher(generation, subscriptions, self.rows_of)
+                self.publishers[generation.id] = Publisher(schema, generation, subscriptions, self.rows_of)
         return new
 
     def save(self) -> SavedTables:
@@ -98,7 +98,7 @@ class Tables:
             self.reservoirs[spec].restore(arrays)
 
 
-def _reservoirs(schema: Schema, spec: ReservoirSpec) -> Reservoirs:
+def new_reservoirs(schema: Schema, spec: ReservoirSpec) -> Reservoirs:
     if not schema.edges[spec.edge].changes:
         return Reservoirs(schema, spec)
     # Imported here, so that graphs without such edges never load the adjacency store's kernels.

@@ -32,29 +32,35 @@ class WantsFold:
         publishers = self._partition.tables.publishers
         return [id for id, publisher in publishers.items() if publisher.subscriptions.opened == BUCKETS]
 
-    def fold(self, fetched: Fetched, outbox: Outbox | None) -> None:
+    def fold(self, fetched: Fetched, outbox: Outbox | None) -> int:
+        """Gives the number of records that it took before the step was full. Ticks only begin an expiry."""
         wants: dict[int, dict[int, list[np.ndarray]]] = defaultdict(lambda: defaultdict(list))
-        clock_us = self._partition.state.clock_us
-        for section in self._sections(fetched, outbox):
-            if isinstance(section, Wants):
-                wants[section.generation][section.level].append(section.pairs)
-                if outbox:
-                    outbox.caused_at(section.born_ms)
-            elif isinstance(section, Tick):
-                clock_us = max(clock_us, section.clock_us)
-            elif isinstance(section, Open):
-                self._open(section, outbox)
-            elif isinstance(section, TakeCheckpoint):
-                self.checkpoint_due |= outbox is not None
-            elif outbox:
-                self._resend(section, outbox)
-        self._partition.advance_clock(clock_us, outbox)
-        for generation, levels in wants.items():
-            self._count(
-                generation,
-                {level: net_wants(np.concatenate(parts)) for level, parts in levels.items()},
-                outbox,
-            )
+        clock_us, taken, cost_bytes = self._partition.state.clock_us, 0, 0
+        for offset, value in zip(fetched.offsets, fetched.values, strict=True):
+            for section in self._sections(offset, value, outbox):
+                if isinstance(section, Wants):
+                    wants[section.generation][section.level].append(section.pairs)
+                    cost_bytes += self._cost_bytes(section)
+                    if outbox:
+                        outbox.caused_at(section.born_ms)
+                elif isinstance(section, Tick):
+                    clock_us = max(clock_us, section.clock_us)
+                elif isinstance(section, Open):
+                    self._open(section, outbox)
+                elif isinstance(section, TakeCheckpoint):
+                    self.checkpoint_due |= outbox is not None
+                elif outbox:
+                    self._resend(section, outbox)
+            taken += 1
+            if cost_bytes >= self._partition.work_bytes:
+                self._count(wants, outbox)
+                cost_bytes = 0
+            if outbox and outbox.full:
+                break
+        self._count(wants, outbox)
+        if outbox:  # a replay takes its clock from the report
+            self._partition.begin_expiry(clock_us)
+        return taken
 
     def open_more(self, outbox: Outbox) -> bool:
         """Asks for the next range of each generation whose tables are whole. Says whether it asked."""
@@ -69,14 +75,16 @@ class WantsFold:
                 asked = True
         return asked
 
-    def _sections(self, fetched: Fetched, outbox: Outbox | None) -> list[WantsSection]:
-        sections: list[WantsSection] = []
-        for offset, value in zip(fetched.offsets, fetched.values, strict=True):
-            try:
-                sections += [section for section in decode_wants(value) if self._applies(section)]
-            except InvalidInput as error:
-                self._partition.reject(str(error), self._address, offset, value, outbox)
-        return sections
+    def _sections(self, offset: int, value: bytes, outbox: Outbox | None) -> list[WantsSection]:
+        try:
+            return [section for section in decode_wants(value) if self._applies(section)]
+        except InvalidInput as error:
+            self._partition.reject(str(error), self._address, offset, value, outbox)
+            return []
+
+    def _cost_bytes(self, section: Wants) -> int:
+        publisher = self._partition.tables.publishers.get(section.generation)
+        return len(section.pairs) * (publisher.want_bytes.get(section.level, 16) if publisher else 16)
 
     def _applies(self, section: WantsSection) -> bool:
         if not isinstance(section, Wants | Open):
@@ -96,7 +104,14 @@ class WantsFold:
                 raise CorruptData("a wants record does not fit its generation's shards")
         return True
 
-    def _count(self, generation: int, levels: dict[int, np.ndarray], outbox: Outbox | None) -> None:
+    def _count(self, wants: dict[int, dict[int, list[np.ndarray]]], outbox: Outbox | None) -> None:
+        """Empties `wants`."""
+        while wants:
+            generation, levels = wants.popitem()
+            netted = {level: net_wants(np.concatenate(parts)) for level, parts in levels.items()}
+            self._count_levels(generation, netted, outbox)
+
+    def _count_levels(self, generation: int, levels: dict[int, np.ndarray], outbox: Outbox | None) -> None:
         tables = self._partition.tables
         # Gains first, so that a row which moves from one level to another is never evicted in between.
         for began in (True, False):

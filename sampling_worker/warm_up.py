@@ -1,15 +1,21 @@
 """Compiles or loads the sampling kernels before the worker takes any partition."""
 
+import numpy as np
+
+from helios import limits
 from helios.cluster import changes, topics
 from helios.cluster.catalog import Catalog
 from helios.kernels.compiler import compiling
 from helios.log.interface import Address, Fetched, Output
+from helios.query.model import ReservoirSpec
 from helios.schema.graph_file import parse_graph_file
-from helios.schema.model import Schema
+from helios.schema.model import SOURCE, EdgeType, Schema
+from helios.updates.batches import EdgeBatch
 from helios.wire.envelope import encode
 from sampling_worker.outbox import Outbox
 from sampling_worker.partition import Partition
 from sampling_worker.routing import route
+from sampling_worker.tables import new_reservoirs
 from sampling_worker.wants import WantsFold
 
 _GRAPH = """
@@ -33,14 +39,29 @@ def warm_up(schema: Schema) -> None:
         wants.open_more(outbox)
         for _ in range(2):
             wants.fold(_fetched(_values(outbox.outputs(), topics.WANTS)), outbox)
-        partition.advance_clock(0, outbox)
+        partition.begin_expiry(0)
+        partition.expire_more(outbox)
         table = partition.tables.rows_of("A")
         table.reserve(100, 0)
         table.sweep(1)
-        if any(edge.changes for edge in schema.edges.values()):
-            from helios.tables import changing
+        _warm_up_reservoirs(schema)
 
-            changing.warm_up()
+
+def _warm_up_reservoirs(schema: Schema) -> None:
+    """Those that the tiny graph does not have, if the real one does."""
+    edges = schema.edges.values()
+    id_sizes = (1, 9) if any(edge.features or edge.id == "string" for edge in edges) else (1,)
+    one, spec = np.ones(1, np.int64), ReservoirSpec("E", SOURCE, "TopK", 0, limits.MAX_FANOUT)
+    for ttl_us in {1 if edge.changes else None for edge in edges}:
+        edge = EdgeType(name="E", source="V", destination="V", id="string", ttl_us=ttl_us)
+        table = new_reservoirs(Schema(name="warm", vertices={}, edges={"E": edge}), spec)
+        for size in id_sizes:
+            batch = EdgeBatch(
+                "E", one, one, one, np.ones(1, np.float32), np.array([b"x" * size]), side=SOURCE
+            )
+            table.rows.put(table.fold(batch, 0))
+        table.rows.put(table.expire(table.due(2), 2))
+        table.snapshot()
 
 
 def _fetched(values: list[bytes]) -> Fetched:

@@ -1,7 +1,6 @@
 """The sampling worker's turn: follow the lease, read, step each partition, and commit it all as one."""
 
 import logging
-from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -34,10 +33,12 @@ class SamplingWorker:
         self._around = Surroundings(log, past, CatalogReader(log), self._sizes, now_us)
         self._member, self._reader = log.join(worker_id, partitions), log.reader()
         self._inboxes, self._inboxes_checked_us = log.partitions(topics.UPDATES), now_us()
+        self._unread: dict[Address, Fetched] = {}
+        """What the last poll gave and no step has had room for."""
         self.terms: dict[int, int] = {}
         self.holdings: dict[int, Holding] = {}
         self.stalled: dict[int, str] = {}
-        """Partitions that cannot go on, because updates are gone that nothing else holds."""
+        """Partitions that cannot go on, for lack of memory or of updates that nothing else holds."""
 
     @property
     def live(self) -> list[int]:
@@ -49,22 +50,35 @@ class SamplingWorker:
 
     def prepare(self, wait_s: float) -> Step | None:
         try:
-            lease = self._member.lease()
-            self._follow(lease)
-            outbox = Outbox(self._partitions)
-            busy = self._work_on_the_past(outbox) | self._work_on_a_checkpoint(outbox)
-            inputs = self._poll(0 if busy else wait_s, outbox)
-            for number in self.live:
-                self.holdings[number].step(inputs[number], outbox)
+            return self._prepare(wait_s)
         except Unavailable:
             # What was read and not committed is read again after a recovery.
             self._discard(list(self.holdings))
             raise
+        except MemoryError:
+            if not self.holdings:
+                raise
+            # A restart would only meet the same records, and take the other partitions down again.
+            largest = max(self.holdings, key=lambda number: self.holdings[number].partition.tables.nbytes)
+            self._stall(largest, "its worker ran out of memory; give it more, or start more sampling workers")
+            self._discard(list(self.holdings))
+            return None
+
+    def _prepare(self, wait_s: float) -> Step | None:
+        lease, sizes = self._member.lease(), self._sizes
+        self._follow(lease)
+        outbox = Outbox(self._partitions, sizes.output_bytes, sizes.step_us, self._around.now_us)
+        busy = self._work_on_the_past(outbox) | self._work_on_a_checkpoint(outbox) | self._expire(outbox)
+        if not self._unread:
+            self._poll(0 if busy else wait_s, outbox)
+        read = self._take_inputs(outbox)
+        for number in self.live:
+            self.holdings[number].open_more(outbox)
         progress = {n: holding.progress() for n, holding in self.holdings.items() if holding.uncommitted}
         if not progress:
             return None
         outputs = outbox.outputs()
-        self._resize_steps(inputs, outputs)
+        self._resize_steps(read, sum(len(value) for _, value in outputs))
         return Step(lease, outputs, progress)
 
     def commit(self, step: Step) -> bool:
@@ -120,6 +134,7 @@ class SamplingWorker:
             if self.holdings.pop(number, None):
                 for address in self._inputs_of(number):
                     self._reader.drop(address)
+                    self._unread.pop(address, None)
 
     def _work_on_the_past(self, outbox: Outbox) -> bool:
         """One piece of one recovery, or else of one backfill. Says whether there was any."""
@@ -147,29 +162,49 @@ class SamplingWorker:
             max(due, key=lambda holding: holding.checkpoint_begun).checkpoint(outbox)
         return bool(due)
 
-    def _poll(self, wait_s: float, outbox: Outbox) -> dict[int, dict[Address, Fetched]]:
-        inputs: dict[int, dict[Address, Fetched]] = defaultdict(dict)
+    def _expire(self, outbox: Outbox) -> bool:
+        expiring = next(
+            (self.holdings[number] for number in self.live if self.holdings[number].expiring), None
+        )
+        if expiring:
+            expiring.expire(outbox)
+        return expiring is not None
+
+    def _poll(self, wait_s: float, outbox: Outbox) -> None:
         try:
-            for address, fetched in self._reader.poll(self._step_bytes, wait_s).items():
-                inputs[address.partition % self._partitions][address] = fetched
+            self._unread = self._reader.poll(self._step_bytes, wait_s)
         except Trimmed as error:
             number = error.address.partition % self._partitions
-            if error.address.topic != topics.HISTORY:
+            if error.address.topic != topics.HISTORY and not self.holdings[number].expiring:
                 self.holdings[number].skip_trimmed(error, outbox)
                 self._reader.seek(error.address, error.start)
-            else:
+            elif error.address.topic == topics.HISTORY:
                 self._stall(number, error)
-        return inputs
 
-    def _stall(self, number: int, error: Trimmed) -> None:
-        self.stalled[number] = f"partition {number} has stopped rather than give partial samples: {error}"
+    def _take_inputs(self, outbox: Outbox) -> int:
+        """Until the step is full, and at least something. Gives the bytes that it took."""
+        read = 0
+        # History first, so that a row is not published and then patched in one step.
+        for address in sorted(self._unread, key=lambda address: address.topic != topics.HISTORY):
+            holding = self.holdings[address.partition % self._partitions]
+            if holding.expiring or (read and outbox.full):
+                continue
+            fetched = self._unread.pop(address)
+            count = holding.take(address, fetched, outbox)
+            read += sum(map(len, fetched.values[:count]))
+            if count < len(fetched.values):
+                self._unread[address] = fetched.starting_at(count)
+        return read
+
+    def _stall(self, number: int, cause: Trimmed | str) -> None:
+        self.stalled[number] = f"partition {number} has stopped rather than give partial samples: {cause}"
         _logger.error("%s", self.stalled[number])
         self._discard([number])
 
-    def _resize_steps(self, inputs: dict[int, dict[Address, Fetched]], outputs: list[Output]) -> None:
-        """Larger steps publish a busy row less often, so they grow under backlog, as far as their outputs allow."""
-        read = sum(sum(map(len, fetched.values)) for each in inputs.values() for fetched in each.values())
-        written = sum(len(value) for _, value in outputs)
-        if read >= self._step_bytes // 2 or (read and written > self._sizes.output_bytes):
+    def _resize_steps(self, read: int, written: int) -> None:
+        """Larger steps publish a busy row less often, so they grow under backlog, as far as they can be finished."""
+        if read and self._unread:
+            self._step_bytes = min(self._step_bytes, max(read, self._step_bytes // 2))
+        elif read >= self._step_bytes // 2:
             fitting = read * self._sizes.output_bytes // max(written, 1)
             self._step_bytes = max(1, min(4 * self._step_bytes, fitting, self._sizes.step_bytes))

@@ -13,6 +13,7 @@ from helios.errors import InvalidInput, Overloaded, TooLarge
 from helios.log.interface import Log, Output
 from helios.updates.batches import Batch
 from helios.updates.checks import check_unplaced
+from helios.updates.padding import joined
 from helios.updates.placement import place
 from helios.updates.records import decode_records, is_msgpack, split_array
 from helios.updates.times import now_us
@@ -60,8 +61,15 @@ class Writes:
 
 
 def _placed(catalog: Catalog, body: bytes) -> tuple[int, list[Output]]:
-    batches = list(_batches(catalog, body, now_us()))
-    return sum(map(len, batches)), place(catalog, batches)
+    counts: list[int] = []
+
+    def counted(batch: Batch) -> Batch:
+        counts.append(len(batch))
+        return batch
+
+    # One batch at a time, since a batch can be larger than both its records and what is placed.
+    outputs = place(catalog, map(counted, _batches(catalog, body, now_us())))
+    return sum(counts), outputs
 
 
 def _batches(catalog: Catalog, body: bytes, now: int) -> Iterator[Batch]:
@@ -75,7 +83,7 @@ def _batches(catalog: Catalog, body: bytes, now: int) -> Iterator[Batch]:
         batches, refusals = decode_records(catalog.schema, records[start : start + _RECORDS_AT_ONCE], now)
         for index, reason in refusals[:1]:
             raise InvalidInput(f"{unit} {numbers[start + index]}: {reason}. Nothing was written")
-        yield from batches
+        yield from joined(batches)
 
 
 class _AnyObject(msgspec.Struct, gc=False):

@@ -27,6 +27,7 @@ from helios.kernels.rows import (
     text_of,
 )
 from helios.kernels.subscriptions import Source
+from helios.kernels.widths import copy_entries
 
 DIGEST, WHOLE_LENGTH, STEPS = range(BODY, BODY + 3)
 
@@ -36,7 +37,7 @@ _ODD = 0x2545F4914F6CDD1D
 
 @routine
 def _digest(words: np.ndarray, row: int) -> int:
-    """Zeros after an entry's third word don't count, because a sampler widens its rows without publishing them."""
+    """Zeros after an entry's third word don't count, because a sampler lays rows out anew without publishing them."""
     header, digest = words[row + 1], 0
     stride, features = stride_of(header), ID + text_of(header)
     for index in range(entries_of(header)):
@@ -62,6 +63,12 @@ def _same(a: np.ndarray, i: int, b: np.ndarray, j: int, stride: int) -> bool:
         if a[i + word] != b[j + word]:
             return False
     return True
+
+
+@routine
+def _can_patch(old: int, new: int) -> bool:
+    """By the two rows' headers."""
+    return length_of(new) > BODY and stride_of(old) == stride_of(new) and text_of(old) == text_of(new)
 
 
 @routine
@@ -92,39 +99,19 @@ def _write_patch(out: np.ndarray, at: int, old: np.ndarray, before: int, new: np
 
 @kernel
 def as_patches(old: Source, new: Source, masks: np.ndarray) -> Source:
-    """The subscribed new rows, each as a patch where that is much shorter. Both sides have one layout."""
+    """The subscribed new rows, each as a patch where that is much shorter."""
     words, positions, end = np.empty(len(new.words), np.int64), np.full(len(masks), -1, np.int64), 0
     for row in range(len(masks)):
         if not masks[row]:
             continue
         before, after, length = old.positions[row], new.positions[row], 0
-        if before >= 0 and length_of(new.words[after + 1]) > BODY:
+        if before >= 0 and _can_patch(old.words[before + 1], new.words[after + 1]):
             length = _write_patch(words, end, old.words, before, new.words, after)
         if not length:
             length = length_of(new.words[after + 1])
             copy_words(words, end, new.words, after, length)
         positions[row], end = end, end + length
     return Source(words, positions)
-
-
-@routine
-def _copy_entries(
-    out: np.ndarray, at: int, header: int, old: np.ndarray, row: int, first: int, count: int
-) -> None:
-    """From the old row's layout to that of `header`. They differ only by zeros."""
-    stride, text = stride_of(header), text_of(header)
-    old_stride, old_text = stride_of(old[row + 1]), text_of(old[row + 1])
-    start = row + BODY + first * old_stride
-    if stride == old_stride and text == old_text:
-        copy_words(out, at, old, start, count * stride)
-        return
-    for word in range(count * stride):
-        out[at + word] = 0
-    for index in range(count):
-        to, entry = at + index * stride, start + index * old_stride
-        copy_words(out, to, old, entry, ID + min(text, old_text))
-        features = min(stride - text, old_stride - old_text) - ID
-        copy_words(out, to + ID + text, old, entry + ID + old_text, features)
 
 
 @routine
@@ -142,7 +129,7 @@ def _apply(out: np.ndarray, at: int, old: np.ndarray, before: int, patches: np.n
             return False
         copy_words(out, end, patches, step + 1, sent * stride)
         if kept:
-            _copy_entries(out, end + sent * stride, header, old, before, first, kept)
+            copy_entries(out, end + sent * stride, header, old, before, first, kept)
         step, end = step + 1 + sent * stride, end + (sent + kept) * stride
     out[at], out[at + 1] = patches[patch], (header & ~PATCH) - length_of(header) + length
     return end == at + length

@@ -120,6 +120,14 @@ def lead_of(ranking: Ranking, entries: np.ndarray, entry: int) -> int:
     return draw
 
 
+@kernel
+def leads_of(ranking: Ranking, entries: np.ndarray) -> np.ndarray:
+    leads = np.empty(len(entries) // ranking.stride, np.int64)
+    for row in range(len(leads)):
+        leads[row] = lead_of(ranking, entries, row * ranking.stride)
+    return leads
+
+
 @routine
 def compare_contents(ranking: Ranking, a: np.ndarray, i: int, b: np.ndarray, j: int) -> int:
     """Decides between two records of one edge: the greater weight, then the greater features."""

@@ -1,7 +1,8 @@
 """Folds vertex updates and names into vertex rows.
 
 After the name and the features, which are all that shards are sent, a sampler's row holds the time of
-the last delete, the time until which the name is needed, and each feature's time.
+the last delete, the time until which the name is needed, and each feature's time. A row leaves out the
+features after the last one that it has.
 """
 
 from typing import NamedTuple
@@ -35,6 +36,8 @@ KIND, TIME, CONTENT = range(3)
 class Layout(NamedTuple):
     features: np.ndarray
     """In the order stored: each one's offset, and its bytes with the presence byte."""
+    sent: int
+    """How many of those the records have room for."""
     zeros: np.ndarray
     """As many words as the features take."""
     clock_us: int
@@ -48,12 +51,23 @@ def _times_of(rows: np.ndarray, row: int) -> int:
 
 
 @routine
+def _features_of(rows: np.ndarray, row: int) -> int:
+    """How many features a row has room for."""
+    return row + length_of(rows[row + 1]) - _times_of(rows, row) - _TIMES
+
+
+@routine
+def _header(layout: Layout, text: int, features: int) -> int:
+    stride = (layout.features[features - 1, 0] + layout.features[features - 1, 1] + 7) // 8 if features else 0
+    return make_header(BODY + text + stride + _TIMES + features, text, stride)
+
+
+@routine
 def _copy_row(layout: Layout, rows: np.ndarray, row: int, text: int, arena: np.ndarray, old: int) -> None:
-    """Starts a row from the old one, which has fewer features if some were added since."""
-    stride = len(layout.zeros)
-    times, end = row + BODY + text + stride, row + BODY + text + stride + _TIMES + len(layout.features)
-    rows[row + 1] = make_header(end - row, text, stride)
-    for word in range(row + BODY, end):
+    """Starts a row from the old one, with room for the features that records may set."""
+    rows[row + 1] = _header(layout, text, max(layout.sent, _features_of(arena, old) if old >= 0 else 0))
+    stride, times = stride_of(rows[row + 1]), _times_of(rows, row)
+    for word in range(row + BODY, row + length_of(rows[row + 1])):
         rows[word] = 0 if word < times else UNSET
     if old >= 0:
         header, old_times = arena[old + 1], _times_of(arena, old)
@@ -63,11 +77,21 @@ def _copy_row(layout: Layout, rows: np.ndarray, row: int, text: int, arena: np.n
 
 
 @routine
+def _narrow(layout: Layout, rows: np.ndarray, row: int) -> None:
+    times, features = _times_of(rows, row), _features_of(rows, row)
+    while features and rows[times + _TIMES + features - 1] == UNSET:
+        features -= 1
+    if features < _features_of(rows, row):
+        rows[row + 1] = _header(layout, text_of(rows[row + 1]), features)
+        copy_words(rows, _times_of(rows, row), rows, times, _TIMES + features)
+
+
+@routine
 def _set_features(layout: Layout, rows: np.ndarray, row: int, records: np.ndarray, record: int) -> None:
     times, time = _times_of(rows, row), records[record + TIME]
-    for feature in range(len(layout.features)):
+    for feature in range(layout.sent):
         offset, size = layout.features[feature, 0], layout.features[feature, 1]
-        sent, held = 8 * (record + CONTENT) + offset, 8 * (times - len(layout.zeros)) + offset
+        sent, held = 8 * (record + CONTENT) + offset, 8 * (times - stride_of(rows[row + 1])) + offset
         held_time = rows[times + _TIMES + feature]
         if not byte_at(records, sent) or time < held_time:
             continue
@@ -80,10 +104,10 @@ def _set_features(layout: Layout, rows: np.ndarray, row: int, records: np.ndarra
 def _drop_hidden(layout: Layout, rows: np.ndarray, row: int) -> bool:
     """Clears what is deleted or expired. Says whether anything is left."""
     times, left = _times_of(rows, row), False
-    for feature in range(len(layout.features)):
+    for feature in range(_features_of(rows, row)):
         if rows[times + _TIMES + feature] <= max(layout.cutoff_us, rows[times + _DELETED_AT]):
             rows[times + _TIMES + feature] = UNSET
-            held = 8 * (times - len(layout.zeros)) + layout.features[feature, 0]
+            held = 8 * (times - stride_of(rows[row + 1])) + layout.features[feature, 0]
             copy_bytes(rows, held, layout.zeros, 0, layout.features[feature, 1])
         else:
             left = True
@@ -108,9 +132,9 @@ def merged_vertices(
     keys, groups = number_keys(vertices)
     order, bounds = group_rows(groups, len(keys))
     positions, arena = find_rows(store, keys), store.arena
-    room = len(keys) * (BODY + width + len(layout.zeros) + _TIMES + len(layout.features))
+    room = len(keys) * (BODY + width + _TIMES + layout.sent)
     for old in positions:
-        room += text_of(arena[old + 1]) if old >= 0 else 0
+        room += length_of(arena[old + 1]) if old >= 0 else 0
     rows, visible = np.empty(room, np.int64), np.empty(len(keys), np.bool_)
     collides = np.zeros(len(vertices), np.bool_)
     row = changed = 0
@@ -142,13 +166,17 @@ def merged_vertices(
                 _set_features(layout, rows, row, records, record)
             elif records[record + KIND] == DELETE:
                 rows[times + _DELETED_AT] = max(rows[times + _DELETED_AT], records[record + TIME])
-        if not _drop_hidden(layout, rows, row):
-            if old < 0:
-                continue
+        if _drop_hidden(layout, rows, row):
+            _narrow(layout, rows, row)
+        elif old < 0:
+            continue
+        else:
             rows[row + 1] = make_header(BODY, 0, 0)
         same_shape = old >= 0 and arena[old + 1] == rows[row + 1]
         if not (same_shape and _same_words(rows, row, arena, old, length_of(rows[row + 1]))):
-            visible[changed] = not (same_shape and _same_words(rows, row, arena, old, times - row))
+            visible[changed] = not (
+                same_shape and _same_words(rows, row, arena, old, _times_of(rows, row) - row)
+            )
             row, changed = row + length_of(rows[row + 1]), changed + 1
     return rows[:row], visible[:changed], collides
 

@@ -29,6 +29,14 @@ class Fetched(NamedTuple):
     position: int
     """Where reading goes on. It passes transaction markers, so it can advance with no values."""
 
+    def before(self, index: int) -> "Fetched":
+        if index >= len(self.values):
+            return self
+        return Fetched(self.values[:index], self.offsets[:index], self.times_ms[:index], self.offsets[index])
+
+    def starting_at(self, index: int) -> "Fetched":
+        return Fetched(self.values[index:], self.offsets[index:], self.times_ms[index:], self.position)
+
 
 class Progress(NamedTuple):
     """What the owner of a logical partition last committed."""

@@ -5,7 +5,7 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from helios.errors import Conflict
-from helios.schema.model import EdgeType, Schema, VertexType
+from helios.schema.model import EdgeType, Schema, VertexType, stored_from
 
 _WAY_OUT = "Undo the edit, or load the data into a new graph (another name and data folder)"
 
@@ -58,11 +58,8 @@ def _evolve_type(place: str, stored: Kind, edited: Kind) -> Kind:
                 f"it is stored as {old.type_text}. {_WAY_OUT}"
             )
     offset = max((feature.end for feature in stored.features.values()), default=0)
-    features = {}
-    for name, feature in edited.features.items():
-        features[name] = stored.features.get(name) or replace(feature, offset=offset)
-        offset = max(offset, features[name].end)
-    return replace(edited, features=features)
+    added = [feature for name, feature in edited.features.items() if name not in stored.features]
+    return replace(edited, features=edited.features | stored.features | stored_from(offset, added))
 
 
 def _refuse_changes(place: str, stored: object, edited: object, fixed: list[tuple[str, str, str]]) -> None:

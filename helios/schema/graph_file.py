@@ -13,7 +13,7 @@ from helios import limits
 from helios.errors import InvalidInput, shown, suggest
 from helios.query.plan import plan_query
 from helios.schema.durations import parse_duration
-from helios.schema.model import BOTH, SIDES_BY_NAME, EdgeType, Feature, Schema, VertexType
+from helios.schema.model import BOTH, SIDES_BY_NAME, EdgeType, Feature, Schema, VertexType, stored_from
 
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}")
 _FEATURE_TYPE = re.compile(r"(float32|float16|int64)(?:\[([1-9][0-9]{0,8})\])?")
@@ -202,7 +202,7 @@ def _features(table: _Table) -> dict[str, Feature]:
         raise table.error(
             f"a type can have {limits.MAX_FEATURES} features of {limits.MAX_FEATURE_BYTES >> 10} KiB in all"
         )
-    return features
+    return features | stored_from(0, features.values())
 
 
 def _queries(table: _Table, schema: Schema) -> dict[str, str]:

@@ -1,10 +1,12 @@
 """The types of a graph, as the catalog stores them."""
 
 import math
+from collections.abc import Iterable
 from typing import Literal, TypeVar
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
 from helios.errors import InvalidInput, shown, suggest
 
@@ -35,6 +37,15 @@ class Feature(Struct, frozen=True):
     @property
     def type_text(self) -> str:
         return self.dtype + "".join(f"[{size}]" for size in self.shape)
+
+
+def stored_from(offset: int, features: Iterable[Feature]) -> dict[str, Feature]:
+    """Gives features their places. Wide ones go last, because a row ends with the last one that it has."""
+    placed = {}
+    for feature in sorted(features, key=lambda feature: feature.value_bytes):
+        placed[feature.name] = replace(feature, offset=offset)
+        offset = placed[feature.name].end
+    return placed
 
 
 class _Type(Struct, frozen=True, kw_only=True):

@@ -7,7 +7,7 @@ import numpy as np
 
 from helios.errors import NewerFormat
 from helios.kernels.adjacency.branches import KEY
-from helios.kernels.adjacency.layout import HEIGHT, MAX_LEVELS, QUEUED, ROOTS, TOMBSTONE, Shape, Work
+from helios.kernels.adjacency.layout import HEIGHT, MAX_LEVELS, NEVER, QUEUED, ROOTS, TOMBSTONE, Shape, Work
 from helios.kernels.adjacency.reads import draw_edges, read_records
 from helios.kernels.adjacency.refill import changed_rows
 from helios.kernels.adjacency.schedule import pop_due
@@ -19,12 +19,14 @@ from helios.tables.entries import widened
 from helios.tables.rows import Rows, RowTable
 
 FORMAT = 1
+SNAPSHOT_ARRAYS = ("adjacency", "nodes", "queue")
 NO_CUTOFF_US = -(2**63)
 NOTHING = np.zeros(0, np.int64)
 
 _LEAF_SIZE, _FANOUT = 64, 32
 _NODE_WORDS = 1024  # wide entries make for smaller nodes, so that an insert moves no more than this
 _SMALLEST_QUEUE = 16
+_MOVED_WORDS = 1 << 22
 
 
 class Changes(NamedTuple):
@@ -40,7 +42,7 @@ class Changes(NamedTuple):
 class Adjacency:
     """Takes and gives entries as `pack_entries` makes them. It is for one thread at a time."""
 
-    _ranking: Ranking
+    ranking: Ranking
     _shape: Shape
     _work: Work
     _nodes: RowTable
@@ -56,9 +58,22 @@ class Adjacency:
     def nbytes(self) -> int:
         return self._nodes.nbytes + self._queue.nbytes + sum(array.nbytes for array in self._work)
 
-    def is_due(self, cutoff_us: int) -> bool:
-        """Whether a record may be as old as this."""
-        return bool(self._work.counters[QUEUED] and self._queue[0, 0] <= cutoff_us)
+    @property
+    def is_empty(self) -> bool:
+        return not len(self._nodes)
+
+    def holds(self, centers: np.ndarray) -> np.ndarray:
+        return self._nodes.find(centers) >= 0
+
+    def take_due(self, cutoff_us: int) -> np.ndarray:
+        """The centers that may have a record as old as this. Each must then be given to `update`."""
+        counters, queued = self._work.counters, int(self._work.counters[QUEUED])
+        if self._expires:
+            self._cutoff_us = max(self._cutoff_us, cutoff_us)
+        if not queued or self._queue[0, 0] > self._cutoff_us:
+            return NOTHING
+        pop_due(self._queue, counters, self._cutoff_us)
+        return self._queue[counters[QUEUED] : queued, 1].copy()
 
     def update(
         self,
@@ -67,15 +82,18 @@ class Adjacency:
         deleted: np.ndarray | None = None,
         cutoff_us: int = NO_CUTOFF_US,
     ) -> Changes:
-        """Inserts, replaces and deletes, in any order. Records up to the greatest cutoff so far are dropped."""
+        """Inserts, replaces and deletes, in any order. Records up to the greatest cutoff so far are dropped.
+
+        Centers after the last entry's are only cleared of such records.
+        """
         if deleted is not None:
             entries = entries.copy()
             entries.reshape(-1, self._shape.stride)[deleted, DRAW_WEIGHT:] = self._tombstone
-        outcomes = np.zeros(len(centers), np.int8)
-        if self._expires:
-            self._cutoff_us = max(self._cutoff_us, cutoff_us)
-        if self.is_due(self._cutoff_us):
-            centers = np.concatenate([centers, self._pop_due()])
+        due = self.take_due(cutoff_us)
+        return self._apply(np.concatenate([centers, due]) if len(due) else centers, entries, self._cutoff_us)
+
+    def _apply(self, centers: np.ndarray, entries: np.ndarray, cutoff_us: int) -> Changes:
+        outcomes = np.zeros(len(entries) // self._shape.stride, np.int8)
         keys, groups = number_keys(centers)
         order, bounds = group_rows(groups, len(keys))
         done = 0
@@ -90,7 +108,7 @@ class Adjacency:
                 entries,
                 order,
                 outcomes,
-                self._cutoff_us,
+                cutoff_us,
                 done,
             )
             self._tidy(end)
@@ -124,15 +142,14 @@ class Adjacency:
         draw_edges(*self._trees, centers, random.random(len(centers)), found, entries)
         return found, entries
 
-    def lay_out(self, ranking: Ranking) -> None:
-        """Follows a ranking that has more features or longer edge IDs."""
-        old = self._ranking
-        if ranking.stride == old.stride:
-            self._ranking = ranking
-            return
-        centers, entries, _ = self.records(self.centers())
-        self._clear(ranking, self._shape.leaf_size, self._shape.fanout)
-        self.update(centers, widened(entries, old, ranking))
+    def move(self, centers: np.ndarray, wider: "Adjacency") -> None:
+        """Hands all that these centers hold to a store with longer edge IDs or more features."""
+        owners, entries, _ = self.records(centers)
+        self._apply(centers, NOTHING, NEVER - 1)
+        stride, count = self._shape.stride, max(1, _MOVED_WORDS // wider.ranking.stride)
+        for start in range(0, len(owners), count):
+            part = entries[start * stride : (start + count) * stride]
+            wider.update(owners[start : start + count], widened(part, self.ranking, wider.ranking))
 
     def snapshot(self) -> dict[str, np.ndarray]:
         counters, shape = self._work.counters, self._shape
@@ -149,14 +166,14 @@ class Adjacency:
         if version > FORMAT:
             raise NewerFormat("a checkpoint's adjacency store", version, FORMAT)
         leaf_size, fanout, self._cutoff_us, *counters = state
-        self._clear(self._ranking, leaf_size, fanout)
+        self._clear(self.ranking, leaf_size, fanout)
         self._work.counters[:] = counters
         self._nodes.put(Rows.of(arrays["nodes"]))
         self._queue = arrays["queue"].reshape(-1, 2).copy()
 
     @property
     def _trees(self) -> tuple[Store, Shape, Ranking]:
-        return self._nodes.store, self._shape, self._ranking
+        return self._nodes.store, self._shape, self.ranking
 
     def _clear(self, ranking: Ranking, leaf_size: int, fanout: int) -> None:
         stride = ranking.stride
@@ -164,7 +181,7 @@ class Adjacency:
         slot_words = KEY + key_words
         leaf_size = max(4, min(leaf_size, _NODE_WORDS // stride))
         fanout = max(4, min(fanout, _NODE_WORDS // slot_words))
-        self._ranking = ranking
+        self.ranking = ranking
         self._shape = Shape(leaf_size, fanout, stride, key_words, ranking.identity == BY_ALL_FIELDS)
         sizes = (
             QUEUED + 1,
@@ -176,11 +193,6 @@ class Adjacency:
         self._nodes, self._queue = RowTable(), np.zeros((0, 2), np.int64)
         self._tombstone = np.zeros(stride - DRAW_WEIGHT, np.int64)
         self._tombstone[0] = TOMBSTONE
-
-    def _pop_due(self) -> np.ndarray:
-        counters, queued = self._work.counters, int(self._work.counters[QUEUED])
-        pop_due(self._queue, counters, self._cutoff_us)
-        return self._queue[counters[QUEUED] : queued, 1]
 
     def _size_queue(self, more: int) -> None:
         if self._expires:

@@ -1,64 +1,103 @@
 """The reservoir table of one partition, for edges that can be deleted, replaced or expire."""
 
 from collections.abc import Mapping
+from itertools import starmap
 
 import numpy as np
 
-from helios.kernels.priority import Ranking
 from helios.query.model import ReservoirSpec
-from helios.schema.model import SOURCE, EdgeType, Schema, VertexType
-from helios.tables.adjacency import NO_CUTOFF_US, Adjacency
+from helios.schema.model import Schema
+from helios.tables.adjacency import NO_CUTOFF_US, SNAPSHOT_ARRAYS, Adjacency
+from helios.tables.entries import Width
 from helios.tables.reservoirs import Reservoirs
 from helios.tables.rows import NO_ROWS, Rows
-from helios.updates.batches import EdgeBatch
+from helios.updates.batches import EdgeBatch, owner_keys, take
 
 
 class ChangingReservoirs(Reservoirs):
-    """Keeps every edge too, to refill from. Rows that a call gives must be put before the next call."""
+    """Keeps every edge too, to refill from. Rows that a call gives must be put before the next call.
+
+    There is a store for each width. A center is in that of its widest edge, until it has no edges left.
+    """
 
     def __init__(self, schema: Schema, spec: ReservoirSpec) -> None:
+        self._stores: dict[Width, Adjacency] = {}
         super().__init__(schema, spec)
-        self._ttl_us = schema.edges[spec.edge].ttl_us
-        self._adjacency = Adjacency(self._ranking, expires=self._ttl_us is not None)
 
     @property
     def nbytes(self) -> int:
-        return super().nbytes + self._adjacency.nbytes
+        return super().nbytes + sum(store.nbytes for store in self._stores.values())
+
+    def adopt(self, schema: Schema) -> None:
+        super().adopt(schema)
+        for width, store in self._stores.items():
+            store.ranking = self._ranking(width)
 
     def fold(self, batch: EdgeBatch, clock_us: int) -> Rows:
-        """A later clock than any before also expires, as `expire` would."""
-        _, centers, entries = self._packed(batch)
-        changes = self._adjacency.update(centers, entries, batch.deleted, self._cutoff_us(clock_us))
-        return self._adjacency.resample(self.rows, changes)
+        live = batch.time_us > self._cutoff_us(clock_us)
+        return super().fold(batch if live.all() else take(batch, live), clock_us)
 
-    def expire(self, clock_us: int) -> Rows:
-        changes = self._adjacency.update(cutoff_us=self._cutoff_us(clock_us))
-        return self._adjacency.resample(self.rows, changes) if len(changes.keys) else NO_ROWS
+    def due(self, clock_us: int) -> np.ndarray:
+        due = [store.take_due(self._cutoff_us(clock_us)) for store in self._stores.values()]
+        return np.concatenate([NO_ROWS.words, *due])
+
+    def expire(self, centers: np.ndarray, clock_us: int) -> Rows:
+        changed = []
+        for store in self._stores.values():
+            changes = store.update(centers[store.holds(centers)], cutoff_us=self._cutoff_us(clock_us))
+            changed.append(store.resample(self.rows, changes))
+        self._drop_empty_stores()
+        return Rows.joined(changed)
 
     def snapshot(self) -> dict[str, np.ndarray]:
-        return super().snapshot() | self._adjacency.snapshot()
+        self._drop_empty_stores()
+        arrays = super().snapshot()
+        for width, store in self._stores.items():
+            arrays |= {_named(name, width): array for name, array in store.snapshot().items()}
+        return arrays
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
-        super().restore(arrays)
-        self._adjacency = Adjacency(self._ranking, expires=self._ttl_us is not None)
-        self._adjacency.restore(arrays)
+        self.rows.put(Rows.of(arrays["rows"]))
+        if "widths" not in arrays:
+            self._store(self._first_formats_width(arrays)).restore(arrays)
+            return
+        for width in starmap(Width, arrays["widths"].tolist()):
+            self._store(width).restore({name: arrays[_named(name, width)] for name in SNAPSHOT_ARRAYS})
 
     def _cutoff_us(self, clock_us: int) -> int:
-        return NO_CUTOFF_US if self._ttl_us is None else max(NO_CUTOFF_US, int(clock_us) - self._ttl_us)
+        ttl_us = self._edge.ttl_us
+        return NO_CUTOFF_US if ttl_us is None else max(NO_CUTOFF_US, int(clock_us) - ttl_us)
 
-    def _lay_out(self, ranking: Ranking) -> None:
-        super()._lay_out(ranking)
-        self._adjacency.lay_out(ranking)
+    def _store(self, width: Width) -> Adjacency:
+        if width not in self._stores:
+            self._stores[width] = Adjacency(self._ranking(width), expires=self._edge.ttl_us is not None)
+            self._widths.add(width)
+        return self._stores[width]
+
+    def _drop_empty_stores(self) -> None:
+        self._stores = {width: store for width, store in self._stores.items() if not store.is_empty}
+        self._widths = set(self._stores)
+
+    def _held_widths(self, centers: np.ndarray) -> np.ndarray:
+        widths = np.full((len(centers), 2), -1)
+        for width, store in self._stores.items():
+            widths[store.holds(centers)] = width
+        return widths
+
+    def _fold_at(self, width: Width, batch: EdgeBatch, clock_us: int) -> Rows:
+        store = self._store(width)
+        changes = store.update(*self._packed(width, batch, best_last=False), self._cutoff_us(clock_us))
+        return store.resample(self.rows, changes)
+
+    def _fold_mixed(self, width: Width, batch: EdgeBatch, clock_us: int, widens: bool) -> Rows:
+        if widens:
+            centers, wider = np.unique(owner_keys(batch)), self._store(width)
+            self.rows.put(self._rows_at(width, centers))
+            for store in self._stores.values():
+                if store is not wider:
+                    store.move(centers[store.holds(centers)], wider)
+        return self._fold_at(width, batch, clock_us)
 
 
-def warm_up() -> None:
-    """Compiles, or loads, every kernel that a `ChangingReservoirs` calls."""
-    edge = EdgeType(name="E", source="V", destination="V", id="string", ttl_us=1)
-    schema = Schema(name="warm", vertices={"V": VertexType(name="V")}, edges={"E": edge})
-    table = ChangingReservoirs(schema, ReservoirSpec("E", SOURCE, "Random", 0, 1))
-    one = np.ones(1, np.int64)
-    for edge_id in (b"short", b"long enough to widen"):
-        batch = EdgeBatch("E", one, one, one, np.ones(1, np.float32), np.array([edge_id]), side=SOURCE)
-        table.rows.put(table.fold(batch, 0))
-    table.rows.put(table.expire(2))
-    table.snapshot()
+def _named(array: str, width: Width) -> str:
+    return f"{array} {width.id_words} {width.feature_words}"

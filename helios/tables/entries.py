@@ -1,15 +1,17 @@
 """Packs update columns into the fixed-width words that kernels work on."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from helios import keys
 from helios.kernels import priority
 from helios.kernels.hashing import text_keys
 from helios.kernels.priority import DRAW_WEIGHT, ID, NEIGHBOR, TIME, Ranking
 from helios.query.model import STRATEGIES, ReservoirSpec
-from helios.schema.model import SOURCE, EdgeType, Schema, VertexType
+from helios.schema.model import SOURCE, EdgeType, Feature, Schema, VertexType
 from helios.updates.batches import Column, EdgeBatch
 
 
@@ -29,9 +31,49 @@ def keys_of(ids: np.ndarray) -> np.ndarray:
     return text_keys(as_words(ids)) if ids.dtype.kind == "S" else ids
 
 
-def ranking_for(schema: Schema, spec: ReservoirSpec, text_id_words: int = 1) -> Ranking:
-    """`text_id_words` is the room for a string edge ID, which grows with the longest one seen."""
+class Width(NamedTuple):
+    """The room in an entry for an edge's ID, and for the features that are stored first."""
+
+    id_words: int
+    feature_words: int
+
+
+def words_to_end_of(feature: Feature) -> int:
+    return (feature.end + 7) // 8
+
+
+def edge_widths(edge: EdgeType, batch: EdgeBatch) -> np.ndarray:
+    """The width that each edge needs, or a single one if they all need the same."""
+    ids: np.ndarray | int = id_words(batch.ids)
+    if batch.ids is not None and batch.ids.itemsize > 8:
+        ids = (np.strings.str_len(batch.ids) + 7) // 8
+    features: np.ndarray | int = 0
+    for name, column in batch.features.items():
+        present = True if column.present.all() else column.present
+        features = np.maximum(features, present * words_to_end_of(edge.features[name]))
+    widths = np.column_stack(np.broadcast_arrays(ids, features))
+    return widths[:1] if (widths == widths[0]).all() else widths
+
+
+def fitted(edge: EdgeType, batch: EdgeBatch, width: Width) -> EdgeBatch:
+    """For edges that need no more than a width: the same, without the padding that goes past it."""
+    ids = batch.ids
+    if ids is not None and id_words(ids) > width.id_words:
+        ids = ids.astype(f"S{8 * width.id_words}")
+    features = {
+        name: column
+        for name, column in batch.features.items()
+        if words_to_end_of(edge.features[name]) <= width.feature_words
+    }
+    return replace(batch, ids=ids, features=features)
+
+
+def ranking_for(
+    schema: Schema, spec: ReservoirSpec, text_id_words: int = 1, feature_words: int | None = None
+) -> Ranking:
+    """`text_id_words` is the room for a string edge ID. Features past `feature_words` count as absent."""
     edge = schema.edges[spec.edge]
+    feature_words = edge.feature_words if feature_words is None else feature_words
     identity, words = {
         None: (priority.BY_ENDS if edge.kind == "state" else priority.BY_ALL_FIELDS, 0),
         "int": (priority.BY_INT_ID, 1),
@@ -43,6 +85,7 @@ def ranking_for(schema: Schema, spec: ReservoirSpec, text_id_words: int = 1) -> 
     features = [
         (keys.text_key(name.encode()), feature.offset, feature.value_bytes)
         for name, feature in sorted(edge.features.items())
+        if words_to_end_of(feature) <= feature_words
     ]
     return Ranking(
         strategy=STRATEGIES.index(spec.strategy),
@@ -51,7 +94,7 @@ def ranking_for(schema: Schema, spec: ReservoirSpec, text_id_words: int = 1) -> 
         decay_us=spec.half_life_us / priority.LN_2,
         identity=identity,
         id_words=words,
-        stride=ID + words + edge.feature_words,
+        stride=ID + words + feature_words,
         features=np.array(features, np.int64).reshape(-1, 3),
     )
 
@@ -86,7 +129,7 @@ def pack_features(
 
 
 def widened(entries: np.ndarray, old: Ranking, new: Ranking) -> np.ndarray:
-    """The same entries with room for longer edge IDs or added features. Their order does not change."""
+    """The same entries with room for longer edge IDs or more features. Their order does not change."""
     narrow = entries.reshape(-1, old.stride)
     wide = np.zeros((len(narrow), new.stride), np.int64)
     old_features, new_features = ID + old.id_words, ID + new.id_words

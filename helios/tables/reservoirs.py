@@ -1,26 +1,35 @@
 """The reservoir table of one partition, for edges that never leave."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
 
 import numpy as np
 
-from helios.kernels.priority import Ranking
+from helios.kernels.hashing import group_rows, number_keys
+from helios.kernels.priority import RANDOM, Ranking, leads_of
 from helios.kernels.reservoir import merged_rows
-from helios.kernels.rows import BODY
+from helios.kernels.widths import FEATURE_WORDS, ID_WORDS, held_widths, laid_out, needed_widths
 from helios.query.model import ReservoirSpec
 from helios.schema.model import Schema
-from helios.tables.entries import id_words, pack_entries, ranking_for, widened
+from helios.tables.entries import Width, edge_widths, fitted, pack_entries, ranking_for
 from helios.tables.rows import NO_ROWS, Rows, RowTable
-from helios.updates.batches import EdgeBatch
+from helios.updates.batches import EdgeBatch, owner_keys, take
+
+_WORTH_SORTING_WORDS = 1024
 
 
 class Reservoirs:
-    """`fold` and `expire` give the rows that change. The caller compares them with `rows`, then puts them."""
+    """`fold` and `expire` give the rows that change. The caller compares them with `rows`, then puts them.
+
+    Each row is only as wide as its own edges need, so one long edge ID or wide feature widens no other row.
+    """
 
     def __init__(self, schema: Schema, spec: ReservoirSpec) -> None:
         self.rows = RowTable()
-        self._schema, self._spec = schema, spec
-        self._ranking = ranking_for(schema, spec)
+        self._spec = spec
+        self._widths: set[Width] = set()
+        """The width of every row, and maybe more."""
+        self.adopt(schema)
 
     @property
     def nbytes(self) -> int:
@@ -28,40 +37,111 @@ class Reservoirs:
 
     def adopt(self, schema: Schema) -> None:
         """Follows an edit of the graph file, which may have added features."""
-        self._schema = schema
-        self._lay_out(ranking_for(schema, self._spec, self._ranking.id_words))
+        self._schema, self._edge = schema, schema.edges[self._spec.edge]
+        self._rankings: dict[Width, Ranking] = {}
 
     def fold(self, batch: EdgeBatch, clock_us: int) -> Rows:
-        """Takes a placed batch, whose `side` is where the centers are."""
-        packed = self._packed(batch)  # first, since it may lay the rows out anew
-        return Rows(*merged_rows(self.rows.store, *packed))
+        """Takes a placed batch, whose `side` is where the centers are. What is due must have been expired."""
+        if not len(batch):
+            return NO_ROWS
+        widths = edge_widths(self._edge, batch)
+        if len(widths) == 1 and self._widths <= {width := Width(*widths[0].tolist())}:
+            self._widths.add(width)
+            return self._fold_at(width, batch, clock_us)
+        keys, groups = number_keys(owner_keys(batch))
+        held = self._held_widths(keys)
+        needed = held.copy()
+        for part in (ID_WORDS, FEATURE_WORDS):
+            np.maximum.at(needed[:, part], groups, np.broadcast_to(widths[:, part], len(batch)))
+        widening = (held[:, ID_WORDS] >= 0) & (held != needed).any(axis=1)
+        changed = []
+        for (*words, widens), rows in _alike(np.column_stack([needed, widening]), groups):
+            self._widths.add(width := Width(*words))
+            changed.append(self._fold_mixed(width, take(batch, rows), clock_us, bool(widens)))
+        return Rows.joined(changed)
 
-    def expire(self, clock_us: int) -> Rows:
+    def due(self, clock_us: int) -> np.ndarray:
+        """The centers that may have something to expire. It is asked once for each time, so expire them all."""
+        return NO_ROWS.words
+
+    def expire(self, centers: np.ndarray, clock_us: int) -> Rows:
         return NO_ROWS
 
     def snapshot(self) -> dict[str, np.ndarray]:
         """Copies, which later folds leave alone."""
-        return {"rows": self.rows.snapshot(), "id_words": np.array([self._ranking.id_words])}
+        return {
+            "rows": self.rows.snapshot(),
+            "widths": np.array(sorted(self._widths), np.int64).reshape(-1, 2),
+        }
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
         """Fills a new table from a snapshot taken under the same schema."""
-        self._ranking = ranking_for(self._schema, self._spec, int(arrays["id_words"][0]))
-        self.rows.put(Rows.of(arrays["rows"]))
+        rows = Rows.of(arrays["rows"])
+        if "widths" in arrays:
+            self._widths = {Width(*width) for width in arrays["widths"].tolist()}
+        elif rows.size:
+            rows = self._narrowed(rows, self._first_formats_width(arrays))
+        self.rows.put(rows)
 
-    def _packed(self, batch: EdgeBatch) -> tuple[Ranking, np.ndarray, np.ndarray]:
-        if id_words(batch.ids) > self._ranking.id_words:
-            self._lay_out(ranking_for(self._schema, self._spec, id_words(batch.ids)))
-        edge = self._schema.edges[self._spec.edge]
-        return self._ranking, *pack_entries(edge, self._ranking, batch, batch.side)
+    def _first_formats_width(self, arrays: Mapping[str, np.ndarray]) -> Width:
+        """Format 1 gave all the rows of a table one width."""
+        return Width(int(arrays["id_words"][0]), self._edge.feature_words)
 
-    def _lay_out(self, ranking: Ranking) -> None:
-        old, self._ranking = self._ranking, ranking
-        if ranking.stride == old.stride:
-            return
-        rows = Rows.of(self.rows.snapshot())
-        in_body = np.ones(len(rows.words), bool)
-        in_body[rows.starts[:-1]] = in_body[rows.starts[:-1] + 1] = False
-        centers = np.repeat(rows.keys, (np.diff(rows.starts) - BODY) // old.stride)
-        entries = widened(rows.words[in_body], old, ranking)
-        self.rows = RowTable()
-        self.rows.put(Rows(*merged_rows(self.rows.store, ranking, centers, entries)))
+    def _ranking(self, width: Width) -> Ranking:
+        if width not in self._rankings:
+            self._rankings[width] = ranking_for(self._schema, self._spec, *width)
+        return self._rankings[width]
+
+    def _held_widths(self, centers: np.ndarray) -> np.ndarray:
+        return held_widths(self.rows.store.arena, self.rows.find(centers))
+
+    def _fold_at(self, width: Width, batch: EdgeBatch, clock_us: int) -> Rows:
+        """For centers that have this width, or no edges."""
+        return self._merged(self.rows, width, batch)
+
+    def _fold_mixed(self, width: Width, batch: EdgeBatch, clock_us: int, widens: bool) -> Rows:
+        """For edges of this width or less. With `widens`, their centers are narrower now."""
+        table = self.rows
+        if widens:
+            table = RowTable()
+            table.put(self._rows_at(width, np.unique(owner_keys(batch))))
+        return self._narrowed(self._merged(table, width, batch), width)
+
+    def _merged(self, table: RowTable, width: Width, batch: EdgeBatch) -> Rows:
+        centers, entries, _ = self._packed(width, batch, best_last=True)
+        return Rows(*merged_rows(table.store, self._ranking(width), centers, entries))
+
+    def _packed(
+        self, width: Width, batch: EdgeBatch, best_last: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Centers, entries and deletes."""
+        ranking, deleted = self._ranking(width), batch.deleted
+        centers, entries = pack_entries(self._edge, ranking, fitted(self._edge, batch, width), batch.side)
+        if ranking.strategy == RANDOM or ranking.size * ranking.stride < _WORTH_SORTING_WORDS:
+            return centers, entries, deleted
+        # In the wrong order, each edge would push the whole of a large row along, only to be pushed out.
+        order = np.argsort(leads_of(ranking, entries), kind="stable")[:: 1 if best_last else -1]
+        entries = entries.reshape(-1, ranking.stride).take(order, axis=0).reshape(-1)
+        return centers[order], entries, None if deleted is None else deleted[order]
+
+    def _rows_at(self, width: Width, centers: np.ndarray) -> Rows:
+        positions = self.rows.find(centers)
+        positions = positions[positions >= 0]
+        return Rows.of(laid_out(self.rows.store.arena, positions, np.full((len(positions), 2), width)))
+
+    def _narrowed(self, rows: Rows, width: Width) -> Rows:
+        """For rows of this width, which an edge that needed it may have left, or never entered."""
+        needed = needed_widths(rows.words, rows.starts[:-1], self._ranking(width).features)
+        if (needed == width).all():
+            self._widths.add(width)
+            return rows
+        self._widths |= {Width(*each) for each in np.unique(needed, axis=0).tolist()}
+        return Rows.of(laid_out(rows.words, rows.starts[:-1], needed))
+
+
+def _alike(traits: np.ndarray, groups: np.ndarray) -> Iterator[tuple[list[int], np.ndarray]]:
+    """Each distinct row of `traits`, and the members of the groups that have it. A trait is below 2^16."""
+    distinct, numbers = number_keys(traits @ (1 << 16 * np.arange(traits.shape[1])))
+    order, bounds = group_rows(numbers[groups], len(distinct))
+    for start, end in pairwise(bounds[: len(distinct) + 1].tolist()):
+        yield traits[groups[order[start]]].tolist(), order[start:end]

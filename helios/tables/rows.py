@@ -1,6 +1,6 @@
 """Keeps room in a `Store` for its kernels, and gives back what it no longer needs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,12 @@ class Rows(NamedTuple):
     @staticmethod
     def of(words: np.ndarray) -> "Rows":
         return Rows(words, kernels.row_starts(words))
+
+    @staticmethod
+    def joined(runs: Sequence["Rows"]) -> "Rows":
+        if len(runs) == 1:
+            return runs[0]
+        return Rows.of(np.concatenate([run.words for run in runs])) if runs else NO_ROWS
 
     @property
     def keys(self) -> np.ndarray:

@@ -8,7 +8,7 @@ from helios.kernels import vertices as kernels
 from helios.kernels.vertices import CONTENT, KIND, TIME, UNSET, Layout
 from helios.schema.model import VertexType
 from helios.tables.entries import as_words, id_words, pack_features
-from helios.tables.rows import Rows, RowTable
+from helios.tables.rows import NO_ROWS, Rows, RowTable
 from helios.updates.batches import NameBatch, VertexBatch
 
 
@@ -39,24 +39,30 @@ class VertexTable:
             records[:, KIND], records[:, TIME] = kernels.NAME, batch.until_us
             records[:, CONTENT:] = as_words(batch.names)
             return self._merged(batch.keys, records, clock_us)
-        records = np.zeros((len(batch), CONTENT + self._kind.feature_words), np.int64)
+        end = max((self._kind.features[name].end for name in batch.features), default=0)
+        records = np.zeros((len(batch), CONTENT + (end + 7) // 8), np.int64)
         records[:, KIND] = (
             kernels.SET if batch.deleted is None else np.where(batch.deleted, kernels.DELETE, kernels.SET)
         )
         records[:, TIME] = batch.time_us
         pack_features(self._kind, batch.features, records, CONTENT)
-        return self._merged(batch.ids, records, clock_us)
+        return self._merged(batch.ids, records, clock_us, int(self._features[:, 0].searchsorted(end)))
 
-    def expire(self, clock_us: int) -> VertexChanges:
-        keys = kernels.due_vertices(self.rows.store, self._layout(clock_us))
+    def due(self, clock_us: int) -> np.ndarray:
+        """The vertices that have something to expire."""
+        if self._kind.ttl_us is None and self._kind.id != "string":
+            return NO_ROWS.words
+        return kernels.due_vertices(self.rows.store, self._layout(clock_us, 0))
+
+    def expire(self, keys: np.ndarray, clock_us: int) -> VertexChanges:
         return self._merged(keys, np.full((len(keys), CONTENT), kernels.EXPIRE), clock_us)
 
-    def _layout(self, clock_us: int) -> Layout:
-        ttl_us = self._kind.ttl_us
-        return Layout(self._features, self._zeros, clock_us, UNSET if ttl_us is None else clock_us - ttl_us)
+    def _layout(self, clock_us: int, sent: int) -> Layout:
+        cutoff_us = UNSET if self._kind.ttl_us is None else clock_us - self._kind.ttl_us
+        return Layout(self._features, sent, self._zeros, clock_us, cutoff_us)
 
-    def _merged(self, keys: np.ndarray, records: np.ndarray, clock_us: int) -> VertexChanges:
+    def _merged(self, keys: np.ndarray, records: np.ndarray, clock_us: int, sent: int = 0) -> VertexChanges:
         words, visible, collides = kernels.merged_vertices(
-            self.rows.store, self._layout(clock_us), keys, records.reshape(-1), records.shape[1]
+            self.rows.store, self._layout(clock_us, sent), keys, records.reshape(-1), records.shape[1]
         )
         return VertexChanges(Rows.of(words), visible, collides)

@@ -7,6 +7,8 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import asdict, replace
 
+from helios.schema.model import SOURCE
+
 NEVER_US = 2**63 - 1
 BEFORE_ALL_US = -(2**62)
 
@@ -75,6 +77,22 @@ def take(batch: B, rows: np.ndarray | slice) -> B:
             name: Column(column.values[rows], column.present[rows]) for name, column in features.items()
         }
     return replace(batch, **taken)
+
+
+def owner_keys(batch: Batch | NameBatch) -> np.ndarray:
+    """For each update of a placed batch, the vertex whose rows it changes."""
+    if isinstance(batch, EdgeBatch):
+        return batch.src if batch.side == SOURCE else batch.dst
+    return batch.keys if isinstance(batch, NameBatch) else batch.ids
+
+
+def kind_of(batch: Batch | NameBatch) -> tuple[object, ...]:
+    """Batches of one kind can be joined."""
+    return (
+        (batch.edge, batch.side, batch.placed)
+        if isinstance(batch, EdgeBatch)
+        else (type(batch), batch.vertex)
+    )
 
 
 def size_bytes(batch: EdgeBatch | VertexBatch | NameBatch) -> int:

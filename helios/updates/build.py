@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from helios.errors import BadValue, InvalidInput, shown
+from helios.errors import InvalidInput, shown
 from helios.schema.model import EdgeType, Schema, TimeUnit, VertexType
+from helios.updates.bad_values import refuse_rows
 from helios.updates.batches import Column, EdgeBatch, VertexBatch
 from helios.updates.columns import check_length, feature_column, id_column, weight_column
 from helios.updates.times import time_column
@@ -36,7 +37,9 @@ def edge_batch(
     deletes = _deletes(deleted, count)
     if deletes is not None and kind.kind != "state":
         reason = f'{edge} edges are events, which cannot be deleted; that needs a type with kind = "state"'
-        raise InvalidInput(reason) if deleted is True else BadValue("delete", int(deletes.argmax()), reason)
+        if deleted is True:
+            raise InvalidInput(reason)
+        refuse_rows("delete", deletes, lambda _: reason)
     return EdgeBatch(
         edge=edge,
         src=sources,

@@ -14,6 +14,7 @@ import numpy as np
 from helios import limits
 from helios.errors import BadValue, InvalidInput, shown
 from helios.schema.model import Feature, IdKind
+from helios.updates.bad_values import each_row, refuse_rows
 from helios.updates.batches import Column
 
 Values = np.ndarray | list[Any]
@@ -94,8 +95,8 @@ def id_column(values: Any, kind: IdKind, column: str) -> np.ndarray:
     except (OverflowError, UnicodeError):
         pass  # found again below, with its row
     if kind == "int":
-        return np.array([int_id(value, column, row) for row, value in enumerate(values)], np.int64)
-    return np.array([string_id(value, column, row) for row, value in enumerate(values)], "S")
+        return np.array(each_row(values, lambda value, row: int_id(value, column, row)), np.int64)
+    return np.array(each_row(values, lambda value, row: string_id(value, column, row)), "S")
 
 
 def _fits_int64(values: np.ndarray) -> bool:
@@ -150,9 +151,8 @@ def weight_column(values: Any, count: int) -> np.ndarray:
         values = [1.0 if value is None else value for value in values]
     exact = _numbers(values, "float32", (), "weight", booleans=False)
     weights = _narrowed(exact, "float32", "weight")
-    if (vanished := (weights == 0) & (exact != 0)).any():
-        row = int(vanished.argmax())
-        raise BadValue("weight", row, f"{exact[row]} is too small for float32, and would become 0")
+    vanished = (weights == 0) & (exact != 0)
+    refuse_rows("weight", vanished, lambda row: f"{exact[row]} is too small for float32, and would become 0")
     return weights + np.float32(0)  # −0 and 0 are one weight
 
 
@@ -180,7 +180,7 @@ def _numbers(values: Values, dtype: str, shape: tuple[int, ...], column: str, bo
         kinds if dtype != "int64" else "bi"  # beside a float, a large int would be rounded
     ):
         return array
-    rows = [_row(value, dtype, shape, column, row, booleans) for row, value in enumerate(values)]
+    rows = each_row(values, lambda value, row: _row(value, dtype, shape, column, row, booleans))
     return np.array(rows, np.int64 if dtype == "int64" else np.float64).reshape(len(rows), *shape)
 
 
@@ -231,9 +231,10 @@ def _narrowed(exact: np.ndarray, dtype: str, column: str) -> np.ndarray:
             bad = (narrowed != exact) | (np.abs(exact) > 2**53)
         else:
             bad = (narrowed < 0) != (exact < 0)
-    if bad.any():
-        first = tuple(np.argwhere(bad)[0])
-        finite = np.isfinite(exact[first])
-        reason = f"{dtype} cannot hold {exact[first]}" if finite else f"{exact[first]} is not a finite number"
-        raise BadValue(column, int(first[0]), reason)
+
+    def reason(row: int) -> str:
+        value = exact[row] if exact.ndim == 1 else exact[row][bad[row].argmax()]
+        return f"{dtype} cannot hold {value}" if math.isfinite(value) else f"{value} is not a finite number"
+
+    refuse_rows(column, bad if bad.ndim == 1 else bad.any(axis=1), reason)
     return narrowed

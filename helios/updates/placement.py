@@ -2,17 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 from msgspec.structs import replace
 
 from helios.cluster import topics
 from helios.cluster.catalog import Catalog
+from helios.cluster.costs import affordable_parts, cost_of, weighed
 from helios.kernels.hashing import PARTITION_STREAM, group_rows, number_keys, places_of
 from helios.log.interface import Address, Output
 from helios.schema.model import BOTH, DESTINATION, SOURCE
 from helios.tables.entries import keys_of
-from helios.updates.batches import NEVER_US, B, Batch, EdgeBatch, NameBatch, size_bytes, split, take
+from helios.updates.batches import NEVER_US, Batch, EdgeBatch, NameBatch, owner_keys, size_bytes, split, take
+from helios.updates.padding import without_padding
 from helios.wire.messages import Placed, pack
 
 _PASSED_ON = 4
@@ -20,9 +23,7 @@ _PASSED_ON = 4
 
 def place(catalog: Catalog, batches: Iterable[Batch]) -> list[Output]:
     """The records to append, all together: every update beside the names that it needs."""
-    return to_history(
-        [part for batch in batches for part in _keyed(catalog, batch)], catalog.schema.partitions
-    )
+    return to_history(catalog, (part for batch in batches for part in _keyed(catalog, batch)))
 
 
 def passed_on(batch: EdgeBatch) -> EdgeBatch:
@@ -39,11 +40,16 @@ def is_first_copy(batch: Batch) -> bool:
     )
 
 
-def to_history(batches: Iterable[Placed], partitions: int) -> list[Output]:
+def to_history(catalog: Catalog, batches: Iterable[Placed]) -> list[Output]:
     sections: dict[int, list[tuple[object, int]]] = defaultdict(list)
-    for batch in batches:
-        for partition, owned in _by_partition(batch, partitions):
-            sections[partition] += [(part, size_bytes(part)) for part in split(owned, topics.MESSAGE_BYTES)]
+    for batch in chain.from_iterable(map(without_padding, batches)):
+        cost = cost_of(catalog, batch)
+        for partition, rows in rows_by_partition(owner_keys(batch), catalog.schema.partitions):
+            sections[partition] += [
+                (part, weighed(size_bytes(part), len(part) * sum(cost)))
+                for affordable in affordable_parts(take(batch, rows), cost)
+                for part in split(affordable, topics.MESSAGE_BYTES)
+            ]
     return [
         (Address(topics.HISTORY, partition), message)
         for partition, owned in sections.items()
@@ -55,15 +61,6 @@ def rows_by_partition(keys: np.ndarray, partitions: int) -> Iterator[tuple[int, 
     order, bounds = group_rows(places_of(keys, PARTITION_STREAM, partitions), partitions)
     for partition in np.flatnonzero(np.diff(bounds)).tolist():
         yield partition, order[bounds[partition] : bounds[partition + 1]]
-
-
-def _by_partition(batch: B, partitions: int) -> Iterator[tuple[int, B]]:
-    if isinstance(batch, EdgeBatch):
-        keys = batch.src if batch.side == SOURCE else batch.dst
-    else:
-        keys = batch.keys if isinstance(batch, NameBatch) else batch.ids
-    for partition, rows in rows_by_partition(keys, partitions):
-        yield partition, take(batch, rows)
 
 
 def _keyed(catalog: Catalog, batch: Batch) -> Iterator[Placed]:

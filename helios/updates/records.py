@@ -1,8 +1,10 @@
 """Turns update records, in JSON or MessagePack, into batches."""
 
 import re
-from collections.abc import Sequence
-from itertools import chain
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import chain, repeat
 from operator import attrgetter
 from typing import Any
 
@@ -14,6 +16,7 @@ from helios.errors import BadValue, InvalidInput, shown, suggest
 from helios.schema.model import Schema
 from helios.updates.batches import Batch
 from helios.updates.build import edge_batch, vertex_batch
+from helios.updates.padding import is_mostly_padding
 
 Refusal = tuple[int, str]
 """A record's index, and why it cannot be used."""
@@ -67,21 +70,36 @@ def decode_records(
     refusals: list[Refusal] = []
     records = _decoded(raws, refusals)
     batches: list[Batch] = []
+
+    def build(part: list[int]) -> Batch:
+        missing = None if missing_time_us is None else missing_time_us[part]
+        return _batch(schema, list(map(records.__getitem__, part)), now_us, missing)
+
     for indexes in _by_type(records):
-        # Halving around a bad row keeps the cost of many bad rows near n log n.
-        waiting = [indexes]
-        while waiting:
-            part = waiting.pop()
-            missing = None if missing_time_us is None else missing_time_us[part]
-            try:
-                batches.append(_batch(schema, list(map(records.__getitem__, part)), now_us, missing))
-            except InvalidInput as error:
-                if len(part) > 1:
-                    waiting += [part[len(part) // 2 :], part[: len(part) // 2]]
-                else:
-                    reason = f"{error.column}: {error.reason}" if isinstance(error, BadValue) else str(error)
-                    refusals.append((part[0], reason))
+        with suppress(InvalidInput):
+            if not _is_sparse(schema, list(map(records.__getitem__, indexes))):
+                batches.append(build(indexes))
+                continue
+        for part in _by_shape(records, indexes):
+            batches += _without_bad_rows(part, build, refusals)
     return batches, sorted(refusals)
+
+
+def _without_bad_rows(
+    part: list[int], build: Callable[[list[int]], Batch], refusals: list[Refusal]
+) -> list[Batch]:
+    """For records of one shape, so that a fault which names no row is a fault of them all."""
+    while part:
+        try:
+            return [build(part)]
+        except BadValue as error:
+            reasons = {error.row: error.reason, **dict(error.later)}
+            refusals += [(part[row], f"{error.column}: {reason}") for row, reason in reasons.items()]
+            part = [index for row, index in enumerate(part) if row not in reasons]
+        except InvalidInput as error:
+            refusals += zip(part, repeat(str(error)))
+            break
+    return []
 
 
 def _decoded(raws: Sequence[bytes], refusals: list[Refusal]) -> list[Any]:
@@ -124,6 +142,36 @@ def _by_type(records: list[Any]) -> list[list[int]]:
     return list(groups.values())
 
 
+def _by_shape(records: list[_Record], indexes: list[int]) -> list[list[int]]:
+    """Groups records by the keys and features that they have."""
+    groups: dict[object, list[int]] = defaultdict(list)
+    for index in indexes:
+        record = records[index]
+        features = record.features or {}
+        sent = tuple((name, value is None) for name, value in features.items()) if features else None
+        groups[record.src is None, record.dst is None, record.id is None, record.weight is None, sent].append(
+            index
+        )
+    return list(groups.values())
+
+
+def _is_sparse(schema: Schema, records: list[_Record]) -> bool:
+    """Whether one batch of these would be mostly zeros, for features that few of them have."""
+    edge, vertex = records[0].edge, records[0].vertex
+    kind = schema.edge(edge) if edge is not None else schema.vertex(str(vertex))
+    if not is_mostly_padding(8 * kind.feature_words, 0, 1):
+        return False
+    sent = list(filter(None, map(attrgetter("features"), records)))
+    padded_bytes = sent_bytes = 0
+    for name in set(chain.from_iterable(sent)):
+        padded_bytes += kind.feature(name).value_bytes * len(records)
+    for features in sent:
+        for name, value in features.items():
+            # By what was sent and not what was declared, since a value may be too short.
+            sent_bytes += 8 * len(value) if isinstance(value, list) else 8 * (value is not None)
+    return is_mostly_padding(padded_bytes, sent_bytes, len(records))
+
+
 def _batch(schema: Schema, records: list[_Record], now_us: int, missing_time_us: np.ndarray | None) -> Batch:
     def column(name: str) -> list[Any]:
         return list(map(attrgetter(name), records))
@@ -161,4 +209,5 @@ def _feature_columns(
     kind = schema.edge(edge) if edge is not None else schema.vertex(str(vertex))
     filled = [features or {} for features in sent]
     names = [kind.feature(name).name for name in dict.fromkeys(chain.from_iterable(filled))]
-    return {name: [features.get(name) for features in filled] for name in names}
+    columns = {name: [features.get(name) for features in filled] for name in names}
+    return {name: values for name, values in columns.items() if values.count(None) < len(values)}

@@ -12,6 +12,7 @@ import numpy as np
 from helios.errors import BadValue, shown
 from helios.schema.durations import duration_text
 from helios.schema.model import TimeUnit
+from helios.updates.bad_values import each_row, refuse_rows
 from helios.updates.columns import Values, as_values, check_length, is_scalar
 
 EARLIEST_US = -62_135_596_800_000_000  # the start of the year 1
@@ -21,6 +22,7 @@ UNIT_NS: dict[TimeUnit, int] = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 _NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
+_SHOWN_NUMBER = re.compile(r"'?[0-9]+(\.[0-9]+)?(e\+[0-9]+)?'?")
 _FAR_US = 2**62  # where times that would overflow are clamped, to be refused
 _YEAR_US = 31_556_952_000_000
 
@@ -59,11 +61,13 @@ def time_column(
         if missing_us is None:
             raise BadValue(column, int(missing.argmax()), "the time is missing")
         times = np.where(missing, missing_us, times)
-    if (outside := (times > latest_us) | (times < EARLIEST_US)).any():
-        row = int(outside.argmax())
+
+    def reason(row: int) -> str:
         stamped = missing is not None and missing[row]
         value = time_text(min(int(times[row]), LATEST_US)) if stamped else values[row]
-        raise BadValue(column, row, _outside(value, int(times[row]), unit, latest_us, max_future_us))
+        return _outside(value, int(times[row]), unit, latest_us, max_future_us)
+
+    refuse_rows(column, (times > latest_us) | (times < EARLIEST_US), reason)
     return times
 
 
@@ -79,7 +83,7 @@ def _converted(values: Values, unit: TimeUnit, column: str) -> tuple[np.ndarray,
         if values.dtype.kind in "iuf":
             return _from_numbers(values, unit, column), None
     items = values.tolist() if isinstance(values, np.ndarray) else values
-    converted = [None if item is None else _one(item, unit, column, row) for row, item in enumerate(items)]
+    converted = each_row(items, lambda item, row: None if item is None else _one(item, unit, column, row))
     missing = np.array([item is None for item in converted], bool)
     return np.array([item or 0 for item in converted], np.int64), missing
 
@@ -87,9 +91,7 @@ def _converted(values: Values, unit: TimeUnit, column: str) -> tuple[np.ndarray,
 def _from_numbers(values: np.ndarray, unit: TimeUnit, column: str) -> np.ndarray:
     fraction = None
     if values.dtype.kind == "f":
-        if not (finite := np.isfinite(values)).all():
-            row = int(finite.argmin())
-            raise BadValue(column, row, f"{values[row]} is not a time")
+        refuse_rows(column, ~np.isfinite(values), lambda row: f"{values[row]} is not a time")
         if unit == "ns":
             return np.clip(values.astype(np.float64) // 1000, -_FAR_US, _FAR_US).astype(np.int64)
         whole = np.floor(values.astype(np.float64))
@@ -136,7 +138,7 @@ def _parsed(text: str, column: str, row: int) -> Decimal | datetime:
 
 def _outside(value: Any, time_us: int, unit: TimeUnit, latest_us: int, max_future_us: int | None) -> str:
     text = shown(value) if isinstance(value, int | str) else str(value)
-    number = float(text.strip("'")) if re.fullmatch(r"'?[0-9.]+(e\+[0-9]+)?'?", text) else None
+    number = float(text.strip("'")) if text.isdigit() or _SHOWN_NUMBER.fullmatch(text) else None
     if time_us < EARLIEST_US:
         return f"{text} is before the year 1"
     if number and number > 1e22:  # in no unit, and too large to count its years

@@ -17,7 +17,8 @@ import xxhash
 from helios import limits
 from helios.errors import CorruptData, NewerFormat
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Only samplers' reports and checkpoints have changed since 1. The rest is still written as 1."""
 MAGIC = b"\xc1HL"  # neither MessagePack nor UTF-8 ever uses the byte C1
 
 _HEAD = struct.Struct("<3sBIQ")
@@ -28,7 +29,7 @@ _DTYPES = {dtype.str: dtype for dtype in map(np.dtype, _NUMBER_TYPES + _TEXT_TYP
 T = TypeVar("T")
 
 
-def encode(value: Any) -> bytes:
+def encode(value: Any, version: int = 1) -> bytes:
     parts: list[Any] = []
     size = 0
 
@@ -41,10 +42,10 @@ def encode(value: Any) -> bytes:
 
     outline = msgspec.msgpack.encode(value, enc_hook=set_aside)
     parts[:0] = outline, bytes(-len(outline) % 8)
-    checksum = xxhash.xxh3_64(seed=FORMAT_VERSION << 32 | len(outline))
+    checksum = xxhash.xxh3_64(seed=version << 32 | len(outline))
     for part in parts:
         checksum.update(part)
-    return b"".join([_HEAD.pack(MAGIC, FORMAT_VERSION, len(outline), checksum.intdigest()), *parts])
+    return b"".join([_HEAD.pack(MAGIC, version, len(outline), checksum.intdigest()), *parts])
 
 
 class Decoder(Generic[T]):

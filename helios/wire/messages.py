@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Annotated
 
 import numpy as np
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 
 from helios import limits
 from helios.cluster.catalog import Catalog
@@ -87,11 +87,22 @@ class Manifest(Struct, frozen=True):
     """The catalog version for which its tables are whole, or 0 during a backfill."""
 
 
+class Arrivals(Struct):
+    """For the types that have a `ttl`."""
+
+    expired: int = 0
+    """Updates that were past it when they reached their partition."""
+    last_expired_us: dict[str, int] = {}
+    last_live_us: dict[str, int] = {}
+
+
 class Report(Struct, kw_only=True):
     """What a partition commits beside its offsets. The coordinator acts on nothing else."""
 
     newest_us: int = BEFORE_ALL_US
     clock_us: int = BEFORE_ALL_US
+    expiring: tuple[int, int] | None = None
+    """A later time, and the key up to which the tables already stand at it."""
     opened: list[int] = []
     refused: dict[int, str] = {}
     """Generations that cannot be built, and why."""
@@ -105,6 +116,9 @@ class Report(Struct, kw_only=True):
     state_bytes: int = 0
     updates: int = 0
     rejected: int = 0
+    arrivals: Arrivals = field(default_factory=Arrivals)
+    passed_on: dict[str, dict[int, int]] = {}
+    """For an edge type and an end that was needed once: the offset below which that end has its copies."""
 
 
 Placed = EdgeBatch | VertexBatch | NameBatch
