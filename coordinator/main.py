@@ -44,6 +44,7 @@ def _expose_metrics(coordinator: Coordinator) -> None:
 
     expose("updates_total", "Updates sampled, in the whole graph", lambda: summary().updates)
     expose("rejected_total", "Records sent to the rejected topic", lambda: summary().rejected)
+    expose("expired_total", "Updates that were past their ttl on arrival", lambda: summary().expired)
     expose(
         "sampling_lag_offsets",
         "Offsets that samplers have yet to commit",

@@ -1,12 +1,12 @@
 """Asks the serving workers how far they have got."""
 
-import time
 from collections.abc import Callable
 
 import msgspec
 import urllib3
 
 from coordinator.barrier import Ends
+from helios.clock import CLOCK
 from helios.cluster.presence import Heard, Heartbeat, Roster
 from helios.web.access import Tokens, client_context
 from helios.web.internal import Reach, Reached
@@ -43,7 +43,7 @@ class ServingWorkers:
 
     def latest(self, worker: Heard) -> Heard:
         """What a serving worker says right now, so that status after a barrier counts every row."""
-        if worker.beat.role != "serving" or not worker.is_alive(time.time()):
+        if worker.beat.role != "serving" or not worker.is_alive(CLOCK.now_s()):
             return worker
         try:
             response = self._pool.request("GET", f"{worker.beat.url}/internal/heartbeat", timeout=0.5)
@@ -53,7 +53,7 @@ class ServingWorkers:
         return Heard(beat, worker.at_s) if beat.id == worker.beat.id else worker
 
     def _alive(self) -> list[Heard]:
-        return [worker for worker in self._roster.of_role("serving") if worker.is_alive(time.time())]
+        return [worker for worker in self._roster.of_role("serving") if worker.is_alive(CLOCK.now_s())]
 
     def _ask(self, beat: Heartbeat, request: bytes) -> Reached | None:
         """None if it may be answering requests, but does not answer us."""

@@ -9,11 +9,11 @@ from coordinator.servers import ServingWorkers
 from coordinator.survey import Survey
 from coordinator.tasks import Tasks
 from coordinator.upkeep import Upkeep
+from helios.clock import CLOCK
 from helios.cluster.catalog import Catalog
 from helios.cluster.presence import ALIVE_S, Heard, Heartbeat, Roster
 from helios.cluster.status import cluster_status
 from helios.log.interface import Log
-from helios.updates.times import now_us
 from helios.web.access import Tokens
 
 _BUSY_WAIT_S, _IDLE_WAIT_S = 0.001, 0.1
@@ -27,7 +27,7 @@ class Coordinator:
     ) -> None:
         self.roster, self.tasks, self._beat = Roster(log), Tasks(), beat
         self._servers = ServingWorkers(self.roster, catalog.graph_id, tokens)
-        self.control = Control(log, self._servers, now_us)
+        self.control = Control(log, self._servers, CLOCK.now_us)
         self._survey, self._upkeep = Survey(log, self.control.samplers), Upkeep(log, self.control.samplers)
         self._reconciling: Iterator[str] = iter(())
         self._started_s = self._busy_since_s = time.monotonic()
@@ -66,20 +66,20 @@ class Coordinator:
     def status(self) -> dict[str, Any]:
         workers: list[Heard] = [self._servers.latest(worker) for worker in self.roster.workers.values()]
         return cluster_status(
-            self.control.catalog, workers, self._survey.summary, time.time(), self.roster.log_problem
+            self.control.catalog, workers, self._survey.summary, CLOCK.now_s(), self.roster.log_problem
         )
 
     def _replicas(self, heard_within_s: float) -> list[Heartbeat]:
-        return [w.beat for w in self.roster.of_role("serving") if time.time() - w.at_s < heard_within_s]
+        return [w.beat for w in self.roster.of_role("serving") if CLOCK.now_s() - w.at_s < heard_within_s]
 
     def _take_survey(self) -> None:
-        self._survey.take(self.control.catalog, self._replicas(ALIVE_S), time.time())
+        self._survey.take(self.control.catalog, self._replicas(ALIVE_S), CLOCK.now_s())
 
     def _tick(self) -> None:
-        self.control.samplers.tick(self.control.catalog, now_us())
+        self.control.samplers.tick(self.control.catalog, CLOCK.now_us())
 
     def _trim(self) -> None:
-        self._upkeep.trim(self.control.catalog, now_us())
+        self._upkeep.trim(self.control.catalog, CLOCK.now_us())
         replicas = self._replicas(_REPLICA_GRACE_S)
         # After a start, replicas that are still coming back must have their chance to be heard.
         all_heard = {beat.shard for beat in replicas} >= set(range(self.control.catalog.shards))

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Iterable
 
 from coordinator.barrier import Samplers
+from coordinator.expiry_warnings import expiry_warnings
 from helios.cluster import topics
 from helios.cluster.catalog import Catalog
 from helios.cluster.presence import Heartbeat, Summary
@@ -40,16 +41,19 @@ class Survey:
         lags = [0] * partitions
         for address in inputs:
             lags[address.partition % partitions] += max(0, ends[address] - offsets.get(address, 0))
-        for beat in replicas:
+        for beat in replicas:  # any of them may be asked, so a shard is as stale as its slowest
             for count, position in beat.positions.items() if beat.ready else ():
                 address = topics.samples(count, beat.shard or 0)
-                offsets[address] = max(position, offsets.get(address, 0))
+                offsets[address] = min(position, offsets.get(address, position))
         if len(self._marks) == _MAX_MARKS:
             self._marks = deque(list(self._marks)[::2])
         self._marks.append((now_s, ends))
         fresh_at_s = self.summary.fresh_at_s
-        while self._marks and all(
-            offsets.get(a, 0) >= end for a, end in self._marks[0][1].items() if a in ends
+        expiring = any(report.expiring for report in reports)
+        while (
+            self._marks
+            and not expiring
+            and all(offsets.get(a, 0) >= end for a, end in self._marks[0][1].items() if a in ends)
         ):
             fresh_at_s = self._marks.popleft()[0]
         if catalog.schema.expires:
@@ -60,6 +64,8 @@ class Survey:
         self.summary = Summary(
             updates=sum(report.updates for report in reports),
             rejected=sum(report.rejected for report in reports),
+            expired=sum(report.arrivals.expired for report in reports),
+            warnings=expiry_warnings(catalog.schema, reports, int(now_s * 1e6)),
             clock_us=None if clock_us == BEFORE_ALL_US else clock_us,
             fresh_at_s=fresh_at_s,
             partition_lags=lags,

@@ -21,14 +21,15 @@ def _elapsed_us() -> int:
 class SteadyClock:
     """Follows the wall clock while the monotonic clock confirms it, and otherwise the monotonic clock."""
 
-    def __init__(self, wall_us: Callable[[], int] = _wall_us, elapsed_us: Callable[[], int] = _elapsed_us) -> None:
+    def __init__(
+        self, wall_us: Callable[[], int] = _wall_us, elapsed_us: Callable[[], int] = _elapsed_us
+    ) -> None:
         self._wall_us, self._elapsed_us = wall_us, elapsed_us
         self._origin_us = wall_us() - elapsed_us()
 
     def now_us(self) -> int:
-        """Never ahead of the wall clock, since being late does no lasting harm."""
         wall_us, jump_us = self._read()
-        return wall_us - max(jump_us, 0)
+        return wall_us - jump_us
 
     def now_s(self) -> float:
         return self.now_us() / 1e6
@@ -38,8 +39,7 @@ class SteadyClock:
         if not jump_us:
             return None
         jumped = f"the wall clock jumped {abs(jump_us) / 1e6:,.0f} s {'ahead' if jump_us > 0 else 'back'}"
-        held = ", and is not followed" if jump_us > 0 else ""
-        return f"{jumped}{held}; set it right, or restart this process if it is right now"
+        return f"{jumped}, and is not followed; set it right, or restart this process if it is right now"
 
     def _read(self) -> tuple[int, int]:
         """The wall clock, and by how much it has jumped."""

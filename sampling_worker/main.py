@@ -8,9 +8,9 @@ from starlette.applications import Starlette
 
 from helios.cli.options import role_options
 from helios.cli.running import run_command
+from helios.clock import CLOCK
 from helios.cluster.presence import Heartbeat, Presence
 from helios.process.role import Role
-from helios.updates.times import now_us
 from helios.web.metrics import Durations, expose
 from helios.web.probes import probe_routes
 from helios.web.problems import EXCEPTION_HANDLERS
@@ -23,7 +23,7 @@ _IDLE_WAIT_S = 0.1
 class _Process:
     def __init__(self, role: Role, partitions: int) -> None:
         self._role = role
-        self.worker = SamplingWorker(role.log, role.id, partitions, now_us)
+        self.worker = SamplingWorker(role.log, role.id, partitions, CLOCK.now_us)
         self._commits, self._written_bytes = Durations(), 0
         expose("commit_seconds", "The time to commit a step", self._commits)
         expose("published_bytes_total", "Bytes written to the log", lambda: self._written_bytes)

@@ -32,7 +32,7 @@ class Outbox:
         partitions: int,
         max_bytes: float = math.inf,
         max_us: float = math.inf,
-        now_us: Callable[[], int] = int,
+        now_us: Callable[[], int] = lambda: 0,
     ) -> None:
         self._partitions, self._room_bytes, self._max_us, self._now_us = partitions, max_bytes, max_us, now_us
         self.began_us = now_us()

@@ -175,17 +175,16 @@ class SamplingWorker:
             self._unread = self._reader.poll(self._step_bytes, wait_s)
         except Trimmed as error:
             number = error.address.partition % self._partitions
-            if error.address.topic != topics.HISTORY and not self.holdings[number].expiring:
+            if error.address.topic != topics.HISTORY:
                 self.holdings[number].skip_trimmed(error, outbox)
                 self._reader.seek(error.address, error.start)
-            elif error.address.topic == topics.HISTORY:
+            else:
                 self._stall(number, error)
 
     def _take_inputs(self, outbox: Outbox) -> int:
         """Until the step is full, and at least something. Gives the bytes that it took."""
         read = 0
-        # History first, so that a row is not published and then patched in one step.
-        for address in sorted(self._unread, key=lambda address: address.topic != topics.HISTORY):
+        for address in list(self._unread):
             holding = self.holdings[address.partition % self._partitions]
             if holding.expiring or (read and outbox.full):
                 continue

@@ -5,6 +5,7 @@ import random
 import time
 from typing import TYPE_CHECKING, NamedTuple
 
+from helios.clock import CLOCK
 from helios.cluster.presence import Heard, Roster
 from helios.errors import Overloaded, Unavailable
 from helios.web.access import Tokens, client_context
@@ -33,7 +34,7 @@ class Peers:
 
     def replicas(self, shard: int) -> list[str]:
         """Best first, and in random order among equals. A silent one may only be cut off from the log."""
-        now_s = time.time()
+        now_s = CLOCK.now_s()
 
         def rank(worker: Heard) -> tuple[bool, bool, bool, float]:
             shunned = now_s - self._failed_at_s.get(worker.beat.url, 0) < _SHUNNED_S
@@ -77,7 +78,7 @@ class Peers:
             ) as response:
                 return Reply(response.status, await response.read(), response.content_type)
         except (aiohttp.ClientError, TimeoutError) as error:
-            now_s = time.time()
+            now_s = CLOCK.now_s()
             self._failed_at_s = {u: at for u, at in self._failed_at_s.items() if now_s - at < _SHUNNED_S} | {
                 url: now_s
             }

@@ -1,12 +1,12 @@
 """The public routes. Those that sample are only described here: `fast_path` answers them first."""
 
-import time
 from contextlib import suppress
 from importlib.metadata import version
 from urllib.parse import quote
 
 from fastapi import APIRouter, FastAPI, Request, Response
 
+from helios.clock import CLOCK
 from helios.cluster.presence import Heard
 from helios.cluster.status import cluster_status, describe_query
 from helios.errors import InvalidInput, NotFound, Unavailable, shown, suggest
@@ -131,7 +131,7 @@ def _add_admin_routes(router: APIRouter, worker: ServingWorker) -> None:
 
 
 def _own_status(worker: ServingWorker) -> dict[str, object]:
-    now_s, own = time.time(), worker.describe()
+    now_s, own = CLOCK.now_s(), worker.describe()
     workers = worker.roster.workers | {own.id: Heard(own, now_s)}
     status = cluster_status(
         worker.follower.catalog, workers.values(), worker.roster.summary, now_s, worker.roster.log_problem

@@ -3,6 +3,7 @@
 import time
 import uuid
 
+from helios.clock import CLOCK
 from helios.cluster.catalog import Catalog
 from helios.cluster.presence import Heartbeat, Roster
 from helios.models.loading import load_models
@@ -56,7 +57,7 @@ class ServingWorker:
         self.follower.turn(0.1 if self.follower.caught_up else 0.01)
 
     def replicas(self) -> list[Replica]:
-        now_s = time.time()
+        now_s = CLOCK.now_s()
         others = [
             w.beat for w in self.roster.of_role("serving") if w.is_alive(now_s) and w.beat.id != self.role.id
         ]

@@ -8,6 +8,7 @@ import msgspec
 from starlette.requests import Request
 
 from helios import limits
+from helios.clock import CLOCK
 from helios.cluster.catalog import Catalog
 from helios.errors import InvalidInput, Overloaded, TooLarge
 from helios.log.interface import Log, Output
@@ -16,7 +17,6 @@ from helios.updates.checks import check_unplaced
 from helios.updates.padding import joined
 from helios.updates.placement import place
 from helios.updates.records import decode_records, is_msgpack, split_array
-from helios.updates.times import now_us
 from helios.web.requests import read_body
 from helios.wire.envelope import MAGIC
 from helios.wire.messages import decode_updates
@@ -68,7 +68,7 @@ def _placed(catalog: Catalog, body: bytes) -> tuple[int, list[Output]]:
         return batch
 
     # One batch at a time, since a batch can be larger than both its records and what is placed.
-    outputs = place(catalog, map(counted, _batches(catalog, body, now_us())))
+    outputs = place(catalog, map(counted, _batches(catalog, body, CLOCK.now_us())))
     return sum(counts), outputs
 
 

@@ -69,7 +69,7 @@ def status_text(status: dict[str, Any]) -> Iterator[str]:
     clock, updates, stale_s = status["clock"], status["updates"], status["stale_s"]
     yield from table(
         [
-            ["updates", f"{updates['sampled']:,} sampled, {updates['rejected']:,} rejected"],
+            ["updates", ", ".join(f"{count:,} {fate}" for fate, count in updates.items())],
             [
                 "cache",
                 f"{status['cache']['rows']:,} rows in {status['shards']} shard{'s' * (status['shards'] != 1)}",

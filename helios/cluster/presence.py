@@ -8,6 +8,7 @@ from typing import Literal
 
 from msgspec import Struct, field
 
+from helios.clock import CLOCK
 from helios.cluster import topics
 from helios.errors import HeliosError
 from helios.log.interface import Fetched, Log, Trimmed
@@ -28,6 +29,9 @@ class Summary(Struct, kw_only=True):
 
     updates: int = 0
     rejected: int = 0
+    expired: int = 0
+    warnings: list[str] = field(default_factory=list)
+    """What is wrong with the data, though every worker is ready."""
     clock_us: int | None = None
     fresh_at_s: float | None = None
     """Every update accepted before this wall time has been sampled and taken in by the shards."""
@@ -102,7 +106,7 @@ class Roster:
             self._reader.close()
 
     def _hear(self, fetched: Fetched) -> None:
-        now_s = time.time()
+        now_s = CLOCK.now_s()
         workers = {id: heard for id, heard in self.workers.items() if now_s - heard.at_s < REMEMBERED_S}
         for offset, time_ms, value in zip(fetched.offsets, fetched.times_ms, fetched.values, strict=True):
             try:

@@ -38,7 +38,7 @@ def cluster_status(
     return {
         "graph": catalog.schema.name,
         "ready": not problems,
-        "problems": problems,
+        "problems": problems + summary.warnings,
         "stale_s": None if summary.fresh_at_s is None else round(max(0.0, now_s - summary.fresh_at_s), 3),
         "partitions": catalog.schema.partitions,
         "shards": shards,
@@ -46,7 +46,7 @@ def cluster_status(
         "queries": {name: _state(catalog, name) for name in catalog.newest},
         "workers": [_worker(worker, summary, now_s) for worker in heard],
         "cache": {"rows": sum(int(beat.numbers.get("cache_rows", 0)) for beat in last_known.values())},
-        "updates": {"sampled": summary.updates, "rejected": summary.rejected},
+        "updates": {"sampled": summary.updates, "rejected": summary.rejected, "expired": summary.expired},
     }
 
 

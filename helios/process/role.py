@@ -19,6 +19,7 @@ import uvicorn
 import uvloop
 from starlette.types import ASGIApp
 
+from helios.clock import CLOCK
 from helios.cluster import presence
 from helios.cluster.catalog import Catalog
 from helios.cluster.catalog_log import CatalogReader
@@ -120,7 +121,7 @@ class Role:
         self._exits.callback(action)
 
     def heartbeat(self) -> presence.Heartbeat:
-        problems = [f"{self.id}: {self.problem}"] if self.problem else []
+        problems = [f"{self.id}: {problem}" for problem in (self.problem, CLOCK.problem()) if problem]
         return presence.Heartbeat(
             role=self._role, id=self.id, url=self.url, pid=os.getpid(), problems=problems
         )

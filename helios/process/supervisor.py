@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
+from helios.clock import CLOCK
 from helios.cluster.catalog import Catalog
 from helios.cluster.catalog_log import CatalogReader
 from helios.cluster.presence import Roster
@@ -115,7 +116,7 @@ class Supervisor:
             ]
             if len(own) == len(self._children) and all(worker.beat.ready for worker in own):  # noqa: SIM102
                 if cluster_status(
-                    self.catalog, self._roster.workers.values(), self._roster.summary, time.time()
+                    self.catalog, self._roster.workers.values(), self._roster.summary, CLOCK.now_s()
                 )["ready"]:
                     return True
         return False

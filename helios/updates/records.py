@@ -166,7 +166,7 @@ def _is_sparse(schema: Schema, records: list[_Record]) -> bool:
     for name in set(chain.from_iterable(sent)):
         padded_bytes += kind.feature(name).value_bytes * len(records)
     for features in sent:
-        for name, value in features.items():
+        for value in features.values():
             # By what was sent and not what was declared, since a value may be too short.
             sent_bytes += 8 * len(value) if isinstance(value, list) else 8 * (value is not None)
     return is_mostly_padding(padded_bytes, sent_bytes, len(records))

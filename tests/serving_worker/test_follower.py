@@ -236,7 +236,9 @@ def test_two_string_ids_with_one_key_are_reported(pair):
     # No such pair is known for the real hash, so the key is given.
     for name in (b"first", b"other"):
         pair.log.append(
-            to_history([NameBatch("Tag", np.array([5]), np.array([name]), np.array([NEVER_US]))], 1)
+            to_history(
+                pair.catalog, [NameBatch("Tag", np.array([5]), np.array([name]), np.array([NEVER_US]))]
+            )
         )
         pair.settle()
     [rejection] = pair.read(topics.REJECTIONS, 0)

@@ -6,6 +6,7 @@ import pytest
 from helios.kernels.priority import NEIGHBOR
 from helios.kernels.reservoir import merged_rows
 from helios.kernels.rows import BODY
+from helios.kernels.widths import laid_out, needed_widths
 from helios.query.model import STRATEGIES
 from helios.tables import changing
 from helios.tables.adjacency import Adjacency
@@ -24,6 +25,11 @@ def blocks(request, monkeypatch):
 
 
 def by_key(rows):
+    """Each row at its narrowest, since equal rows may be laid out differently."""
+    features = np.array([(0, 0, 8), (0, 9, 8)])  # where the types here store theirs
+    rows = Rows.of(
+        laid_out(rows.words, rows.starts[:-1], needed_widths(rows.words, rows.starts[:-1], features))
+    )
     found = {
         int(key): rows.words[rows.starts[n] + 1 : rows.starts[n + 1]].tolist()
         for n, key in enumerate(rows.keys)
@@ -52,7 +58,12 @@ def neighbors(table, center):
     return held(table).get(center, [0])[BODY - 1 + NEIGHBOR :: 3]
 
 
+def expired(table, clock_us):
+    return table.expire(table.due(clock_us), clock_us)
+
+
 def fold(table, batch, clock_us=BEFORE_ALL_US):
+    table.rows.put(expired(table, clock_us))
     rows = table.fold(batch, clock_us)
     table.rows.put(rows)
     return rows
@@ -69,12 +80,13 @@ def test_gives_exactly_the_rows_that_differ_from_a_rebuild(kind, strategy, block
         for step in range(50):
             now_us += int(random.choice([0, 1, 1, 2, 30], p=[0.3, 0.3, 0.2, 0.18, 0.02])) * TTL_US // 20
             clock_us = BEFORE_ALL_US if step < 3 else now_us - int(random.integers(2)) * TTL_US // 10
-            if random.random() < 0.3:
-                rows = table.expire(clock_us)
-            else:
-                batch = random_batch(random, schema.edges["E"], random.choice([0, 1, 10, 200]), now_us)
-                rows = table.fold(batch, clock_us)
-                plain.add(batch)
+            clock_us = max(clock_us, plain.clock_us)
+            plain.advance(clock_us)
+            before, earlier = from_scratch(plain, spec), before
+            put_and_check(table, expired(table, clock_us), earlier, before)
+            batch = random_batch(random, schema.edges["E"], random.choice([0, 1, 10, 200]), now_us)
+            rows = table.fold(batch, clock_us)
+            plain.add(batch)
             plain.advance(clock_us)
             after = from_scratch(plain, spec)
             put_and_check(table, rows, before, after)
@@ -106,7 +118,7 @@ def test_order_batching_and_repeats_make_no_difference(kind, blocks):
     fold(whole, batch, TTL_US)
     for rows in np.array_split(random.permutation(2000) % 1000, 70):
         fold(pieces, take(batch, rows), int(random.integers(TTL_US)))
-    pieces.rows.put(pieces.expire(TTL_US))
+    pieces.rows.put(expired(pieces, TTL_US))
     assert held(whole) and held(pieces) == held(whole)
 
 
@@ -159,10 +171,10 @@ def test_memory_is_level_over_ten_ttl_periods_and_then_given_back(kind):
             batch_of(src, random.integers(2**30, size=count), now_us, 1, deleted),
             now_us - TTL_US // 20,
         )
-        table.rows.put(table.expire(now_us))
+        table.rows.put(expired(table, now_us))
         peaks[step // 20] = max(peaks[step // 20], table.nbytes)
     assert peaks[2:].max() < 1.1 * peaks[2:].min()
-    table.rows.put(table.expire(20 * TTL_US))
+    table.rows.put(expired(table, 20 * TTL_US))
     assert table.nbytes < peaks[-1] / 50
     assert sum(array.nbytes for array in table.snapshot().values()) < 100
 
@@ -173,6 +185,6 @@ def test_a_snapshot_is_a_copy_and_holds_nothing_of_expired_edges(blocks):
     batch.ids = np.where(batch.time_us <= 2000, np.frombuffer(secret, np.int64), 1)
     fold(table, batch)
     before = table.snapshot()
-    table.rows.put(table.expire(TTL_US + 2000))
-    assert secret in before["nodes"].tobytes()
+    table.rows.put(expired(table, TTL_US + 2000))
+    assert secret in before["nodes 1 0"].tobytes()
     assert not any(secret in array.tobytes() for array in table.snapshot().values())

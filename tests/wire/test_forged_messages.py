@@ -78,6 +78,8 @@ class Pipeline:
             self.partition.fold_history(fetched, outbox)
         elif topic == topics.WANTS:
             self.wants.fold(fetched, outbox)
+            while self.partition.expiry:
+                self.partition.expire_more(outbox)
         elif topic != topics.REJECTED:
             self._cache(value)
         self.wants.open_more(outbox)
