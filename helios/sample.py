@@ -62,7 +62,7 @@ class Sample:
         return to_pyg(self, features)
 
 
-def from_msgpack(body: bytes, undirected: frozenset[str] = frozenset()) -> Sample:
+def from_msgpack(body: bytes | memoryview, undirected: frozenset[str] = frozenset()) -> Sample:
     tree = msgspec.msgpack.decode(body)
     vertices = {
         name: Vertices(_array(v["id"]), _arrays(v["features"]), _arrays(v["present"]), _array(v.get("batch")))

@@ -21,10 +21,15 @@ from helios.kernels.rows import Store
 from helios.query.model import Hop
 from helios.schema.model import Feature, Schema, VertexType
 from helios.tables.entries import as_words
+from helios.web.budget import NoRoom
 
 _NO_TEXTS = np.zeros(0, np.int64)
 _MAP16, _ARRAY16 = 0xDE, 0xDC
 _TEXT_BYTES = 3 + limits.MAX_ID_BYTES
+
+SMALL_BYTES = 1 << 20
+"""An answer up to this size is written in one piece, and needs no room in a budget."""
+ANY_BYTES = 2**62
 
 
 class Seeds(NamedTuple):
@@ -41,7 +46,7 @@ class Seeds(NamedTuple):
 
 
 class Answer(NamedTuple):
-    msgpack: bytes
+    msgpack: bytes | memoryview
     pending: np.ndarray
     """One count for each seed if the answer is disjoint, and else one in all."""
 
@@ -75,13 +80,15 @@ class CompiledQuery:
         self._gathered_route = self.route._replace(seed_tables=0)
         self._template = cache(lambda disjoint: _template(_tree(schema, generation, disjoint)))
 
-    def answer(self, store: Store, seeds: Seeds, disjoint: bool, gathered: bool = False) -> Answer:
+    def answer(
+        self, store: Store, seeds: Seeds, disjoint: bool, gathered: bool = False, room_bytes: int = ANY_BYTES
+    ) -> Answer:
         """`gathered` is for rows brought together from several shards, among which empty ones are spelled out."""
-        route = self._gathered_route if gathered else self.route
-        body, pending = reply(store, route, self._template(disjoint), seeds.keys, seeds.texts, disjoint)
+        route, template = self._gathered_route if gathered else self.route, self._template(disjoint)
+        body, pending, size = reply(store, route, template, seeds.keys, seeds.texts, disjoint, room_bytes)
         if not len(body):
-            raise answer_too_large()
-        return Answer(body.tobytes(), pending)
+            raise answer_too_large() if size < 0 else NoRoom("large answers", size)
+        return Answer(body.tobytes() if size <= SMALL_BYTES else body.data, pending)
 
 
 def answer_too_large() -> TooLarge:

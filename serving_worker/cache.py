@@ -1,25 +1,29 @@
 """A shard's rows: all of them in RocksDB, and as many as fit in flat arrays in front."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from helios.kernels.cache import cache_rows, copied_rows, located, lookups_of, mark_clean
+from helios import limits
+from helios.errors import CorruptData, TooLarge
+from helios.kernels.cache import cache_rows, copied_rows, located, mark_clean
 from helios.kernels.patches import whole_rows, whole_starts
-from helios.kernels.rows import DIRTY, END, EVICT_WORDS, SWEEP, USED
-from helios.kernels.walk import LOOKUP_RESULT
+from helios.kernels.rows import BODY, DIRTY, END, EVICT_WORDS, SWEEP, USED, Store
+from helios.kernels.walk import LOOKUP_ENTRIES, LOOKUP_RESULT, WHOLE
 from helios.tables.rows import Rows, RowTable
-from serving_worker.answers import Answer, CompiledQuery, Seeds
+from serving_worker.answers import ANY_BYTES, Answer, CompiledQuery, Seeds
 from serving_worker.disk import Disk
+from serving_worker.excerpt import Excerpt, checked_copy, checked_lookups
 from serving_worker.fair_lock import FairLock
 
 # The lock is held for this much work at a time, so that a request never waits long for it.
 _APPLY_WORDS = 49_152
 _FLUSH_ROWS = 64
 
+_READ_WORDS = 4 << 20  # from RocksDB in one call, and into the arrays between two evictions
 _EVICT_FROM = 0.85  # of the budget
 
 
@@ -29,6 +33,15 @@ class _Generation:
     rows: int = 0
     spilled: bool = False
     """Whether RocksDB may have rows that the table does not."""
+    longest_words: int = BODY
+    """Of any row that it has had. RocksDB does not say how long a row is before it reads it."""
+
+    def note_lengths(self, starts: np.ndarray) -> None:
+        self.longest_words = int(np.diff(starts).max(initial=self.longest_words))
+
+    def in_reads(self, names: np.ndarray) -> Iterator[np.ndarray]:
+        step = max(1, _READ_WORDS // max(64, self.longest_words))
+        return (names[start : start + step] for start in range(0, len(names), step))
 
 
 class _Unwritten(NamedTuple):
@@ -47,11 +60,13 @@ class Cache:
     replay from the oldest unwritten record ends in the same cache: a patch only applies to the row it was made for.
     """
 
-    def __init__(self, disk: Disk, budget_bytes: int) -> None:
-        self._disk, self._budget_bytes = disk, budget_bytes
+    def __init__(self, disk: Disk, budget_bytes: int, check: Callable[[int, Rows], None]) -> None:
+        """`check` raises `CorruptData` for a generation's rows that no kernel may see."""
+        self._disk, self._budget_bytes, self._check = disk, budget_bytes, check
         self._lock = FairLock()
         self._generations: dict[int, _Generation] = {}
         self._unwritten: deque[_Unwritten] = deque()
+        self._loaded_words = 0  # since the last eviction
         self.memory_answers = self.disk_answers = 0
 
     @property
@@ -69,8 +84,10 @@ class Cache:
             if is_retired(generation):
                 retired.add(generation)
                 continue
+            self._check_stored(generation, rows)
             with self._lock:
                 held = self._held(generation)
+                held.note_lengths(rows.starts)
                 held.rows += rows.size
                 held.spilled |= self.nbytes + rows.words.nbytes > _EVICT_FROM * self._budget_bytes
                 if not held.spilled:
@@ -78,32 +95,42 @@ class Cache:
         for generation in retired:
             self._disk.drop(generation)
 
-    def answer(self, query: CompiledQuery, seeds: Seeds, disjoint: bool) -> Answer:
+    def answer(
+        self, query: CompiledQuery, seeds: Seeds, disjoint: bool, room_bytes: int = ANY_BYTES
+    ) -> Answer:
         with self._lock:
             held = self._held(query.generation.id)
             if not held.spilled:
                 self.memory_answers += 1
-                return query.answer(held.table.store, seeds, disjoint)
-            _, loaded_words = self._reach(query, held, seeds.keys)
-            answer = query.answer(held.table.store, seeds, disjoint)
-            self._evict(loaded_words)
-            return answer
+                return query.answer(held.table.store, seeds, disjoint, False, room_bytes)
+            try:
+                store, _ = self._reach(query, held, seeds.keys, cut=True)
+                return query.answer(store, seeds, disjoint, False, room_bytes)
+            finally:
+                self._evict()
 
-    def rows_for(self, query: CompiledQuery, keys: np.ndarray) -> np.ndarray:
-        """The rows that these seeds reach, for whoever puts an answer together from several shards."""
+    def rows_for(self, query: CompiledQuery, keys: np.ndarray, cut: bool = False) -> np.ndarray:
+        """The rows that these seeds reach, for whoever puts an answer together from several shards.
+
+        With `cut`, a row has only the entries that a hop reads, so it may come again at another length.
+        """
         with self._lock:
-            held = self._held(query.generation.id)
-            lookups, loaded_words = self._reach(query, held, keys)
-            rows = copied_rows(held.table.store, lookups)
-            self._evict(loaded_words)
-            return rows
+            try:
+                store, lookups = self._reach(query, self._held(query.generation.id), keys, cut)
+                if not cut:
+                    lookups[:, LOOKUP_ENTRIES] = WHOLE
+                return checked_copy(store, lookups)
+            finally:
+                self._evict()
 
     def apply(self, generation: int, rows: Rows, shards: int, offset: int, now_s: float) -> int:
         """Gives the number of patches that did not fit."""
-        misfits = 0
-        for part in rows.split(_APPLY_WORDS, whole_starts(*rows)):
+        misfits, held, counted = 0, self._held(generation), whole_starts(*rows)
+        held.note_lengths(counted)
+        if held.spilled:  # a short row, such as an eviction, may replace a long one that is read first
+            counted += np.arange(len(counted)) * (held.longest_words * _APPLY_WORDS // _READ_WORDS)
+        for part in rows.split(_APPLY_WORDS, counted):
             with self._lock:
-                held = self._held(generation)
                 if held.spilled:  # patches need the old rows, and an exact count needs to know which exist
                     self._fetch(generation, held, np.stack([part.headers >> 24 & 0xFF, part.keys], axis=1), 0)
                 whole = Rows(*whole_rows(held.table.store, *part))
@@ -168,30 +195,64 @@ class Cache:
             held.table.tidy(len(rows.words), briefly=True)
         return result
 
-    def _reach(self, query: CompiledQuery, held: _Generation, keys: np.ndarray) -> tuple[np.ndarray, int]:
-        """Loads the rows that the seeds reach, a hop at a time. Gives the lookups, and the words loaded."""
-        total = 0
+    def _reach(
+        self, query: CompiledQuery, held: _Generation, keys: np.ndarray, cut: bool
+    ) -> tuple[Store, np.ndarray]:
+        """Loads the rows that the seeds reach, a hop at a time. Gives a store that has them, and the lookups."""
         while True:
-            lookups = lookups_of(held.table.store, query.route, keys, False)
-            missed = lookups[lookups[:, LOOKUP_RESULT] < 0, :LOOKUP_RESULT]
-            loaded = self._fetch(query.generation.id, held, missed, USED) if held.spilled else 0
-            if not loaded:
-                self.disk_answers += total > 0
-                self.memory_answers += total == 0
-                return lookups, total
-            total += loaded
+            lookups, before = checked_lookups(held.table.store, query.route, keys), self._loaded_words
+            if held.spilled:
+                for names in held.in_reads(lookups[lookups[:, LOOKUP_RESULT] < 0, :LOOKUP_RESULT]):
+                    self._fetch(query.generation.id, held, names, USED)
+                    if self._loaded_words > _READ_WORDS:
+                        self.disk_answers += 1
+                        store = self._excerpt(query, held, keys, cut).store
+                        return store, checked_lookups(store, query.route, keys)
+            if self._loaded_words == before:
+                self.disk_answers += before > 0
+                self.memory_answers += before == 0
+                return held.table.store, lookups
 
-    def _fetch(self, generation: int, held: _Generation, names: np.ndarray, flags: int) -> int:
+    def _excerpt(self, query: CompiledQuery, held: _Generation, keys: np.ndarray, cut: bool) -> Excerpt:
+        """For more rows than may be loaded at once: they pass through the arrays, which keep to their budget."""
+        excerpt, done, read_bytes = Excerpt(), 0, 0
+        for hops in range(len(query.route.hops) + 1):
+            route = query.route._replace(hops=query.route.hops[:hops])
+            for of_vertices in (False, True):  # the hop's samples say which vertices it reaches
+                lookups = checked_lookups(excerpt.store, route, keys)[done:]
+                for wanted in held.in_reads(lookups[(lookups[:, LOOKUP_ENTRIES] == WHOLE) == of_vertices]):
+                    names = np.ascontiguousarray(wanted[:, :LOOKUP_RESULT])
+                    self._fetch(query.generation.id, held, names, 0)
+                    found = located(held.table.store, names)
+                    found[:, LOOKUP_ENTRIES] = wanted[:, LOOKUP_ENTRIES] if cut else WHOLE
+                    excerpt.add(Rows.of(copied_rows(held.table.store, found)))
+                    if (read_bytes := read_bytes + 8 * self._loaded_words) > limits.MAX_DISK_READ_BYTES:
+                        raise TooLarge(
+                            f"the answer would read more than {limits.MAX_DISK_READ_BYTES >> 30} GiB from disk; "
+                            "ask for fewer seeds at a time, or raise --cache-mb"
+                        )
+                    self._evict()
+            done += len(lookups)
+        return excerpt
+
+    def _fetch(self, generation: int, held: _Generation, names: np.ndarray, flags: int) -> None:
         names = np.ascontiguousarray(names)
         absent = names[located(held.table.store, names)[:, LOOKUP_RESULT] < 0]
-        if not len(absent):
-            return 0
-        rows = self._disk.read(generation, absent)
-        self._put(held, rows, flags)
-        return len(rows.words)
+        if len(absent):
+            rows = self._disk.read(generation, absent)
+            self._check_stored(generation, rows)
+            self._put(held, rows, flags)
+            self._loaded_words += len(rows.words)
 
-    def _evict(self, words_added: int) -> None:
+    def _check_stored(self, generation: int, rows: Rows) -> None:
+        try:
+            self._check(generation, rows)
+        except CorruptData as error:
+            raise self._disk.damaged(str(error)) from None
+
+    def _evict(self, words_put: int = 0) -> None:
         """Drops rows that are on disk and were not read lately: gradually near the budget, at once past it."""
+        words_added, self._loaded_words = max(words_put, self._loaded_words), 0
         if self.nbytes <= _EVICT_FROM * self._budget_bytes:
             for held in self._generations.values():
                 if held.spilled:

@@ -3,6 +3,7 @@
 A row's key is its generation (4 bytes, big-endian), its table (1) and its key (8). Its value is the row.
 """
 
+import re
 import shutil
 import threading
 from collections.abc import Iterator
@@ -13,17 +14,20 @@ from typing import Any
 
 import msgspec
 import numpy as np
-from rocksdict import BlockBasedOptions, Cache, DBCompressionType, Options, Rdict, WriteBatch
+from rocksdict import BlockBasedOptions, Cache, DBCompressionType, DBRecoveryMode, Options, Rdict, WriteBatch
 
 from helios.errors import HeliosError, NewerFormat, Unavailable
 from helios.kernels.rows import BODY, GONE
 from helios.tables.rows import Rows
+from serving_worker.disk_files import hidden_damage
 
 FORMAT_VERSION = 1
 
 _FORMAT_KEY, _BOOKMARK_KEY = b"\xffformat", b"\xffbookmark"
 _ROW_KEY = np.dtype([("generation", ">u4"), ("table", "u1"), ("key", "<i8")])
-_ROWS_AT_ONCE = 16_384
+_SCAN_BYTES = 2 << 20
+# How RocksDB's errors begin when what is stored is at fault, and not the disk.
+_DAMAGE = re.compile(r"Corruption|Invalid argument|Not implemented|NotFound|IO error: No such file")
 
 
 class Bookmark(msgspec.Struct):
@@ -48,10 +52,17 @@ class Disk:
         if self._damage:
             raise DamagedCache(self._damage)
 
+    def damaged(self, reason: str) -> "DamagedCache":
+        self._damage = f"the cache in {self._folder} is damaged: {reason}"
+        return DamagedCache(self._damage)
+
     def bookmark(self) -> Bookmark | None:
         with self._db() as db:
             saved = db.get(_BOOKMARK_KEY)
-        return msgspec.json.decode(saved, type=Bookmark) if saved else None
+        try:
+            return None if saved is None else msgspec.json.decode(saved, type=Bookmark)
+        except (msgspec.DecodeError, ValueError) as error:
+            raise self.damaged(f"its bookmark cannot be read: {error}") from None
 
     def save_bookmark(self, bookmark: Bookmark) -> None:
         # RocksDB's log keeps writes in order, so a crash can lose a bookmark but never the rows before it.
@@ -77,24 +88,23 @@ class Disk:
         with self._db() as db:
             values = db.get(_row_keys(generation, names))
         assert isinstance(values, list)
-        absent = names[np.array([value is None for value in values], bool)]
+        is_absent = np.array([value is None for value in values], bool)
+        absent = names[is_absent]
         gone = np.stack([absent[:, 1], BODY | GONE | absent[:, 0] << 24], axis=1)
-        return _rows([*filter(None, values), gone.tobytes()])
+        return self._rows(
+            [*filter(None, values), gone.tobytes()], np.concatenate([names[~is_absent], absent])
+        )
 
     def scan(self) -> Iterator[tuple[int, Rows]]:
         """Every row, in runs of one generation."""
-        values: list[bytes] = []
-        prefix = b""
-        with self._db() as db:
-            for key, value in db.items():
-                assert isinstance(key, bytes)
-                if values and (len(values) == _ROWS_AT_ONCE or key[:4] != prefix):
-                    yield int.from_bytes(prefix, "big"), _rows(values)
-                    values = []
-                if key[0] == 0xFF:  # the format key always follows the last row
-                    return
-                prefix = key[:4]
-                values.append(value)
+        start: bytes | None = b""
+        while start is not None:
+            with self._db() as db:
+                keys, values, start = self._run_from(db, start)
+            if keys:
+                stored = np.frombuffer(b"".join(keys), _ROW_KEY)
+                names = np.stack([stored["table"], stored["key"]], axis=1)
+                yield int(stored["generation"][0]), self._rows(values, names)
 
     def drop(self, generation: int) -> None:
         with self._db() as db:
@@ -117,6 +127,39 @@ class Disk:
             if opened is not None:
                 opened.close()
 
+    def _run_from(self, db: Rdict, start: bytes) -> tuple[list[bytes], list[bytes], bytes | None]:
+        """Keys and values of one generation, and the key that follows them if that is a row's."""
+        keys: list[bytes] = []
+        values: list[bytes] = []
+        size, prefix = 0, None
+        for key, value in db.items(from_key=start):
+            assert isinstance(key, bytes)
+            if len(key) != _ROW_KEY.itemsize:
+                if key in (_BOOKMARK_KEY, _FORMAT_KEY):
+                    return keys, values, None
+                raise self.damaged(f"{key[:20]!r} is no row's key")
+            if key[:4] != prefix or size > _SCAN_BYTES:
+                if keys:
+                    return keys, values, key
+                prefix = key[:4]
+            keys.append(key)
+            values.append(value)
+            size += len(value)
+        # The format key follows the last row, but `items` ends without a word at a block that it cannot read.
+        raise self.damaged(_why_iteration_ends(db, keys[-1] if keys else start))
+
+    def _rows(self, values: list[bytes], names: np.ndarray) -> Rows:
+        data = bytearray().join(values)
+        rows = Rows.of(np.frombuffer(data, np.int64, len(data) // 8))
+        if (
+            8 * rows.starts[-1] != len(data)
+            or rows.size != len(names)
+            or (rows.keys != names[:, 1]).any()
+            or (rows.headers >> 24 & 0xFF != names[:, 0]).any()
+        ):
+            raise self.damaged("a value is not the row that its key names")
+        return rows
+
     @contextmanager
     def _db(self) -> Iterator[Rdict]:
         with self._lock:
@@ -128,14 +171,21 @@ class Disk:
                 raise
             except Exception as error:  # rocksdict raises nothing more specific
                 self.close()
-                message = f"the cache in {self._folder} failed: {error}"
-                if "Corruption" in message or "No such file" in message:
-                    self._damage = message
-                    raise DamagedCache(message) from None
-                raise DiskFailure(message) from None
+                if _DAMAGE.match(str(error)):
+                    raise self.damaged(str(error)) from None
+                raise DiskFailure(f"the cache in {self._folder} failed: {error}") from None
 
     def _open(self) -> Rdict:
+        if damage := hidden_damage(self._folder):
+            raise self.damaged(damage)
+        for path in self._folder.glob(
+            "OPTIONS-*"
+        ):  # they have no checksum, and rocksdict prefers them to ours
+            path.unlink()
         options = Options(raw_mode=True)
+        options.set_wal_recovery_mode(
+            DBRecoveryMode.point_in_time()
+        )  # it keeps no write after one that is lost
         options.create_if_missing(True)
         options.set_compression_type(DBCompressionType.none())
         options.set_write_buffer_size(32 << 20)
@@ -145,12 +195,18 @@ class Disk:
         table.set_block_cache(Cache(8 << 20))
         options.set_block_based_table_factory(table)
         db = Rdict(str(self._folder), options)
-        found = db.get(_FORMAT_KEY)
-        if found is None:
-            db[_FORMAT_KEY] = b"%d" % FORMAT_VERSION
-        elif int(found) > FORMAT_VERSION:
-            db.close()
-            raise NewerFormat(f"the cache in {self._folder}", int(found), FORMAT_VERSION)
+        try:
+            found = db.get(_FORMAT_KEY)
+            if found is None:
+                db[_FORMAT_KEY] = b"%d" % FORMAT_VERSION
+            elif not (found.isdigit() and len(found) < 10):
+                raise self.damaged(f"its format is given as {found[:20]!r}")
+            elif int(found) > FORMAT_VERSION:
+                raise NewerFormat(f"the cache in {self._folder}", int(found), FORMAT_VERSION)
+        except Exception:
+            with suppress(Exception):  # the traceback would keep it open, and its folder locked
+                db.close()
+            raise
         return db
 
 
@@ -168,5 +224,14 @@ def _row_keys(generation: int, names: np.ndarray) -> list[Any]:
     return keys.view(f"V{_ROW_KEY.itemsize}").tolist()
 
 
-def _rows(values: list[bytes]) -> Rows:
-    return Rows.of(np.frombuffer(bytearray().join(values), np.int64))
+def _why_iteration_ends(db: Rdict, key: bytes) -> str:
+    """Nothing is raised from here: a traceback would keep the iterator, and that keeps the database open."""
+    iterator = db.iter()
+    iterator.seek(key)
+    if iterator.valid():
+        iterator.next()
+    try:
+        iterator.status()
+    except Exception as error:
+        return str(error)
+    return "its rows end too early"

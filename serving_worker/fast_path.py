@@ -95,7 +95,7 @@ class FastPath:
         if content_type is _JSON or string_ids:
             body = (to_json if content_type is _JSON else to_msgpack)(from_msgpack(body), string_ids)
         self._latency.observe(time.perf_counter() - started_s)
-        return content_type, body
+        return content_type, bytes(body)
 
     async def _rows(self, scope: Scope, receive: Receive) -> bytes:
         keys = await read_body(Request(scope, receive))

@@ -56,13 +56,15 @@ class OutOfStep(Exception):
 
 
 def checked_rows(words: np.ndarray, generation: Generation, with_patches: bool = False) -> Rows:
+    if words.dtype == np.int64 and words.ndim == 1 and _fit(rows := Rows.of(words), generation, with_patches):
+        return rows
+    raise CorruptData("a run of rows does not fit its query")
+
+
+def _fit(rows: Rows, generation: Generation, with_patches: bool) -> bool:
     plan = generation.plan
     tables = len(plan.reservoirs) + len(plan.vertex_tables)
-    if words.dtype == np.int64 and words.ndim == 1:
-        rows = Rows.of(words)
-        if rows_are_sound(*rows, len(plan.reservoirs), tables, limits.MAX_ID_BYTES // 8, with_patches):
-            return rows
-    raise CorruptData("a run of rows does not fit its query")
+    return rows_are_sound(*rows, len(plan.reservoirs), tables, limits.MAX_ID_BYTES // 8, with_patches)
 
 
 class Follower:
@@ -79,7 +81,7 @@ class Follower:
         now_s: Callable[[], float],
         new_request_id: Callable[[], str],
     ) -> None:
-        self.shard, self.catalog, self.cache = shard, catalog, Cache(disk, budget_bytes)
+        self.shard, self.catalog, self.cache = shard, catalog, Cache(disk, budget_bytes, self._check_stored)
         self.queries: dict[str, CompiledQuery] = {}
         self.feeds: dict[int, Feed] = {}
         self.generations: dict[int, CompiledQuery] = {}
@@ -123,7 +125,8 @@ class Follower:
 
     def finish(self) -> None:
         """Writes everything out, so that the next start has nothing to replay."""
-        with suppress(DiskFailure):
+        with suppress(DiskFailure, DamagedCache):
+            self._disk.raise_any_damage()
             while self.cache.flush(float("inf")):
                 pass
             if self._followed:
@@ -172,6 +175,13 @@ class Follower:
         else:
             self.cache.wipe()
         self._loaded, self._must_wipe = True, False
+
+    def _check_stored(self, id: int, rows: Rows) -> None:
+        catalog = self.catalog
+        if catalog.is_retired(id):
+            raise Unavailable("the query has just been replaced")
+        if not (generation := catalog.generation(id)) or not _fit(rows, generation, with_patches=False):
+            raise CorruptData(f"its rows of generation {id} fit no query")
 
     def _write_behind(self) -> bool:
         """Says whether there is more to write. While the disk refuses, the cache goes on in memory."""

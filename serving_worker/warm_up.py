@@ -4,15 +4,17 @@ import numpy as np
 
 from helios.cluster import changes
 from helios.cluster.catalog import Catalog
-from helios.kernels.cache import cache_rows, copied_rows, located, lookups_of, mark_clean
+from helios.kernels.cache import cache_rows, located, mark_clean
 from helios.kernels.compiler import compiling
 from helios.kernels.patches import whole_rows, whole_starts
+from helios.kernels.reply import texts_end
 from helios.kernels.rows import BODY
 from helios.schema.graph_file import parse_graph_file
 from helios.tables.rows import RowTable
 from helios.updates.build import edge_batch
 from helios.updates.placement import place
 from serving_worker.answers import CompiledQuery, Seeds
+from serving_worker.excerpt import Excerpt, checked_copy, checked_lookups
 from serving_worker.follower import checked_rows
 
 _GRAPH = """
@@ -37,8 +39,10 @@ def warm_up() -> None:
         whole_rows(table.store, *rows)
         _, names = cache_rows(table.store, rows.words, rows.starts, 0)
         query.answer(table.store, seeds, False)
-        lookups_of(table.store, query.route, seeds.keys, False)
-        copied_rows(table.store, located(table.store, names))
+        texts_end(np.frombuffer(b"", np.uint8), 0, 0)
+        checked_lookups(table.store, query.route, seeds.keys)
+        checked_copy(table.store, located(table.store, names))
+        Excerpt().add(rows)
         mark_clean(table.store, names)
         table.put(rows)
         table.reserve(100, 0)

@@ -5,7 +5,7 @@ A row's name is a pair of words: its table and its key.
 
 import numpy as np
 
-from helios.kernels.compiler import brief_kernel, kernel
+from helios.kernels.compiler import brief_kernel, kernel, routine
 from helios.kernels.memory import copy_words
 from helios.kernels.patches import STEPS, WHOLE_LENGTH
 from helios.kernels.priority import ID
@@ -17,6 +17,7 @@ from helios.kernels.rows import (
     USED,
     Store,
     claim,
+    entries_of,
     find,
     length_of,
     prefetch_row,
@@ -26,7 +27,18 @@ from helios.kernels.rows import (
     table_of,
     text_of,
 )
-from helios.kernels.walk import KNOWN_EMPTY, LOOKUP_KEY, LOOKUP_RESULT, LOOKUP_TABLE, LOOKUPS, Route, walk
+from helios.kernels.walk import (
+    KNOWN_EMPTY,
+    LOOKUP_ENTRIES,
+    LOOKUP_KEY,
+    LOOKUP_RESULT,
+    LOOKUP_TABLE,
+    LOOKUPS,
+    OVERFLOWED,
+    WHOLE,
+    Route,
+    walk,
+)
 
 
 @kernel
@@ -75,37 +87,71 @@ def cache_rows(store: Store, rows: np.ndarray, starts: np.ndarray, flags: int) -
     return growth, dirtied[:count]
 
 
+@routine
+def _copied_length(store: Store, lookups: np.ndarray, lookup: int) -> int:
+    position, entries = lookups[lookup, LOOKUP_RESULT], lookups[lookup, LOOKUP_ENTRIES]
+    if position < 0:
+        return BODY if position == KNOWN_EMPTY else 0
+    header = store.arena[position + 1]
+    return (
+        length_of(header) if entries == WHOLE else min(length_of(header), BODY + entries * stride_of(header))
+    )
+
+
+@brief_kernel
+def copied_words(store: Store, lookups: np.ndarray) -> int:
+    """The length of what `copied_rows` gives."""
+    words = 0
+    for lookup in range(len(lookups)):
+        words += _copied_length(store, lookups, lookup)
+    return words
+
+
 @brief_kernel
 def copied_rows(store: Store, lookups: np.ndarray) -> np.ndarray:
-    """The looked-up rows as a run. One known to be empty is spelled out, and one on its way is left out."""
-    room = 0
-    for position in lookups[:, LOOKUP_RESULT]:
-        room += length_of(store.arena[position + 1]) if position >= 0 else BODY
-    rows, end = np.empty(room, np.int64), 0
+    """The looked-up rows as a run, each cut to the entries that were wanted.
+
+    One known to be empty is spelled out, and one on its way is left out.
+    """
+    rows, end = np.empty(copied_words(store, lookups), np.int64), 0
     for lookup in range(len(lookups)):
-        position = lookups[lookup, LOOKUP_RESULT]
+        position, length = lookups[lookup, LOOKUP_RESULT], _copied_length(store, lookups, lookup)
         if position >= 0:
-            copy_words(rows, end, store.arena, position, length_of(store.arena[position + 1]))
-            rows[end + 1] &= ~(DIRTY | USED)
+            copy_words(rows, end, store.arena, position, length)
+            rows[end + 1] = (rows[end + 1] & ~(DIRTY | USED)) - length_of(rows[end + 1]) + length
         elif position == KNOWN_EMPTY:
             rows[end], rows[end + 1] = lookups[lookup, LOOKUP_KEY], BODY | lookups[lookup, LOOKUP_TABLE] << 24
-        else:
-            continue
-        end += length_of(rows[end + 1])
-    return rows[:end]
+        end += length
+    return rows
+
+
+@routine
+def _extent(header: int) -> int:
+    """A vertex row with no features has no stride."""
+    return entries_of(header) if stride_of(header) else length_of(header) - BODY
 
 
 @brief_kernel
-def lookups_of(store: Store, route: Route, seeds: np.ndarray, disjoint: bool) -> np.ndarray:
-    """Every row that an answer for these seeds reads: its name, and what was found."""
-    reached = walk(store, route, seeds, disjoint)
-    return reached.lookups[: reached.counts[LOOKUPS]]
+def put_longest(store: Store, rows: np.ndarray, starts: np.ndarray) -> None:
+    """For rows that were cut: of two with one name, the one with more entries stays."""
+    for start in starts[:-1]:
+        key, header = rows[start], rows[start + 1]
+        old = find(store, table_of(header), key)
+        if old < 0 or _extent(header) > _extent(store.arena[old + 1]):
+            copy_words(store.arena, claim(store, key, header), rows, start, length_of(header))
+
+
+@brief_kernel
+def lookups_of(store: Store, route: Route, seeds: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Every row that an answer for these seeds reads, and whether they are too many to list."""
+    reached = walk(store, route, seeds, False, True)
+    return reached.lookups[: reached.counts[LOOKUPS]], reached.counts[OVERFLOWED] != 0
 
 
 @brief_kernel
 def located(store: Store, names: np.ndarray) -> np.ndarray:
-    """Lookups of these names, whose result is the position or -1."""
-    lookups = np.empty((len(names), LOOKUP_RESULT + 1), np.int64)
+    """Lookups of these whole rows, whose result is the position or -1."""
+    lookups = np.full((len(names), LOOKUP_ENTRIES + 1), WHOLE, np.int64)
     for row in range(len(names)):
         lookups[row, LOOKUP_TABLE], lookups[row, LOOKUP_KEY] = names[row, 0], names[row, 1]
         lookups[row, LOOKUP_RESULT] = find(store, names[row, 0], names[row, 1])

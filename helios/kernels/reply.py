@@ -42,6 +42,7 @@ LITERAL_START, LITERAL_BYTES, OPERATION, SUBJECT, OFFSET, WIDTH = range(6)
 ) = range(13)
 
 _UINT32, _BIN32, _ARRAY32, _STR16 = 0xCE, 0xC6, 0xDD, 0xDA
+_GUESSED_BYTES = 1 << 20  # up to here, room for the longest IDs costs less than measuring them
 
 
 class Template(NamedTuple):
@@ -147,20 +148,55 @@ def _rows_in(reached: Reached, step: np.ndarray) -> int:
     return reached.type_counts[step[SUBJECT]] if step[OPERATION] >= VERTEX_COUNT else len(reached.seed_index)
 
 
+@routine
+def _text_bytes(arena: np.ndarray, reached: Reached, step: np.ndarray, seed_texts: np.ndarray) -> int:
+    total, subject, vertices = 3 * _rows_in(reached, step), step[SUBJECT], reached.vertices
+    if step[OPERATION] == EDGE_TEXT:
+        for edge in range(reached.hop_ends[subject], reached.hop_ends[subject + 1]):
+            total += text_length(arena, reached.edges[edge, ENTRY] + ID, text_of(reached.edges[edge, HEADER]))
+        return total
+    for vertex in range(reached.counts[VERTICES]):
+        if vertices[vertex, TYPE] != subject or vertices[vertex, NUMBER] < 0:
+            continue
+        if vertex < reached.counts[SEEDS]:
+            words = len(seed_texts) // len(reached.seed_index)
+            total += text_length(seed_texts, reached.seed_of[vertex] * words, words)
+        else:
+            row = vertices[vertex, ROW]
+            total += text_length(arena, row + BODY, text_of(arena[row + 1]))
+    return total
+
+
 @brief_kernel
 def reply(
-    store: Store, route: Route, template: Template, seeds: np.ndarray, seed_texts: np.ndarray, disjoint: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The answer's bytes, or none if it is past a limit, and `pending` for each batch."""
-    reached, steps = walk(store, route, seeds, disjoint), template.instructions
-    room = texts = 0
+    store: Store,
+    route: Route,
+    template: Template,
+    seeds: np.ndarray,
+    seed_texts: np.ndarray,
+    disjoint: bool,
+    room_bytes: int,
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The answer's bytes, `pending` for each batch, and the answer's size.
+
+    There are no bytes if the size is above `room_bytes`, or if the answer is past a limit: then the size is -1.
+    """
+    reached, steps = walk(store, route, seeds, disjoint, False), template.instructions
+    if reached.counts[OVERFLOWED]:
+        return np.empty(0, np.uint8), reached.pending, -1
+    room = -5  # each step but the last has a marker and a number
     for index in range(len(steps)):
-        size = steps[index, LITERAL_BYTES] + 5 + _rows_in(reached, steps[index]) * steps[index, WIDTH]
-        room += size
-        if steps[index, OPERATION] == VERTEX_TEXT or steps[index, OPERATION] == EDGE_TEXT:
-            texts += size  # room for the longest IDs, most of which is never touched
-    if reached.counts[OVERFLOWED] or room - texts > template.byte_limit:
-        return np.empty(0, np.uint8), reached.pending
+        room += steps[index, LITERAL_BYTES] + 5 + _rows_in(reached, steps[index]) * steps[index, WIDTH]
+    if room > min(_GUESSED_BYTES, room_bytes, template.byte_limit):
+        for index in range(len(steps)):
+            step = steps[index]
+            if step[OPERATION] == VERTEX_TEXT or step[OPERATION] == EDGE_TEXT:
+                room += (
+                    _text_bytes(store.arena, reached, step, seed_texts)
+                    - _rows_in(reached, step) * step[WIDTH]
+                )
+        if room > min(room_bytes, template.byte_limit):
+            return np.empty(0, np.uint8), reached.pending, -1 if room > template.byte_limit else room
     out, at = np.empty(room, np.uint8), 0
     for index in range(len(steps)):
         step = steps[index]
@@ -182,4 +218,12 @@ def reply(
             at = _write_edges(out, at, store.arena, reached, step)
         elif operation > VERTEX_COUNT:
             at = _write_vertices(out, at, store.arena, reached, step, seed_texts)
-    return out[:at], reached.pending
+    return out[:at], reached.pending, at
+
+
+@brief_kernel
+def texts_end(packed: np.ndarray, start: int, count: int) -> int:
+    """Where `count` IDs of an answer's array of texts end, given where the first of them starts."""
+    for _ in range(count):
+        start += 3 + 256 * packed[start + 1] + packed[start + 2]
+    return start

@@ -29,7 +29,9 @@ VERTEX_TABLE, HAS_TEXT = range(2)
 # The columns of `Reached.vertices`, `Reached.edges` and `Reached.lookups`.
 KEY, TYPE, BATCH, ROW, NUMBER, _LEVELS, _MISSED = range(7)
 CENTER, NEIGHBOR, ENTRY, HEADER = range(4)
-LOOKUP_TABLE, LOOKUP_KEY, LOOKUP_RESULT = range(3)
+LOOKUP_TABLE, LOOKUP_KEY, LOOKUP_RESULT, LOOKUP_ENTRIES = range(4)
+
+WHOLE = 0  # in LOOKUP_ENTRIES, where a hop's lookup has its fan-out
 
 # What a lookup found, where it is not a row's position.
 KNOWN_EMPTY, ON_ITS_WAY = -1, -2
@@ -47,6 +49,7 @@ class Route(NamedTuple):
     max_edges: int
     """The most that one seed can reach."""
     edge_limit: int
+    """It counts edges that are left out while an ID's text is on its way, too."""
 
 
 class Reached(NamedTuple):
@@ -61,16 +64,17 @@ class Reached(NamedTuple):
     """For each seed vertex, the request's seed that it came from."""
     pending: np.ndarray
     lookups: np.ndarray
+    """Empty unless they were asked for."""
     counts: np.ndarray
     seen: np.ndarray
 
 
-# The items of `Reached.counts`. The first SEEDS vertices are the seeds.
-SEEDS, VERTICES, LOOKUPS, OVERFLOWED = range(4)
+# The items of `Reached.counts`. The first SEEDS vertices are the seeds. Nothing is whole once OVERFLOWED is set.
+SEEDS, VERTICES, FOLLOWED, LOOKUPS, OVERFLOWED = range(5)
 
 
 @routine
-def _look_up(store: Store, route: Route, reached: Reached, vertex: int, table: int) -> int:
+def _look_up(store: Store, route: Route, reached: Reached, vertex: int, table: int, entries: int) -> int:
     key = reached.vertices[vertex, KEY]
     position = find(store, table, key)
     if position >= 0 and not store.arena[position + 1] & USED:
@@ -78,10 +82,11 @@ def _look_up(store: Store, route: Route, reached: Reached, vertex: int, table: i
     if position < 0 or store.arena[position + 1] & GONE:
         own = route.seed_tables >> table & 1 and place(key, SHARD_STREAM, route.shards) == route.shard
         position = KNOWN_EMPTY if own else ON_ITS_WAY
-    lookup = reached.counts[LOOKUPS]
-    reached.counts[LOOKUPS] += 1
-    reached.lookups[lookup, LOOKUP_TABLE], reached.lookups[lookup, LOOKUP_KEY] = table, key
-    reached.lookups[lookup, LOOKUP_RESULT] = position
+    if len(reached.lookups):
+        lookup = reached.counts[LOOKUPS]
+        reached.counts[LOOKUPS] += 1
+        reached.lookups[lookup, LOOKUP_TABLE], reached.lookups[lookup, LOOKUP_KEY] = table, key
+        reached.lookups[lookup, LOOKUP_RESULT], reached.lookups[lookup, LOOKUP_ENTRIES] = position, entries
     if position == ON_ITS_WAY:
         _miss(reached, vertex, table)
     return position
@@ -116,7 +121,7 @@ def _visit(
     vertices[vertex, KEY], vertices[vertex, TYPE], vertices[vertex, BATCH] = key, kind, batch
     vertices[vertex, _LEVELS] = vertices[vertex, _MISSED] = 0
     table = route.types[kind, VERTEX_TABLE]
-    row = _look_up(store, route, reached, vertex, table) if table >= 0 else KNOWN_EMPTY
+    row = _look_up(store, route, reached, vertex, table, WHOLE) if table >= 0 else KNOWN_EMPTY
     vertices[vertex, ROW] = row
     if route.types[kind, HAS_TEXT] and not is_seed and (row < 0 or not text_of(store.arena[row + 1])):
         _miss(reached, vertex, table)
@@ -138,10 +143,12 @@ def _collect_edges(store: Store, route: Route, reached: Reached, hop: int, cente
         position = likely_position(store, table, reached.vertices[center, KEY])
         prefetch_words(store.arena, position, BODY + ID * route.hops[hop, FANOUT])
     for center in centers:
-        row = _look_up(store, route, reached, center, table)
+        row = _look_up(store, route, reached, center, table, route.hops[hop, FANOUT])
         header = store.arena[row + 1] if row >= 0 else BODY
         count = min(route.hops[hop, FANOUT], entries_of(header))
-        if end + count > len(reached.edges):
+        # Not `end`: an edge that was left out gave its place back, but its neighbor is still listed.
+        reached.counts[FOLLOWED] += count
+        if reached.counts[FOLLOWED] > len(reached.edges):
             reached.counts[OVERFLOWED] = 1
             break
         for index in range(count):
@@ -160,10 +167,25 @@ def _collect_edges(store: Store, route: Route, reached: Reached, hop: int, cente
     return end
 
 
+@routine
+def _most_lookups(route: Route, seeds: int, room: int) -> int:
+    """One for each vertex, and one for each center of each hop."""
+    total = room
+    for hop in range(len(route.hops)):
+        centers, level = seeds, route.hops[hop, CENTER_LEVEL]
+        while level:
+            centers = min(room, centers * route.hops[level - 1, FANOUT])
+            level = route.hops[level - 1, CENTER_LEVEL]
+        total += centers
+    return total
+
+
 @brief_kernel
-def walk(store: Store, route: Route, seeds: np.ndarray, disjoint: bool) -> Reached:
+def walk(store: Store, route: Route, seeds: np.ndarray, disjoint: bool, with_lookups: bool) -> Reached:
+    """Every vertex is a seed or the end of a followed edge, so the limit on those edges bounds each array."""
     max_edges, hops = min(len(seeds) * route.max_edges, route.edge_limit), len(route.hops)
     room = len(seeds) + max_edges
+    max_lookups = _most_lookups(route, len(seeds), room) if with_lookups else 0
     reached = Reached(
         np.empty((room, _MISSED + 1), np.int64),
         np.zeros(len(route.types), np.int64),
@@ -172,7 +194,7 @@ def walk(store: Store, route: Route, seeds: np.ndarray, disjoint: bool) -> Reach
         np.empty(len(seeds), np.int64),
         np.empty(len(seeds), np.int64),
         np.zeros(len(seeds) if disjoint else 1, np.int64),
-        np.empty((room * (hops + 1), LOOKUP_RESULT + 1), np.int64),
+        np.empty((max_lookups, LOOKUP_ENTRIES + 1), np.int64),
         np.zeros(OVERFLOWED + 1, np.int64),
         np.zeros(table_size(room), np.int32),
     )
@@ -186,6 +208,8 @@ def walk(store: Store, route: Route, seeds: np.ndarray, disjoint: bool) -> Reach
     for hop in range(hops):
         level, kept = route.hops[hop, CENTER_LEVEL], reached.hop_ends[hop]
         end = _collect_edges(store, route, reached, hop, levels[level_ends[level] : level_ends[level + 1]])
+        if reached.counts[OVERFLOWED]:
+            break
         for edge in range(kept, end):
             center, entry = edges[edge, CENTER], edges[edge, ENTRY]
             kind, batch = route.hops[hop, NEIGHBOR_TYPE], vertices[center, BATCH]
