@@ -86,4 +86,4 @@ def _tokens(query: str) -> Iterator[Token]:
         if kind != "space":
             yield Token(value if kind == "mark" else kind, value[1:-1] if kind == "text" else value, position)
         position = match.end()
-    yield Token("end", "", position)
+    yield Token("end", "", len(query.rstrip()))

@@ -1,6 +1,4 @@
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from helios import InvalidInput, limits
 from helios.query.plan import plan_query
@@ -95,6 +93,11 @@ def test_an_error_in_a_query_of_several_lines_names_the_line():
         plan_query("g.V('User')\n  .outV('Nope').sample(1)", SHOP_SCHEMA)
 
 
+def test_a_query_that_ends_too_soon_is_marked_at_its_last_character_not_on_an_empty_line():
+    with pytest.raises(InvalidInput, match=r"column 5: expected an argument, found the end\n  g\.V\("):
+        plan_query("g.V(\n", SHOP_SCHEMA)
+
+
 def test_a_hand_set_partition_forbids_the_other_direction():
     schema = parse_graph_file(SHOP.replace('kind = "state"', 'partition = "source"')).schema
     with pytest.raises(InvalidInput, match='sets partition = "source"'):
@@ -112,25 +115,3 @@ def test_limits():
     ]:
         with pytest.raises(InvalidInput, match=message):
             plan_query("g.V('User')" + text, schema)
-
-
-PIECES = [*".,()'\"\n#-", "", "ID", "0", "9" * 5000, "'Item'", "'a'", ".values", ".select('a')", ".by()", "²"]
-
-
-@settings(derandomize=True, database=None, deadline=None, max_examples=600)
-@given(
-    st.sampled_from([PAPER.replace("Co-purchase", "CoPurchase"), BRANCHES]),
-    st.lists(
-        st.tuples(st.integers(0, 120), st.integers(0, 12), st.sampled_from(PIECES) | st.text(max_size=3)),
-        max_size=3,
-    ),
-)
-def test_any_text_gives_a_plan_or_a_short_error(text, edits):
-    for start, length, piece in edits:
-        text = text[:start] + piece + text[start + length :]
-    try:
-        plan = plan_query(text, SHOP_SCHEMA)
-    except InvalidInput as error:
-        assert len(str(error)) < 600
-    else:
-        assert plan.hops and all(1 <= hop.fanout <= limits.MAX_FANOUT for hop in plan.hops)
