@@ -14,6 +14,7 @@ from helios.cluster.catalog import Catalog, Generation
 from helios.cluster.catalog_log import CatalogReader, newest_catalog
 from helios.errors import Conflict, CorruptData, Unavailable
 from helios.kernels.cache import rows_are_sound
+from helios.log.damage import Lost
 from helios.log.interface import Address, Fetched, Log, Trimmed
 from helios.tables.rows import Rows
 from helios.wire.envelope import encode
@@ -120,7 +121,7 @@ class Follower:
             self._start_over()
         except (Trimmed, Conflict, OutOfStep) as error:
             _logger.warning("%s. The samplers will send this shard again", error)
-            self._distrusts_log |= isinstance(error, OutOfStep)  # a replay would meet the same gap
+            self._distrusts_log |= isinstance(error, Lost | OutOfStep)  # a replay would meet the same gap
             self._start_over()
 
     def finish(self) -> None:

@@ -1,9 +1,13 @@
-"""How a partition's progress is stored: a version byte, then MessagePack."""
+"""How a partition's progress is stored: a version byte, then MessagePack.
+
+No checksum covers the offsets, so they are listed twice and compared. A list without repeats is valid too.
+"""
 
 import msgspec
 
 from helios.errors import CorruptData, NewerFormat
 from helios.log.interface import Address, Progress
+from helios.wire.envelope import is_damaged
 
 FORMAT_VERSION = 1
 
@@ -14,7 +18,7 @@ def encode_progress(progress: Progress) -> bytes:
     offsets = [
         (topic, int(partition), int(offset)) for (topic, partition), offset in progress.offsets.items()
     ]
-    return bytes([FORMAT_VERSION]) + msgspec.msgpack.encode((offsets, progress.note))
+    return bytes([FORMAT_VERSION]) + msgspec.msgpack.encode((offsets * 2, progress.note))
 
 
 def is_progress(stored: bytes) -> bool:
@@ -39,4 +43,9 @@ def decode_progress(stored: bytes | None, partition: int) -> Progress:
         offsets, note = _decoder.decode(stored[1:])
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise CorruptData(f"{what} cannot be read: {error}") from None
-    return Progress({Address(topic, index): offset for topic, index, offset in offsets}, note)
+    by_address = {Address(topic, index): offset for topic, index, offset in offsets}
+    if len(by_address) < len(offsets) and offsets != offsets[: len(by_address)] * 2:
+        raise CorruptData(f"{what} cannot be read: the two copies of its offsets differ")
+    if is_damaged(note):
+        raise CorruptData(f"{what} cannot be read: its checksum does not match")
+    return Progress(by_address, note)

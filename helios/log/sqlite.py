@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from sqlite3 import Connection
 
-from helios.errors import Unavailable
+from helios.errors import CorruptData, Unavailable
 from helios.log import sqlite_records as records
+from helios.log.damage import DamagedLog
 from helios.log.interface import Address, Output, Progress
-from helios.log.progress_format import decode_progress
 from helios.log.rules import check_sizes
 from helios.log.sqlite_database import OFFSET_BITS, Database
 from helios.log.sqlite_member import SqliteMember
@@ -26,8 +26,13 @@ class SqliteLog:
             path.parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise Unavailable(f"the log {path} cannot be created: {error}") from error
-        self._writes = Database(path)
-        self._writes.prepare()
+        try:
+            self._writes = Database(path)
+            self._writes.prepare()
+            with self._writes.reading() as sql:
+                records.check_partitions(sql)
+        except DamagedLog as error:
+            raise CorruptData(f"{error}; restore a backup") from error
         # Its own connection, so that a question never waits behind a write.
         self._reads = Database(path)
         self._retention_due_at = 0.0
@@ -78,10 +83,7 @@ class SqliteLog:
 
     def progress(self, partitions: int) -> dict[int, Progress]:
         with self._reads.reading() as sql:
-            stored = dict(sql.execute("SELECT number, value FROM progress"))
-        return {
-            partition: decode_progress(stored.get(partition), partition) for partition in range(partitions)
-        }
+            return {number: records.progress_of(sql, number) for number in range(partitions)}
 
     def close(self) -> None:
         self._reads.close()

@@ -6,8 +6,10 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from helios.errors import CorruptData, NewerFormat, Unavailable
+from helios.log.damage import DamagedLog
 
 FORMAT_VERSION = 1
 LOCK_TIMEOUT_S = 20.0
@@ -26,6 +28,9 @@ _TABLES = (
     "CREATE TABLE progress (number INTEGER PRIMARY KEY, value BLOB)",
 )
 
+# A constraint fails only where a key is taken that should be free.
+_DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CONSTRAINT)
+
 
 class Locked(Unavailable):
     """Another writer held the file for the whole wait."""
@@ -35,7 +40,7 @@ class Database:
     """One connection, which threads take in turn."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self.path = path
         self._turn = threading.Lock()
         self._reader_at_frame: int | None = None
         with self._translated():
@@ -48,22 +53,29 @@ class Database:
             self._connection.execute(f"PRAGMA journal_size_limit = {WAL_BYTES}")
 
     def prepare(self) -> None:
-        """Create the tables of a new log, and refuse a newer one."""
+        """Create the tables of a new log, and refuse a newer or a damaged one."""
         with self.reading() as sql:
             (version,) = sql.execute("PRAGMA user_version").fetchone()
         if version > FORMAT_VERSION:
-            raise NewerFormat(f"the log {self._path}", version, FORMAT_VERSION)
+            raise NewerFormat(f"the log {self.path}", version, FORMAT_VERSION)
         with self._translated():
             if version == 0:
                 self._connection.execute("PRAGMA page_size = 16384")
             # Every time, because a backup made by VACUUM INTO is not in WAL mode.
-            self._lock_with("PRAGMA journal_mode = WAL", time.monotonic() + LOCK_TIMEOUT_S)
+            ((mode,),) = self._lock_with("PRAGMA journal_mode = WAL", time.monotonic() + LOCK_TIMEOUT_S)
+        if mode != "wal":
+            raise Unavailable(f"the log {self.path} cannot be used: SQLite cannot keep it in WAL mode")
         if version == 0:
             with self.writing() as sql:
                 if sql.execute("PRAGMA user_version").fetchone() == (0,):
                     for table in _TABLES:
                         sql.execute(table)
                     sql.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        with self.reading() as sql:
+            # Not `records`, which would take as long as reading the whole file.
+            for table in ("partitions", "members", "leases", "progress"):
+                if (verdict := sql.execute(f"PRAGMA quick_check({table})").fetchone()[0]) != "ok":
+                    raise CorruptData(f"in the table {table}, {verdict.splitlines()[-1]}")
 
     @contextmanager
     def reading(self) -> Iterator[sqlite3.Connection]:
@@ -100,7 +112,7 @@ class Database:
             self._connection.execute(statement, parameters)
 
     def another(self) -> "Database":
-        return Database(self._path)
+        return Database(self.path)
 
     def version(self) -> int:
         """A number that changes when another connection commits."""
@@ -111,14 +123,13 @@ class Database:
         with self._turn:
             self._connection.close()
 
-    def _lock_with(self, statement: str, deadline: float) -> None:
+    def _lock_with(self, statement: str, deadline: float) -> list[Any]:
         # SQLite's own wait backs off to 100 ms, so a busy writer would starve the others.
         with self._waiting_up_to(0):
             began = time.monotonic()
             while True:
                 try:
-                    self._connection.execute(statement).fetchall()
-                    return
+                    return self._connection.execute(statement).fetchall()
                 except sqlite3.OperationalError as error:
                     if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY:
                         raise
@@ -131,7 +142,7 @@ class Database:
         """Automatic checkpoints never wait for readers, so overlapping ones would let the WAL grow."""
         # The commit stands whatever happens here. If the disk is full, the next write says so.
         with suppress(OSError, sqlite3.DatabaseError):
-            if Path(f"{self._path}-wal").stat().st_size <= 2 * WAL_BYTES:
+            if Path(f"{self.path}-wal").stat().st_size <= 2 * WAL_BYTES:
                 return
             busy, _, copied = self._connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
             # Waiting holds the write lock, so a reader that outlasted one wait, as a backup does, gets no other.
@@ -149,14 +160,15 @@ class Database:
             self._connection.execute(f"PRAGMA busy_timeout = {int(LOCK_TIMEOUT_S * 1000)}")
 
     def _locked(self) -> Locked:
-        return Locked(f"the log {self._path} is locked: another writer has not finished")
+        return Locked(f"the log {self.path} is locked: another writer has not finished")
 
     @contextmanager
     def _translated(self) -> Iterator[None]:
+        """`CorruptData` from within is what a statement found wrong in rows that SQLite itself could read."""
         try:
             yield
-        except sqlite3.DatabaseError as error:
+        except (sqlite3.DatabaseError, CorruptData, UnicodeDecodeError) as error:
             code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
-                raise CorruptData(f"the log {self._path} cannot be read: {error}") from error
-            raise Unavailable(f"the log {self._path} cannot be used: {error}") from error
+            if code in _DAMAGE_CODES or not isinstance(error, sqlite3.DatabaseError):
+                raise DamagedLog(f"the log {self.path} is damaged: {error}") from error
+            raise Unavailable(f"the log {self.path} cannot be used: {error}") from error

@@ -8,11 +8,12 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
 from sqlite3 import Connection
 
-from helios.errors import CorruptData, Unavailable
+from helios.errors import Unavailable
 from helios.log.interface import Lease, Output, Progress
-from helios.log.progress_format import decode_progress, encode_progress
+from helios.log.progress_format import encode_progress
 from helios.log.rules import Terms, check_sizes, check_terms, deal
 from helios.log.sqlite_database import Database, Locked
+from helios.log.sqlite_records import progress_of
 
 LEASE_S = 10.0
 RENEWALS_PER_LEASE = 10
@@ -61,8 +62,7 @@ class SqliteMember:
 
     def recover(self, partition: int) -> Progress | None:
         with self._reads.reading() as sql:
-            row = sql.execute("SELECT value FROM progress WHERE number = ?", (int(partition),)).fetchone()
-        return decode_progress(row and row[0], partition)
+            return progress_of(sql, partition)
 
     def commit(self, lease: Lease, outputs: Sequence[Output], progress: Mapping[int, Progress]) -> None:
         check_sizes(outputs)
@@ -88,7 +88,7 @@ class SqliteMember:
         with closing(database):
             while not self._retired.wait(period_s := LEASE_S / RENEWALS_PER_LEASE):
                 if time.monotonic() - self._signed_at > 1.5 * period_s:
-                    with suppress(Unavailable, CorruptData):  # the caller's next call meets the same error
+                    with suppress(Unavailable):  # the caller's next call meets the same error
                         statement = "UPDATE members SET renewed_s = ? WHERE token = ?"
                         database.write_alone(statement, (time.time(), self._token))
                         self._note_signature()

@@ -4,10 +4,11 @@ import time
 from contextlib import closing
 from sqlite3 import Connection
 
+from helios.log.damage import Lost
 from helios.log.interface import Address, Fetched
 from helios.log.rules import out_of_range, send_to_back
 from helios.log.sqlite_database import Database
-from helios.log.sqlite_records import Extent
+from helios.log.sqlite_records import Extent, checked_extent
 
 # SQLite cannot wake another process, so a reader looks often after records came and seldom when idle.
 SHORTEST_NAP_S = 0.0005
@@ -53,7 +54,7 @@ class SqliteReader:
             behind = self._behind(sql)
             share = max_bytes // max(1, len(behind))
             for address, extent in behind.items():
-                fetched[address] = records = _read(sql, extent, self._positions[address], share)
+                fetched[address] = records = self._read(sql, address, extent, share)
                 max_bytes -= sum(map(len, records.values))
                 if max_bytes <= 0:
                     break
@@ -68,24 +69,31 @@ class SqliteReader:
         behind = {}
         for address, position in self._positions.items():
             if address in extents:
-                base, start, end = extents[address]
-                if error := out_of_range(address, position, start, end):
+                extent = checked_extent(address, *extents[address])
+                if error := out_of_range(address, position, extent.start, extent.end):
                     raise error
-                if position < end:
-                    behind[address] = Extent(base, start, end)
+                if position < extent.end:
+                    behind[address] = extent
         return behind
 
-
-def _read(sql: Connection, extent: Extent, position: int, max_bytes: int) -> Fetched:
-    """At least one record."""
-    values, times_ms = [], []
-    query = "SELECT time_ms, value FROM records WHERE key >= ? AND key < ? ORDER BY key"
-    with closing(sql.execute(query, (extent.base + position, extent.base + extent.end))) as rows:
-        for time_ms, value in rows:
-            times_ms.append(time_ms)
-            values.append(value)
-            max_bytes -= len(value) or 1
-            if max_bytes <= 0:
-                break
-    end = position + len(values)
-    return Fetched(values, list(range(position, end)), times_ms, end)
+    def _read(self, sql: Connection, address: Address, extent: Extent, max_bytes: int) -> Fetched:
+        """At least one record. It stops before a gap, which the next call then reports."""
+        position, resume = self._positions[address], extent.end
+        values, times_ms = [], []
+        query = "SELECT key - ?1, time_ms, value FROM records WHERE key >= ?2 AND key < ?3 ORDER BY key"
+        with closing(
+            sql.execute(query, (extent.base, extent.base + position, extent.base + extent.end))
+        ) as rows:
+            for expected, (offset, time_ms, value) in enumerate(rows, position):
+                if offset != expected or type(time_ms) is not int or type(value) is not bytes:
+                    resume = max(offset, expected + 1)
+                    break
+                times_ms.append(time_ms)
+                values.append(value)
+                max_bytes -= len(value) or 1
+                if max_bytes <= 0:
+                    break
+        if not values:
+            raise Lost(address, position, resume, f"the log {self._database.path} is damaged")
+        end = position + len(values)
+        return Fetched(values, list(range(position, end)), times_ms, end)

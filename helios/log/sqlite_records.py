@@ -1,12 +1,18 @@
-"""Statements on the SQLite log's records. Each runs inside its caller's transaction."""
+"""Statements on the SQLite log's records and progress. Each runs inside its caller's transaction."""
 
 import time
+from collections import Counter
 from collections.abc import Sequence
 from sqlite3 import Connection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from helios.log.interface import Address, Output
+from helios.errors import CorruptData
+from helios.log.interface import Address, Output, Progress
+from helios.log.progress_format import decode_progress
 from helios.log.rules import missing
+from helios.log.sqlite_database import OFFSET_BITS
+
+_OFFSETS = 1 << OFFSET_BITS
 
 
 class Extent(NamedTuple):
@@ -22,7 +28,29 @@ def extent_of(sql: Connection, address: Address) -> Extent:
     ).fetchone()
     if row is None:
         raise missing(address)
-    return Extent(*row)
+    return checked_extent(address, *row)
+
+
+def checked_extent(address: Address, base: Any, start: Any, end: Any) -> Extent:
+    whole_numbers = type(base) is type(start) is type(end) is int
+    if not whole_numbers or base % _OFFSETS or not 0 <= start <= end < _OFFSETS:
+        raise CorruptData(f"the bounds of {address.topic}[{address.partition}] make no sense")
+    return Extent(base, start, end)
+
+
+def check_partitions(sql: Connection) -> None:
+    """SQLite has no checksums, and a wrong bound would hide records or give those of another partition."""
+    rows = sql.execute("SELECT topic, number, base, start, stop FROM partitions").fetchall()
+    free_bases = set(range(0, len(rows) * _OFFSETS, _OFFSETS))
+    counts = Counter(topic for topic, *_ in rows)
+    for topic, number, *bounds in rows:
+        if number not in range(counts[topic]):
+            raise CorruptData(f"it has {topic}[{number}], and lacks an earlier partition of that topic")
+        base, _, end = checked_extent(Address(topic, number), *bounds)
+        query = "SELECT 1 FROM records WHERE key >= ? AND key < ? LIMIT 1"
+        if base not in free_bases or sql.execute(query, (base + end, base + _OFFSETS)).fetchone():
+            raise CorruptData(f"the bounds of {topic}[{number}] do not fit its records")
+        free_bases.remove(base)
 
 
 def insert(sql: Connection, outputs: Sequence[Output]) -> None:
@@ -40,11 +68,11 @@ def insert(sql: Connection, outputs: Sequence[Output]) -> None:
         )
 
 
-def first_offset_at(sql: Connection, address: Address, time_ms: int) -> int:
+def first_offset_at(sql: Connection, address: Address, time_ms: int, latest_ms: int = 2**63 - 1) -> int:
     base, start, end = extent_of(sql, address)
     row = sql.execute(
-        "SELECT key FROM records WHERE key >= ? AND key < ? AND time_ms >= ? ORDER BY key LIMIT 1",
-        (base + start, base + end, int(time_ms)),
+        "SELECT key FROM records WHERE key >= ? AND key < ? AND time_ms BETWEEN ? AND ? ORDER BY key LIMIT 1",
+        (base + start, base + end, int(time_ms), latest_ms),
     ).fetchone()
     return end if row is None else row[0] - base
 
@@ -52,14 +80,13 @@ def first_offset_at(sql: Connection, address: Address, time_ms: int) -> int:
 def delete_some(sql: Connection, address: Address, before: int, max_bytes: int) -> bool:
     """Trim toward an offset, by about `max_bytes` at most. True once there is no more to do."""
     base, start, end = extent_of(sql, address)
-    before, reached = min(int(before), end), start
-    sizes = sql.execute(
-        "SELECT length(value) FROM records WHERE key >= ? AND key < ?", (base + start, base + before)
-    )
-    for (size,) in sizes:
-        reached += 1
+    reached = before = min(int(before), end)
+    query = "SELECT key, ifnull(length(value), 0) FROM records WHERE key >= ? AND key < ? ORDER BY key"
+    sizes = sql.execute(query, (base + start, base + before))
+    for key, size in sizes:
         max_bytes -= size + 1024  # Tiny records take time too.
         if max_bytes <= 0:
+            reached = max(key - base, start) + 1
             break
     sizes.close()
     if reached > start:
@@ -78,6 +105,14 @@ def delete_expired(sql: Connection, max_bytes: int) -> bool:
     done = True
     for topic, number, retention_s in sql.execute(kept).fetchall():
         address = Address(topic, number)
-        before = first_offset_at(sql, address, now_ms - retention_s * 1000)
+        # A record stamped while the clock was far ahead must not keep all later ones until that day.
+        before = first_offset_at(sql, address, now_ms - retention_s * 1000, now_ms + retention_s * 1000)
         done &= delete_some(sql, address, before, max_bytes)
     return done
+
+
+def progress_of(sql: Connection, partition: int) -> Progress:
+    # A value of the wrong type then fails to decode, and NULL does not pass for a partition that is new.
+    query = "SELECT CAST(ifnull(value, '') AS BLOB) FROM progress WHERE number = ?"
+    row = sql.execute(query, (int(partition),)).fetchone()
+    return decode_progress(row and row[0], partition)

@@ -48,6 +48,20 @@ def encode(value: Any, version: int = 1) -> bytes:
     return b"".join([_HEAD.pack(MAGIC, version, len(outline), checksum.intdigest()), *parts])
 
 
+def is_damaged(message: bytes) -> bool:
+    """Whether this was once a whole message and is no longer. What a stray producer wrote never was."""
+    if len(message) >= _HEAD.size and _checksum_matches(message):
+        return not message.startswith(MAGIC)
+    zeroed = message[: _HEAD.size] == bytes(_HEAD.size)
+    return zeroed or (len(message) > 0 and MAGIC.startswith(message[: len(MAGIC)]))
+
+
+def _checksum_matches(message: bytes) -> bool:
+    _, version, outline_size, checksum = _HEAD.unpack_from(message)
+    body = memoryview(message)[_HEAD.size :]
+    return xxhash.xxh3_64_intdigest(body, seed=version << 32 | outline_size) == checksum
+
+
 class Decoder(Generic[T]):
     """Gives a value of one type, with writable arrays, or raises `CorruptData` or `NewerFormat`."""
 
@@ -59,10 +73,10 @@ class Decoder(Generic[T]):
     def __call__(self, message: bytes) -> T:
         if len(message) < _HEAD.size or not message.startswith(MAGIC):
             raise CorruptData(f"{self._what} is not in Helios's format")
-        _, version, outline_size, checksum = _HEAD.unpack_from(message)
-        body = memoryview(message)[_HEAD.size :]
-        if xxhash.xxh3_64_intdigest(body, seed=version << 32 | outline_size) != checksum:
+        if not _checksum_matches(message):
             raise CorruptData(f"{self._what} is damaged: its checksum does not match")
+        _, version, outline_size, _ = _HEAD.unpack_from(message)
+        body = memoryview(message)[_HEAD.size :]
         if version > FORMAT_VERSION:
             raise NewerFormat(self._what, version, FORMAT_VERSION)
         self._current.arrays = np.frombuffer(body[outline_size + -outline_size % 8 :], np.uint8).copy()

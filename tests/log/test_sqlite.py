@@ -9,6 +9,7 @@ import pytest
 
 from helios.errors import CorruptData, NewerFormat, Unavailable
 from helios.log import sqlite, sqlite_database, sqlite_member
+from helios.log.interface import Trimmed
 from helios.log.sqlite import SqliteLog
 from tests.log.waiting import PARTITIONS, A, B, contents
 
@@ -120,6 +121,17 @@ def test_retention_drops_only_old_records_of_its_topic(log, monkeypatch):
     assert contents(log, brief) == [bytes([60]), bytes([120])] and len(contents(log, A)) == 3
 
 
+def test_retention_goes_on_past_a_record_from_a_clock_that_was_far_ahead(log, monkeypatch):
+    monkeypatch.setattr(sqlite, "RETENTION_CHECK_S", 0)
+    brief = A._replace(topic="brief")
+    log.create("brief", 1, retention_s=100)
+    began = time.time()
+    for ahead_s in (10**8, 0, 200):
+        monkeypatch.setattr(time, "time", lambda ahead_s=ahead_s: began + ahead_s)
+        log.append([(brief, b"%d" % ahead_s)])
+    assert contents(log, brief) == [b"200"]
+
+
 def test_a_full_file_is_unavailable_until_there_is_room(log):
     log.append([(A, b"before")])
     with log._writes.reading() as sql:
@@ -157,3 +169,56 @@ def test_files_that_are_not_ours_to_read_are_refused(log, path, closed):
         SqliteLog(other)
     with pytest.raises(Unavailable, match="cannot be created"):
         SqliteLog(other / "log.db")
+
+
+def test_a_database_that_refuses_wal_mode_is_refused():
+    with pytest.raises(Unavailable, match="cannot keep it in WAL mode"):
+        SqliteLog(Path(":memory:"))
+
+
+def edit(path, statement):
+    with closing(sqlite3.connect(path, isolation_level=None)) as sql:
+        sql.execute(statement)
+
+
+@pytest.mark.parametrize(
+    ("damage", "first", "last"),
+    [
+        ("DELETE FROM records WHERE key IN (1, 2)", 1, 2),
+        ("DELETE FROM records WHERE key > 2", 3, 4),
+        ("UPDATE records SET value = NULL WHERE key = 2", 2, 2),
+        ("UPDATE records SET time_ms = 'x' WHERE key = 2", 2, 2),
+    ],
+)
+def test_missing_records_are_named_and_can_be_read_or_trimmed_past(log, path, closed, damage, first, last):
+    values = [bytes([n]) for n in range(5)]
+    log.append([(A, value) for value in values])
+    edit(path, damage)
+    reader = closed(log.reader())
+    reader.seek(A, 0)
+    assert reader.poll(99, 0)[A].values == values[:first]
+    with pytest.raises(
+        Trimmed, match=rf"offsets {first} to {last} of history\[0\] .*log\.db is damaged"
+    ) as caught:
+        reader.poll(99, 0)
+    log.trim(A, caught.value.start)
+    assert contents(log, A) == values[last + 1 :]
+
+
+@pytest.mark.parametrize(
+    "change", ["stop = 1", "start = NULL", "base = 1", "base = 1 << 44", "topic = 'hist'"]
+)
+def test_a_log_with_wrong_bounds_does_not_open(log, path, change):
+    log.append([(A, b"1"), (A, b"2")])
+    edit(path, f"UPDATE partitions SET {change} WHERE number = 0")
+    with pytest.raises(CorruptData, match=r"log\.db is damaged: .*history\[\d\].*; restore a backup"):
+        SqliteLog(path)
+
+
+def test_damage_to_an_open_log_is_not_blamed_on_the_request(log, path):
+    log.append([(A, b"1"), (A, b"2")])
+    edit(path, "UPDATE partitions SET stop = 1 WHERE number = 0")
+    edit(path, "INSERT INTO progress VALUES (0, NULL)")
+    for call in (lambda: log.append([(A, b"3")]), lambda: log.progress(PARTITIONS)):
+        with pytest.raises(Unavailable, match=r"log\.db is damaged"):
+            call()
