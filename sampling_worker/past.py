@@ -1,8 +1,11 @@
 """Reads ranges of the log that lie behind the live readers: for recovery and for backfills."""
 
 from bisect import bisect_left
+from itertools import compress
 
+from helios.log.damage import Lost
 from helios.log.interface import Address, Fetched, Reader
+from helios.wire.envelope import is_damaged
 
 
 class PastReader:
@@ -13,13 +16,18 @@ class PastReader:
         self._next: tuple[Address, int] | None = None
 
     def read(self, address: Address, position: int, end: int) -> Fetched:
-        """Some of the records from `position` to `end`, maybe none yet."""
+        """Some of the records from `position` to `end`, maybe none yet. Raises `Lost` at a damaged one."""
         if self._next != (address, position):
             self.rest()
             self._reader.seek(address, position)
         self._next = address, -1  # so that a failed poll is followed by a seek
         fetched = self._reader.poll(self._max_bytes, 0.02).get(address, Fetched([], [], [], position))
         self._next = address, fetched.position
+        # Skipping it would leave out, with no word, what was taken in when it was first read.
+        if (damaged := next(compress(fetched.offsets, map(is_damaged, fetched.values)), end)) < end:
+            if damaged == position:
+                raise Lost(address, damaged, damaged + 1, "the record is damaged")
+            end = damaged  # the caller may need no more than what comes before it
         if fetched.position < end:
             return fetched
         self.rest()

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from helios.cluster import topics
 from helios.cluster.catalog_log import CatalogReader
 from helios.errors import CorruptData
+from helios.log.damage import DamagedLog
 from helios.log.interface import Address, Fetched, Log, Trimmed
 from helios.wire.messages import Manifest, Report
 from sampling_worker.checkpoints import CheckpointAssembler
@@ -80,7 +81,7 @@ class Recovery:
                     yield
                 partition.restore(assembler.saved())
                 return manifest
-            except (CorruptData, Trimmed) as error:
+            except (CorruptData, DamagedLog, Trimmed) as error:
                 _logger.error("a checkpoint of partition %d cannot be used: %s", partition.number, error)
                 report.checkpoints = report.checkpoints[:-1]
         return None
