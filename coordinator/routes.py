@@ -19,7 +19,7 @@ from helios.errors import Unavailable
 from helios.log.interface import Log
 from helios.web.probes import probe_routes
 from helios.web.problems import EXCEPTION_HANDLERS
-from helios.web.requests import decode_json, json_response, read_body, timeout_of
+from helios.web.requests import decode_json, json_response, read_body, timeout_of, while_connected
 
 _RECENT_REJECTIONS = 20
 _SHOWN_CHARACTERS = 2_000
@@ -36,13 +36,20 @@ class _Shards(msgspec.Struct, forbid_unknown_fields=True):
 def coordinator_app(coordinator: Coordinator, log: Log) -> Starlette:
     control = coordinator.control
 
-    async def run(start: Callable[[], Iterator[str]], timeout_s: float) -> None:
+    async def run(
+        start: Callable[[], Iterator[str]], request: Request, timeout_s: float, is_change: bool = False
+    ) -> None:
+        """A change is made even if its caller hangs up. Its first step records it, and the rest only waits."""
         task = coordinator.tasks.submit(start)
         done = asyncio.wrap_future(task.done)
         # Or asyncio would log a traceback for a task that fails after its caller has left.
         done.add_done_callback(lambda _: done.cancelled() or done.exception())
         try:
-            await asyncio.wait_for(asyncio.shield(done), timeout_s)
+            async with asyncio.timeout(timeout_s):
+                while is_change and task.steps is None:
+                    await asyncio.wait([done], timeout=0.01)
+                async with while_connected(request.receive):
+                    await asyncio.shield(done)
         except TimeoutError:
             problems = [
                 problem for worker in coordinator.roster.workers.values() for problem in worker.beat.problems
@@ -54,26 +61,28 @@ def coordinator_app(coordinator: Coordinator, log: Log) -> Starlette:
             coordinator.tasks.abandon(task)
 
     async def barrier(request: Request) -> Response:
-        await run(control.barrier, timeout_of(request))
+        await run(control.barrier, request, timeout_of(request))
         return json_response({})
 
     async def install(request: Request) -> Response:
         name, body = request.path_params["name"], decode_json(await read_body(request), _Query)
-        await run(partial(control.install, name, body.query), timeout_of(request))
+        await run(partial(control.install, name, body.query), request, timeout_of(request), is_change=True)
         return json_response(describe_query(control.catalog, control.catalog.installed(name)))
 
     async def remove(request: Request) -> Response:
-        await run(partial(control.remove, request.path_params["name"]), timeout_of(request))
+        await run(
+            partial(control.remove, request.path_params["name"]), request, timeout_of(request), is_change=True
+        )
         return json_response({})
 
     async def reshard(request: Request) -> Response:
         body = decode_json(await read_body(request), _Shards)
-        await run(partial(control.reshard, body.shards), timeout_of(request))
+        await run(partial(control.reshard, body.shards), request, timeout_of(request), is_change=True)
         return json_response({"shards": body.shards})
 
     async def status(request: Request) -> Response:
         with suppress(Unavailable):  # with the log out of reach, the last survey says how stale things are
-            await run(coordinator.survey, 1.0)
+            await run(coordinator.survey, request, 1.0)
         return json_response(await asyncio.to_thread(coordinator.status))
 
     async def rejected(request: Request) -> Response:

@@ -19,9 +19,10 @@ from helios.kernels.priority import DRAW_WEIGHT, ID, TIME
 from helios.kernels.reply import Template, reply
 from helios.kernels.rows import Store
 from helios.query.model import Hop
-from helios.schema.model import Feature, Schema, VertexType
+from helios.schema.model import Feature, IdKind, Schema, VertexType
 from helios.tables.entries import as_words
-from helios.web.budget import NoRoom
+from helios.updates.columns import id_column
+from helios.web.budget import ANY_BYTES, NoRoom
 
 _NO_TEXTS = np.zeros(0, np.int64)
 _MAP16, _ARRAY16 = 0xDE, 0xDC
@@ -29,7 +30,6 @@ _TEXT_BYTES = 3 + limits.MAX_ID_BYTES
 
 SMALL_BYTES = 1 << 20
 """An answer up to this size is written in one piece, and needs no room in a budget."""
-ANY_BYTES = 2**62
 
 
 class Seeds(NamedTuple):
@@ -43,6 +43,16 @@ class Seeds(NamedTuple):
             return Seeds(ids)
         words = as_words(ids)
         return Seeds(text_keys(words), words.reshape(-1))
+
+    @property
+    def nbytes(self) -> int:
+        return self.keys.nbytes + self.texts.nbytes
+
+
+def checked_seeds(values: list[Any], kind: IdKind, name: str = "seeds") -> np.ndarray:
+    if len(values) > limits.MAX_SEEDS:
+        raise TooLarge(f"a request can have up to {limits.MAX_SEEDS:,} seeds; send them in parts")
+    return id_column(values, kind, name)
 
 
 class Answer(NamedTuple):

@@ -36,7 +36,8 @@ class Batcher(Generic[Item, Result]):
             room = self._max_weight - batch[0][1]
             while self._waiting and (room := room - self._waiting[0][1]) >= 0:
                 batch.append(self._waiting.popleft())
-            await self._settle(batch)
+            if batch := [entry for entry in batch if not entry[2].cancelled()]:
+                await self._settle(batch)
 
     async def _settle(self, batch: list[tuple[Item, int, asyncio.Future[Result]]]) -> None:
         try:

@@ -14,7 +14,8 @@ from helios.kernels.patches import whole_rows, whole_starts
 from helios.kernels.rows import BODY, DIRTY, END, EVICT_WORDS, SWEEP, USED, Store
 from helios.kernels.walk import LOOKUP_ENTRIES, LOOKUP_RESULT, WHOLE
 from helios.tables.rows import Rows, RowTable
-from serving_worker.answers import ANY_BYTES, Answer, CompiledQuery, Seeds
+from helios.web.budget import ANY_BYTES
+from serving_worker.answers import Answer, CompiledQuery, Seeds
 from serving_worker.disk import Disk
 from serving_worker.excerpt import Excerpt, checked_copy, checked_lookups
 from serving_worker.fair_lock import FairLock

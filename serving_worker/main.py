@@ -39,7 +39,7 @@ def command(shard: int, cache_mb: int, **options: Any) -> None:
         # Before the follower's first turn: the barrier relies on a worker being heard before it catches up.
         presence = Presence(role.log, worker.describe, worker.roster)
         sys.setswitchinterval(_GIL_TURN_S)
-        app = FastPath(serving_app(worker), worker.answering, catalog.graph_id, worker.latency)
+        app = FastPath(serving_app(worker), worker)
         expose("shortcuts_total", "Answers given without an ASGI task", lambda: app.shortcuts)
         role.run(
             app,

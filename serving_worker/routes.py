@@ -11,9 +11,10 @@ from helios.cluster.presence import Heard
 from helios.cluster.status import cluster_status, describe_query
 from helios.errors import InvalidInput, NotFound, Unavailable, shown, suggest
 from helios.schema.graph_file import check_name
+from helios.web.budget import Share
 from helios.web.probes import probe_routes
 from helios.web.problems import EXCEPTION_HANDLERS
-from helios.web.requests import decode_json, flag, json_response, read_body, timeout_of
+from helios.web.requests import decode_json, flag, json_response, read_body, timeout_of, while_connected
 from serving_worker import openapi
 from serving_worker.console import console_routes
 from serving_worker.internal_routes import internal_routes
@@ -58,7 +59,7 @@ def _add_data_routes(router: APIRouter, worker: ServingWorker) -> None:
         accepted = await worker.writes.accept(request)
         if wait:
             try:
-                reply = await _ask_coordinator(worker, "POST", "/v1/barrier", b"", timeout_of(request))
+                reply = await _ask_coordinator(worker, request, "POST", "/v1/barrier", b"")
                 reason = None if reply.status == 200 else decode_json(reply.body, dict)["detail"]
             except Unavailable as error:
                 reason = str(error)
@@ -71,18 +72,17 @@ def _add_data_routes(router: APIRouter, worker: ServingWorker) -> None:
         """Samples each seed's neighbourhood and runs a model on it."""
         if name not in worker.predictions:
             raise NotFound(f"no model is named {shown(name)}; {suggest(name, worker.predictions)}")
-        body = decode_json(await read_body(request), PredictRequest)
-        return json_response(await worker.predictions[name].predict(body))
+        with Share(worker.requests) as share:
+            body = decode_json(await read_body(request, on_bytes=share.add), PredictRequest)
+            async with while_connected(request.receive):
+                return json_response(await worker.predictions[name].predict(body, share.resize))
 
 
 def _add_admin_routes(router: APIRouter, worker: ServingWorker) -> None:
     async def hand_over(request: Request) -> Response:
-        body = await read_body(request)
-        return _response(
-            await _ask_coordinator(
-                worker, request.method, quote(request.scope["path"]), body, timeout_of(request)
-            )
-        )
+        with Share(worker.requests) as share:
+            body, path = await read_body(request, on_bytes=share.add), quote(request.scope["path"])
+            return _response(await _ask_coordinator(worker, request, request.method, path, body))
 
     @router.post("/v1/barrier", openapi_extra=openapi.WAITS)
     async def barrier(request: Request) -> Response:
@@ -124,7 +124,9 @@ def _add_admin_routes(router: APIRouter, worker: ServingWorker) -> None:
     async def status() -> Response:
         """Workers, lag, staleness and counts. With the coordinator down, it is this worker's own view."""
         with suppress(Unavailable):
-            reply = await worker.peers.to_coordinator("GET", "/v1/status", b"", _STATUS_TIMEOUT_S, 0)
+            reply = await worker.peers.to_coordinator(
+                "status", "GET", "/v1/status", b"", _STATUS_TIMEOUT_S, 0
+            )
             if reply.status == 200:
                 return _response(reply)
         return json_response(_own_status(worker))
@@ -140,12 +142,15 @@ def _own_status(worker: ServingWorker) -> dict[str, object]:
 
 
 async def _ask_coordinator(
-    worker: ServingWorker, method: str, path: str, body: bytes, timeout_s: float
+    worker: ServingWorker, request: Request, method: str, path: str, body: bytes
 ) -> Reply:
-    patience_s = min(timeout_s, _COORDINATOR_PATIENCE_S)
-    return await worker.peers.to_coordinator(
-        method, f"{path}?timeout_s={timeout_s}", body, timeout_s + 5, patience_s
-    )
+    """It ends when the client hangs up, except that a change first gets the time to reach the coordinator."""
+    timeout_s = timeout_of(request)
+    target, patience_s = f"{path}?timeout_s={timeout_s}", min(timeout_s, _COORDINATOR_PATIENCE_S)
+    async with while_connected(request.receive, patience_s if method in ("PUT", "DELETE") else 0):
+        return await worker.peers.to_coordinator(
+            "barriers and admin calls", method, target, body, timeout_s + 5, patience_s
+        )
 
 
 def _response(reply: Reply) -> Response:

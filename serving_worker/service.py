@@ -3,15 +3,18 @@
 import time
 import uuid
 
+from helios import limits
 from helios.clock import CLOCK
 from helios.cluster.catalog import Catalog
 from helios.cluster.presence import Heartbeat, Roster
 from helios.models.loading import load_models
 from helios.process.role import Role
 from helios.process.storage import lock
+from helios.web.budget import Budget
 from helios.web.internal import Replica
 from helios.web.metrics import Durations, expose
 from serving_worker.answering import Answering
+from serving_worker.answers import SMALL_BYTES
 from serving_worker.disk import Disk
 from serving_worker.follower import Follower
 from serving_worker.peers import Peers
@@ -19,6 +22,7 @@ from serving_worker.predictions import Predictions
 from serving_worker.writes import Writes
 
 _WINDOW_S = 1.0
+_SMALL_REQUEST_BYTES = 256 << 10
 
 
 class ServingWorker:
@@ -45,6 +49,8 @@ class ServingWorker:
         role.on_exit(self.roster.close)
         self.peers = Peers(self.roster, role.id, catalog.graph_id, role.tokens)
         self.answering = Answering(self.follower, self.peers)
+        self.requests = Budget("large requests", limits.MAX_HELD_REQUEST_BYTES, _SMALL_REQUEST_BYTES)
+        self.answers = Budget("large answers", limits.MAX_HELD_ANSWER_BYTES, SMALL_BYTES)
         self.writes = Writes(role.log, lambda: self.follower.catalog)
         self.predictions = {name: Predictions(model, plans, self.answering) for name, model in models.items()}
         self.latency, self._freshness = Durations(), Durations()

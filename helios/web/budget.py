@@ -1,6 +1,15 @@
 """Bounds the memory that requests hold together. It is for the event loop's thread alone."""
 
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
 from helios.errors import Overloaded
+
+ANY_BYTES = 2**62
+
+T = TypeVar("T")
 
 
 class NoRoom(Overloaded):
@@ -12,16 +21,36 @@ class NoRoom(Overloaded):
 
 
 class Budget:
-    """A share of up to `small_bytes` always fits, so that large requests cannot shut small ones out."""
+    """A share of up to `small_bytes` always fits, so that large requests cannot shut small ones out.
+
+    Any share fits while the others hold little, so that the largest request can be served too.
+    """
 
     def __init__(self, what: str, limit_bytes: int, small_bytes: int = 0) -> None:
-        self.what, self.limit_bytes, self.small_bytes = what, limit_bytes, small_bytes
+        self.what, self._limit_bytes, self._small_bytes = what, limit_bytes, small_bytes
         self.held_bytes = 0
 
-    @property
-    def room_bytes(self) -> int:
-        """The largest new share that fits."""
-        return max(self.small_bytes, self.limit_bytes - self.held_bytes)
+    def room_bytes(self, own_bytes: int = 0) -> int:
+        """The largest size that a new share can have, or one that now has `own_bytes`."""
+        others = self.held_bytes - own_bytes
+        if others <= self._limit_bytes // 8:
+            return ANY_BYTES
+        return max(own_bytes, self._small_bytes, self._limit_bytes - others)
+
+    async def when_there_is_room(self, attempt: Callable[[], Awaitable[T]], patience_s: float) -> T:
+        """Repeats an attempt that raised `NoRoom`. It holds nothing while it waits, so no two wait for each other."""
+        deadline = time.monotonic() + patience_s
+        while True:
+            try:
+                return await attempt()
+            except NoRoom as error:
+                reason, needed_bytes = str(error), error.needed_bytes
+            while True:
+                if time.monotonic() > deadline:
+                    raise Overloaded(reason)
+                await asyncio.sleep(0.02)
+                if needed_bytes <= self.room_bytes():
+                    break
 
 
 class Share:
@@ -40,9 +69,7 @@ class Share:
         self.resize(self._size + size)
 
     def resize(self, size: int) -> None:
-        """A share that is alone may pass the limit, or its request could never be served."""
-        budget = self._budget
-        others = budget.held_bytes - self._size
-        if others and size > max(self._size, budget.small_bytes, budget.limit_bytes - others):
-            raise NoRoom(budget.what, size)
-        budget.held_bytes, self._size = others + size, size
+        if size > self._budget.room_bytes(self._size):
+            raise NoRoom(self._budget.what, size)
+        self._budget.held_bytes += size - self._size
+        self._size = size

@@ -7,6 +7,9 @@ from helios.cluster.catalog import Catalog
 GRAPH_HEADER = "x-helios-graph"
 """Names the graph that a request is for, so that a worker of another at a reused address refuses it."""
 
+CUT_ROWS_HEADER = "x-helios-cut-rows"
+"""Says that the caller can put together rows that are cut to a hop's fan-out. Any other gets whole rows."""
+
 
 class Reach(Struct):
     graph_id: str

@@ -1,39 +1,132 @@
-"""uvicorn's HTTP/1.1, with the bounds that it lacks: on a request's head, on pipelining and on silence."""
+"""uvicorn's HTTP/1.1, with the bounds that it lacks: on a request's head, on pipelining, on silence and on
+unread replies. It declines every offer of an upgrade."""
 
 import asyncio
 
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+import httptools
+from starlette.types import Receive, Scope, Send
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
 from helios import limits
+from helios.web.problems import problem
+from helios.web.unread import UnreadReplies
+
+_unread = UnreadReplies(limits.MAX_UNREAD_BYTES)
 
 
 class BoundedProtocol(HttpToolsProtocol):
     """Headers are held whole before any token is checked. A request's first read does not count, so this is rough."""
 
     _held_bytes = 0
+    _head_without_offer = b""
+    _running: RequestResponseCycle | None = None
+    """The request that the app has. `cycle` is the last one received."""
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
+        self.app = self._run_app
         self._expect_more()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if (running := self._running) and not running.response_complete:
+            running.disconnected = True
+            running.message_event.set()
+        _unread.forget(self.transport)
+        self.app = self.config.loaded_app  # a cycle of references would keep a request's body
+        self._unset_keepalive_if_required()
+        super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
         request = self.scope
         self._held_bytes += len(data)
-        super().data_received(data)
+        self._unset_keepalive_if_required()
+        self._parse(data)
         if self.scope is not request:
             self._held_bytes = 0
         elif self._held_bytes > limits.MAX_HEAD_BYTES and not self.transport.is_closing():
             self.send_400_response(f"the URL and headers are larger than {limits.MAX_HEAD_BYTES >> 10} KiB")
         if len(self.pipeline) > limits.MAX_PIPELINED:
             self.transport.close()
+            self.watch_unread()
         elif not self.pipeline and (
             self.cycle is None or self.cycle.response_complete or self.cycle.more_body
         ):
             self._expect_more()
 
+    def on_headers_complete(self) -> None:
+        method = self.parser.get_method()
+        if self.parser.should_upgrade() and method != b"CONNECT":
+            line = b"%b %b HTTP/%b\r\n" % (method, self.url, self.parser.get_http_version().encode())
+            fields = [b"%b: %b\r\n" % field for field in self.headers if field[0] != b"upgrade"]
+            self._head_without_offer = b"".join([line, *fields, b"\r\n"])
+            return
+        super().on_headers_complete()
+        if not self.pipeline:
+            self._running = self.cycle
+
     def on_body(self, body: bytes) -> None:
         self._held_bytes = 0
         super().on_body(body)
+
+    def on_message_complete(self) -> None:
+        if not self._head_without_offer:
+            super().on_message_complete()
+
+    def on_response_complete(self) -> None:
+        if self.transport.is_closing():
+            self.watch_unread()
+        elif self.pipeline:
+            self._running = self.pipeline[-1][0]
+        super().on_response_complete()
+
+    def send_400_response(self, msg: str) -> None:
+        super().send_400_response(msg)
+        self.watch_unread()
+
+    def timeout_keep_alive_handler(self) -> None:
+        super().timeout_keep_alive_handler()
+        self.watch_unread()
+
+    def pause_writing(self) -> None:
+        super().pause_writing()
+        self.watch_unread()
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        if not self.transport.is_closing():
+            _unread.forget(self.transport)
+
+    def watch_unread(self) -> None:
+        if self.transport.get_write_buffer_size():
+            _unread.watch(self.transport, self.timeout_keep_alive)
+
+    def _parse(self, data: bytes) -> None:
+        """The parser takes what follows an offer for the new protocol, so a new one gets the request without it."""
+        while data:
+            try:
+                self.parser.feed_data(data)
+                return
+            except httptools.HttpParserError:
+                self.logger.warning("Invalid HTTP request received.")
+                return self.send_400_response("Invalid HTTP request received.")
+            except httptools.HttpParserUpgrade as upgrade:
+                data, self._head_without_offer = self._head_without_offer + data[upgrade.args[0] :], b""
+                self.parser = httptools.HttpRequestParser(self)
+                self.parser.set_dangerous_leniencies(lenient_data_after_close=True)  # as uvicorn does
+
+    async def _run_app(self, scope: Scope, receive: Receive, send: Send) -> None:
+        running = self._running
+        assert running
+        try:
+            if self.flow.write_paused:  # no reply is built while the last one is unread
+                await self.flow.drain()
+            await self.config.loaded_app(scope, receive, send)
+        except asyncio.CancelledError:  # the server is stopping, and has waited long enough
+            if running.response_started or self.flow.write_paused:
+                running.disconnected = True
+                self.transport.abort()
+            else:
+                await problem(503, "this process is stopping; send the request again")(scope, receive, send)
 
     def _expect_more(self) -> None:
         """uvicorn only times the silence after a reply."""

@@ -1,12 +1,15 @@
 """Reads requests within their limits."""
 
-from collections.abc import Callable
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
 import msgspec
 import orjson
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
+from starlette.types import Receive
 
 from helios import limits
 from helios.errors import InvalidInput, TooLarge, shown
@@ -37,16 +40,29 @@ async def read_body(
             parts.append(part)
     except ClientDisconnect:
         raise InvalidInput("the connection closed before the body's end") from None
-    if not size and "upgrade" in request.headers and _declares_a_body(request):
-        # The HTTP parser drops such a request's body, and no body would pass for no updates.
-        raise InvalidInput(
-            "a request with a body cannot ask for an Upgrade, such as to HTTP/2; set the client to HTTP/1.1"
-        )
     return b"".join(parts)
 
 
-def _declares_a_body(request: Request) -> bool:
-    return "transfer-encoding" in request.headers or int(request.headers.get("content-length", 0)) > 0
+@asynccontextmanager
+async def while_connected(receive: Receive, grace_s: float = 0.0) -> AsyncIterator[None]:
+    """Cancels the block `grace_s` after the client has hung up. It discards what is left of the request's body."""
+
+    async def watch() -> None:
+        while (await receive())["type"] != "http.disconnect":
+            pass
+        deadline.reschedule(asyncio.get_running_loop().time() + grace_s)
+
+    try:
+        async with asyncio.timeout(None) as deadline:
+            watcher = asyncio.create_task(watch())
+            try:
+                yield
+            finally:
+                watcher.cancel()
+    except TimeoutError:
+        if not deadline.expired():
+            raise
+        raise InvalidInput("the connection closed before the reply") from None
 
 
 def decode_json(body: bytes, kind: type[T]) -> T:

@@ -3,7 +3,6 @@
 Whatever is not a plain success goes the usual way, so every refusal has one source.
 """
 
-import asyncio
 import re
 from collections.abc import Callable
 from hmac import compare_digest
@@ -32,13 +31,15 @@ class _Admitted(NamedTuple):
 
 
 def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
-    unsent: list[tuple[asyncio.Transport, bytes, bytes]] = []
+    unsent: list[tuple[BoundedProtocol, bytes, bytes]] = []
 
     def send_all() -> None:
         """A few at a time, because a client that must be woken for each reply slows the server too."""
-        for transport, head, body in unsent:
-            if not transport.is_closing():
-                transport.writelines((head, body))
+        for protocol, head, body in unsent:
+            if not protocol.transport.is_closing():
+                protocol.transport.writelines((head, body))
+                if protocol.flow.write_paused:
+                    protocol.watch_unread()
         unsent.clear()
 
     class Protocol(BoundedProtocol):
@@ -123,7 +124,7 @@ def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
                 return False
             content_type, body = reply
             defaults = b"".join([b"%b: %b\r\n" % header for header in self.server_state.default_headers])
-            unsent.append((self.transport, _HEAD % (defaults, content_type, len(body)), body))
+            unsent.append((self, _HEAD % (defaults, content_type, len(body)), body))
             if len(unsent) == _BURST or len(body) > _BURST_BODY_BYTES:
                 send_all()
             elif len(unsent) == 1:

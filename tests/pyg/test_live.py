@@ -137,7 +137,7 @@ class Lagging:
     def query(self, name):
         return self._query
 
-    async def answer(self, name, seeds, disjoint):
+    async def answer(self, name, seeds, disjoint, room_bytes):
         self._pending_answers -= 1
         return Answer(self._body, np.array([0, 3 if self._pending_answers >= 0 else 0]))
 

@@ -101,12 +101,11 @@ def test_one_flipped_bit_anywhere(crashed, budget, caplog):
 def test_a_flipped_bit_that_makes_a_manifest_look_cut_short(crashed, caplog):
     """RocksDB then forgets a table, and still replays the later writes, with their bookmark."""
     [manifest] = crashed.files.glob("MANIFEST-*")
-    data, at = manifest.read_bytes(), 0
-    while at < len(data):  # a record's length is in its bytes 4 and 5
-        caplog.clear()
+    data, starts = manifest.read_bytes(), [0]
+    while (at := starts[-1]) < len(data):  # a record's length is in its bytes 4 and 5
         crashed.restart(flip(manifest.name, 8 * (at + 5) + 6), BUDGETS["in memory"])
-        assert f"{manifest.name} has a broken record at byte {at}" in caplog.text
-        at += 7 + int.from_bytes(data[at + 4 : at + 6], "little")
+        starts.append(at + 7 + int.from_bytes(data[at + 4 : at + 6], "little"))
+    assert all(f"{manifest.name} has a broken record at byte {at}." in caplog.text for at in starts[:-1])
 
 
 @pytest.mark.parametrize("how", ["missing", "empty", "halved"])

@@ -4,6 +4,7 @@ import asyncio
 import socket
 import threading
 import time
+from contextlib import ExitStack, suppress
 
 import pytest
 import uvicorn
@@ -16,18 +17,28 @@ from helios.web.shortcut import protocol_with
 from tests.cluster import eventually
 
 PATIENCE_S = 0.3
+LARGE = bytes(32 << 20)  # more than the system's socket buffers take
 
 
 async def app(scope, receive, send):
     while (await receive()).get("more_body"):
         pass
+    if scope["path"] == "/large":
+        await send(
+            {
+                "type": "http.response.start",
+                "status": 200,
+                "headers": [(b"content-length", b"%d" % len(LARGE))],
+            }
+        )
+        return await send({"type": "http.response.body", "body": LARGE})
     await asyncio.sleep(3 * PATIENCE_S)
     await send({"type": "http.response.start", "status": 200, "headers": [(b"content-length", b"4")]})
     await send({"type": "http.response.body", "body": b"slow"})
 
 
 @pytest.fixture(scope="module", params=["usual", "with a shortcut"])
-def address(request):
+def server(request):
     gate = Gate(app, Tokens({}), True)
     quick = protocol_with(lambda path, *_: (b"text/plain", b"quick") if path == "/quick" else None, gate)
     options = {"lifespan": "off", "log_config": None, "interface": "asgi3", "timeout_keep_alive": PATIENCE_S}
@@ -38,9 +49,15 @@ def address(request):
         thread = threading.Thread(target=server.run, args=([listener],))
         thread.start()
         eventually(lambda: server.started)
-        yield listener.getsockname()
+        server.address = listener.getsockname()
+        yield server
         server.should_exit = server.force_exit = True
         thread.join()
+
+
+@pytest.fixture
+def address(server):
+    return server.address
 
 
 def get(path):
@@ -72,6 +89,40 @@ def test_a_client_that_falls_silent_is_dropped(address, sent):
 def test_a_slow_reply_is_waited_for_and_then_the_connection_idles_out(address):
     received = until_closed(address, get(b"/quick"), get(b"/quick"), get(b"/quick") + get(b"/slow"))
     assert received.count(b"200 OK") == 4 and received.endswith(b"slow")
+
+
+@pytest.mark.parametrize("last_header", [b"", b"Connection: close\r\n"])
+def test_a_client_that_does_not_read_is_dropped(server, last_header):
+    with socket.create_connection(server.address, timeout=30) as connection:
+        connection.sendall(get(b"/large")[:-2] + last_header + b"\r\n")
+        assert connection.recv(12) == b"HTTP/1.1 200"
+        eventually(lambda: not server.server_state.connections, 20)
+
+
+def test_a_client_that_reads_slowly_gets_all_of_its_reply(server, monkeypatch):
+    monkeypatch.setattr(server.config, "timeout_keep_alive", 1.5)
+    with socket.create_connection(server.address, timeout=30) as connection:
+        connection.sendall(get(b"/large"))
+        with connection.makefile("rb") as reply:
+            for _ in range(16):
+                time.sleep(0.15)
+                assert len(reply.read(len(LARGE) // 16)) == len(LARGE) // 16
+
+
+def test_past_a_bound_on_unread_replies_the_oldest_are_dropped(server, monkeypatch):
+    monkeypatch.setattr(server.config, "timeout_keep_alive", 600)
+    with ExitStack() as stack:
+        connections = [
+            stack.enter_context(socket.create_connection(server.address, timeout=30)) for _ in range(16)
+        ]
+        for connection in connections:
+            connection.sendall(get(b"/large"))
+            assert connection.recv(12) == b"HTTP/1.1 200"
+        eventually(lambda: len(server.server_state.connections) <= 12, 20)
+        with connections[0].makefile("rb") as oldest, suppress(ConnectionResetError):
+            assert len(oldest.read(len(LARGE))) < len(LARGE)
+        with connections[-1].makefile("rb") as newest:
+            assert len(newest.read(len(LARGE))) == len(LARGE)
 
 
 def test_a_flood_of_pipelined_requests_is_dropped(address):

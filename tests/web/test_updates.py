@@ -1,9 +1,7 @@
 """`POST /v1/updates`."""
 
 import gzip
-import http.client
 import json
-import socket
 
 import msgspec
 import pytest
@@ -71,19 +69,6 @@ def test_a_wait_that_times_out_says_that_the_updates_are_durable(shop):
     assert response.headers["retry-after"] == "1"
     shop.client.barrier()
     assert neighbors(sample(shop, "newest", ["hasty"])) == [2300]
-
-
-def test_a_body_is_never_dropped_for_an_offer_of_http_2(shop):
-    """Java's HttpClient and `curl --http2` make this offer on a plain connection."""
-    offer = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAMAAABk"}
-    body = json_lines([click("java", 2400)])
-    head = "".join(f"{name}: {value}\r\n" for name, value in (offer | {"Content-Length": len(body)}).items())
-    with socket.create_connection(("127.0.0.1", shop.port), timeout=30) as connection:
-        connection.sendall(f"POST /v1/updates HTTP/1.1\r\nHost: localhost\r\n{head}\r\n".encode() + body)
-        response = http.client.HTTPResponse(connection)
-        response.begin()
-        assert response.status == 400 and b"set the client to HTTP/1.1" in response.read()
-    assert ok(call(shop.url, "GET", "/v1/queries/newest/sample?seed=java", None, offer))
 
 
 def test_deletes_go_by_their_time(shop):
