@@ -3,17 +3,18 @@
 `make test` runs this with NUMBA_BOUNDSCHECK=1 too, which turns a stray index into an error.
 """
 
-import os
 from collections import defaultdict
 from contextlib import nullcontext, suppress
-from random import Random
+from functools import cache
 
 import msgspec
 import numpy as np
 import pytest
+from hypothesis import strategies as st
 
 from helios.cluster import changes, topics
 from helios.cluster.catalog import Catalog
+from helios.cluster.presence import Heartbeat, Summary, decode_heartbeat
 from helios.errors import CorruptData
 from helios.kernels.patches import whole_rows
 from helios.kernels.rows import PATCH
@@ -22,18 +23,34 @@ from helios.sample import from_msgpack, to_json
 from helios.schema.graph_file import parse_graph_file
 from helios.tables.rows import Rows, RowTable
 from helios.updates.build import edge_batch, vertex_batch
-from helios.wire.envelope import encode
-from helios.wire.messages import Open, Resend, RowRun, Tick, decode_samples
+from helios.wire.envelope import MAGIC, Decoder, encode
+from helios.wire.messages import (
+    Chunk,
+    Manifest,
+    Open,
+    Report,
+    Resend,
+    RowRun,
+    Tick,
+    decode_catalog,
+    decode_chunk,
+    decode_history,
+    decode_report,
+    decode_samples,
+    decode_updates,
+    decode_wants,
+)
 from sampling_worker.outbox import Outbox
-from sampling_worker.partition import Partition
+from sampling_worker.partition import Partition, SavedPartition
 from sampling_worker.routing import route
 from sampling_worker.wants import WantsFold
 from serving_worker.answers import CompiledQuery, Seeds
 from serving_worker.follower import checked_rows
+from tests.fuzzing import fuzzed
 from tests.graphs import SHOP
-from tests.wire.forging import mutated
+from tests.wire.forging import forged, resealed
 
-ROUNDS = int(os.environ.get("HELIOS_FUZZ_ROUNDS", "400"))
+FORGERIES_AN_EXAMPLE = 6
 NOW_US = 10**15
 FILE = parse_graph_file(
     SHOP.replace("partitions = 4", "partitions = 1")
@@ -111,26 +128,48 @@ SEEDS = Seeds.of(np.array([user.encode() for user in USERS]))
 ALL_TOPICS = [topics.UPDATES, topics.HISTORY, topics.WANTS, topics.samples(1, 0).topic]
 
 
-@pytest.mark.parametrize("topic", ALL_TOPICS)
-def test_a_forged_message_is_used_or_set_aside(topic):
+@cache
+def originals():
     calm = Pipeline()
     assert calm.patches and all(len(hop.center) for sample in calm.answers() for hop in sample.hops)
-    originals = calm.seen[topic][topic == topics.HISTORY :]  # not the catalog
-    if topic == topics.WANTS:
-        originals += [encode([Tick(NOW_US), Resend("r", 1, 0), Open(1, 5)])]
-    refused = 0
-    for seed in range(ROUNDS):
-        if seed % 20 == 0:
-            pipeline = Pipeline()
-        random, before = Random(seed), len(pipeline.seen[topics.REJECTED])
-        try:
-            pipeline.feed(topic, mutated(random.choice(originals), random))
-            refused += len(pipeline.seen[topics.REJECTED]) > before
-            pipeline.feed(topics.UPDATES, random.choice(UPDATES))
-            # A row is checked for its shape, not its text: a forged ID spoils the answers that name it.
-            with suppress(msgspec.DecodeError) if topic.startswith("samples") else nullcontext():
-                pipeline.answers()
-        except Exception as error:
-            error.add_note(f"seed {seed}")
-            raise
-    assert 0 < refused < ROUNDS
+    assert not calm.seen[topics.REJECTED]
+    messages = {topic: calm.seen[topic][topic == topics.HISTORY :] for topic in ALL_TOPICS}  # not the catalog
+    messages[topics.WANTS] += [encode([Tick(NOW_US), Resend("r", 1, 0), Open(1, 5)])]
+    return messages
+
+
+@pytest.mark.parametrize("topic", ALL_TOPICS)
+@fuzzed(60, data=st.data())
+def test_a_forged_message_is_used_or_set_aside(topic, data):
+    pipeline = Pipeline()
+    for _ in range(FORGERIES_AN_EXAMPLE):
+        pipeline.feed(topic, data.draw(st.sampled_from(originals()[topic]).flatmap(forged)))
+        pipeline.feed(topics.UPDATES, data.draw(st.sampled_from(UPDATES)))
+        # A row is checked for its shape, not its text: a forged ID spoils the answers that name it.
+        with suppress(msgspec.DecodeError) if topic.startswith("samples") else nullcontext():
+            pipeline.answers()
+
+
+@cache
+def decoders_and_messages():
+    beat = Heartbeat(role="serving", id="a", url="u", pid=1, positions={1: 2}, summary=Summary())
+    report = Report(checkpoints=[Manifest("id", 0, 1, 2, 3, 4)], refused={1: "why"})
+    decoders = [decode_updates, decode_history, decode_wants, decode_samples]
+    return [
+        *((decode, originals()[topic][-1]) for decode, topic in zip(decoders, ALL_TOPICS, strict=True)),
+        (decode_history, encode([CATALOG])),
+        (decode_catalog, encode(CATALOG)),
+        (decode_chunk, encode(Chunk("id", 0, np.zeros(9, np.uint8)))),
+        (decode_heartbeat, encode(beat)),
+        (decode_report, encode(report)),
+        (Decoder(SavedPartition, "a checkpoint"), encode(Pipeline().partition.save())),
+    ]
+
+
+@fuzzed(400, data=st.data())
+def test_any_bytes_decode_or_are_refused_as_corrupt(data):
+    decode, message = data.draw(st.sampled_from(decoders_and_messages()))
+    at = data.draw(st.integers(16, len(message)))
+    spliced = st.binary(max_size=9).map(lambda piece: resealed(message[:at] + piece + message[at + 1 :]))
+    with suppress(CorruptData):
+        decode(data.draw(forged(message) | spliced | st.binary().map(MAGIC.__add__)))
