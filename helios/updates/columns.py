@@ -224,7 +224,9 @@ def _row(value: Any, dtype: str, shape: tuple[int, ...], column: str, row: int, 
 
 def _narrowed(exact: np.ndarray, dtype: str, column: str) -> np.ndarray:
     with np.errstate(over="ignore", invalid="ignore"):
-        narrowed = np.ascontiguousarray(exact, dtype)
+        # A large int must round the same whether or not a float stands beside it.
+        by_float64 = dtype != "int64" and exact.dtype.kind in "iu"
+        narrowed = np.ascontiguousarray(exact.astype(np.float64) if by_float64 else exact, dtype)
         if dtype != "int64":
             bad = ~np.isfinite(narrowed)
         elif exact.dtype.kind == "f":
