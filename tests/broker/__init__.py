@@ -8,14 +8,15 @@ import pytest
 
 from tests.broker.jars import NoBroker
 from tests.broker.local import SETTINGS, LocalBroker
+from tests.broker.nodes import LocalBrokers
 
-__all__ = ["LocalBroker", "any_broker", "local_broker"]
+__all__ = ["LocalBroker", "LocalBrokers", "any_broker", "local_broker"]
 
 
-def local_broker(folder, **options):
+def local_broker(folder, kind=LocalBroker, **options):
     """A `LocalBroker`, not yet started. Where there can be none the test is skipped, or in CI fails."""
     try:
-        return LocalBroker(folder, **options)
+        return kind(folder, **options)
     except NoBroker as reason:
         message = f"KAFKA IS NOT TESTED: {reason}. Install Java and Maven, or set HELIOS_TEST_KAFKA"
     if os.environ.get("CI", "").lower() in ("true", "1"):

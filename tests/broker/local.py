@@ -14,7 +14,6 @@ START_TIMEOUT_S = 120
 
 SETTINGS = {
     "process.roles": "broker,controller",
-    "node.id": 1,
     "controller.listener.names": "CONTROLLER",
     "inter.broker.listener.name": "INTERNAL",
     "offsets.topic.replication.factor": 1,
@@ -37,6 +36,10 @@ SETTINGS = {
 }
 
 
+def new_cluster_id():
+    return base64.urlsafe_b64encode(b"h" + uuid.uuid4().bytes[1:]).decode().rstrip("=")
+
+
 def free_ports(count):
     with ExitStack() as stack:
         servers = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
@@ -47,10 +50,11 @@ class LocalBroker:
     """Keeps its data in `folder`, across restarts. As a context manager it starts, and is killed at the end.
 
     `sasl=(user, password)` requires SASL PLAIN. With `tls`, clients must trust the file `certificate`.
+    Until it starts, `settings`, `class_path` and `cluster_id` may be changed.
     """
 
     def __init__(self, folder, port=None, sasl=None, tls=False):
-        self._jars = kafka_jars()
+        self.class_path = [f"{kafka_jars()}/*"]
         self._folder = Path(folder)
         self._sasl, self._tls = sasl, tls
         self._process = None
@@ -59,6 +63,7 @@ class LocalBroker:
         self.bootstrap = f"127.0.0.1:{self.port}"
         self.certificate = self._folder / "broker.pem"
         self.output = self._folder / "broker.log"
+        self.cluster_id, self.settings = new_cluster_id(), {}
 
     def __enter__(self):
         self.start()
@@ -78,8 +83,7 @@ class LocalBroker:
         with self.output.open("w") as output:
             streams = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output}
             if not (self._folder / "data" / "meta.properties").exists():
-                cluster = base64.urlsafe_b64encode(b"h" + uuid.uuid4().bytes[1:]).decode().rstrip("=")
-                command = self._java("kafka.tools.StorageTool", "format", "-t", cluster, "-c", config)
+                command = self._java("kafka.tools.StorageTool", "format", "-t", self.cluster_id, "-c", config)
                 if subprocess.run(command, **streams).returncode:
                     raise self._failure()
             self._process = subprocess.Popen(self._java("kafka.Kafka", config), **streams)
@@ -124,12 +128,13 @@ class LocalBroker:
     def _java(self, *arguments):
         # The quick compiler alone starts sooner and leaves the cores to the tests.
         options = ["-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"]
-        return ["java", *options, "-cp", f"{self._jars}/*", *map(str, arguments)]
+        return ["java", *options, "-cp", ":".join(self.class_path), *map(str, arguments)]
 
     def _settings(self):
         protocol = ("SASL_" if self._sasl else "") + ("SSL" if self._tls else "PLAINTEXT")
         advertised = f"CLIENT://{self.bootstrap},INTERNAL://127.0.0.1:{self._internal_port}"
         settings = SETTINGS | {
+            "node.id": 1,
             "log.dirs": self._folder / "data",
             "controller.quorum.voters": f"1@127.0.0.1:{self._controller_port}",
             "listeners": f"{advertised},CONTROLLER://127.0.0.1:{self._controller_port}",
@@ -144,7 +149,7 @@ class LocalBroker:
             )
         if self._tls:
             settings |= {"ssl.keystore.type": "PEM", "ssl.keystore.location": self._keystore()}
-        return settings
+        return settings | self.settings
 
     def _keystore(self):
         key, keystore = self._folder / "broker.key", self._folder / "keystore.pem"
