@@ -2,11 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 SEEDS ?= 1000
 FIRST_SEED ?= 0
+BROKERS ?= 1
+LOWEST_TESTS ?= tests/log tests/web tests/client tests/kernels tests/updates
 
 # Installs skip compiling to bytecode, which Python then does once for the modules that are used.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-all lint simulate kafka bench bench-quick clean
+.PHONY: install demo test test-all test-lowest lint simulate kafka bench bench-quick clean
 
 install: .venv/.installed
 
@@ -26,11 +28,19 @@ test: lint
 
 test-all: .venv/.installed-pyg test
 
+# The oldest version of each direct dependency that pyproject.toml allows, in an environment that is thrown away.
+test-lowest:
+	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && $(PYTHON) -m venv "$$folder" && . "$$folder/bin/activate" && \
+	pip install --quiet uv && uv pip install --quiet --resolution lowest-direct --editable '.[onnx]' && \
+	uv pip freeze --exclude-editable > "$$folder/lowest.txt" && \
+	uv pip install --quiet --constraint "$$folder/lowest.txt" hypothesis pandas pytest pytest-timeout schemathesis && \
+	NUMBA_CACHE_DIR="$$folder/kernels" pytest -q $(LOWEST_TESTS)
+
 simulate: .venv/.installed-dev
 	$(BIN)/python -m tests.simulator --first $(FIRST_SEED) --seeds $(SEEDS)
 
 kafka: .venv/.installed-dev
-	$(BIN)/python -m tests.broker
+	$(BIN)/python -m tests.broker --brokers $(BROKERS)
 
 bench: .venv/.installed-bench .venv/.installed-pyg
 	$(BIN)/python -m load_tests.bench
