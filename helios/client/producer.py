@@ -1,11 +1,15 @@
 """`helios.Producer`."""
 
+import ctypes
 import logging
+import os
 import random
 import threading
 from collections.abc import Mapping
 from contextlib import closing
+from functools import partial
 from typing import Self
+from weakref import WeakSet
 
 from helios.cluster import topics
 from helios.cluster.catalog_log import CatalogReader
@@ -27,22 +31,23 @@ class Producer(Writer[int]):
 
     Writes are checked at once and sent in the background; `flush` returns once they are durable.
     `properties` are Kafka client properties, such as those for SASL and TLS. Threads may share one.
+    After a fork the child's copy connects anew, and leaves what the parent had written to the parent.
     """
 
     def __init__(
         self, bootstrap: str, graph: str, *, properties: Mapping[str, str | int | bool] | None = None
     ) -> None:
-        self._log, self._graph = KafkaLog(bootstrap, check_name(graph, "graph"), properties or {}), graph
+        self._graph = check_name(graph, "graph")
+        self._connect = partial(KafkaLog, bootstrap, graph, dict(properties or {}))
+        self._start_afresh()
+        _producers.add(self)
+        log = self._connected()
         try:
-            self._schema, self._inboxes = self._read_schema(), self._log.partitions(topics.UPDATES)
+            # Without the topic, sending says that it is missing.
+            self._schema, self._inboxes = self._read_schema(), log.partitions(topics.UPDATES) or 1
         except HeliosError:
-            self._log.close()
+            log.close()
             raise
-        self._changed = threading.Condition()
-        self._unsent: list[bytes] = []
-        self._unsent_bytes = 0
-        self._sender: threading.Thread | None = None
-        self._failure: HeliosError | None = None
 
     def flush(self) -> None:
         """After an error the updates are still held, and the next `flush` tries them again."""
@@ -51,13 +56,28 @@ class Producer(Writer[int]):
 
     def close(self) -> None:
         self.flush()
-        self._log.close()
+        if self._log is not None:
+            self._log.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _start_afresh(self) -> None:
+        self._log: KafkaLog | None = None
+        self._connecting = threading.Lock()
+        self._changed = threading.Condition()
+        self._unsent: list[bytes] = []
+        self._unsent_bytes = 0
+        self._sender: threading.Thread | None = None
+        self._failure: HeliosError | None = None
+
+    def _connected(self) -> KafkaLog:
+        with self._connecting:
+            self._log = self._log or self._connect()
+            return self._log
 
     def _write(self, batches: Batches) -> int:
         try:
@@ -77,7 +97,7 @@ class Producer(Writer[int]):
         return sum(map(len, built))
 
     def _read_schema(self) -> Schema:
-        with closing(CatalogReader(self._log)) as reader:
+        with closing(CatalogReader(self._connected())) as reader:
             if (catalog := reader.latest()) is None:
                 raise NotFound(
                     f"Kafka has no graph named {self._graph!r}; start `helios serve --kafka` on it once"
@@ -107,7 +127,7 @@ class Producer(Writer[int]):
                     return
             first = random.randrange(self._inboxes)
             try:
-                self._log.append_each(
+                self._connected().append_each(
                     [
                         (Address(topics.UPDATES, (first + n) % self._inboxes), value)
                         for n, value in enumerate(messages)
@@ -123,3 +143,16 @@ class Producer(Writer[int]):
                 del self._unsent[: len(messages)]
                 self._unsent_bytes -= sum(map(len, messages))
                 self._changed.notify_all()
+
+
+_producers: WeakSet[Producer] = WeakSet()
+
+
+def _after_fork() -> None:
+    for producer in _producers:
+        # Freeing a Kafka client waits for its threads, which a child lacks. So it is never freed, even at exit.
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(dict(vars(producer))))
+        producer._start_afresh()
+
+
+os.register_at_fork(after_in_child=_after_fork)
