@@ -5,6 +5,7 @@ partitions' reports say how far it has got.
 """
 
 import logging
+import threading
 from collections.abc import Callable, Iterator
 
 from coordinator.barrier import Samplers, Servers, barrier
@@ -23,6 +24,7 @@ class Control:
         self._log, self._servers, self._now_us = log, servers, now_us
         self._catalogs = CatalogReader(log)
         self._refusals: dict[int, str] = {}
+        self.editing = threading.Lock()  # held by whoever trims history, which an edit may come to need
         self.catalog = self.refresh()
         self.samplers = Samplers(log, self.catalog.schema.partitions)
 
@@ -106,8 +108,9 @@ class Control:
         stored = self.refresh()
         edited = change(stored)
         if edited != stored:
-            require_history(self._log, stored, edited)
-            self.catalog = publish_catalog(self._log, edited)
+            with self.editing:
+                require_history(self._log, stored, edited)
+                self.catalog = publish_catalog(self._log, edited)
         return self.catalog
 
     def _announce(self) -> Iterator[str]:

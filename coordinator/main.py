@@ -30,9 +30,10 @@ def command(
         else:
             refuse_second_coordinator(role.log, role.graph_file.schema.name)
             catalog = apply_graph_file(role.log, role.graph_file, shards, replace_queries)
-        coordinator = Coordinator(role.log, catalog, role.heartbeat(), role.tokens, checkpoint_seconds)
+        coordinator = Coordinator(role.log, catalog, role.heartbeat, role.tokens, checkpoint_seconds)
         role.on_exit(coordinator.control.close)
         role.on_exit(coordinator.roster.close)
+        role.on_exit(coordinator.trimming.close)
         _expose_metrics(coordinator)
         role.on_exit(Presence(role.log, coordinator.describe, coordinator.roster).leave)
         role.run(coordinator_app(coordinator, role.log), coordinator.turn)

@@ -2,18 +2,20 @@
 
 import time
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any
 
 from coordinator.control import Control
 from coordinator.servers import ServingWorkers
 from coordinator.survey import Survey
 from coordinator.tasks import Tasks
+from coordinator.trimming import Trimming
 from coordinator.upkeep import Upkeep
 from helios.clock import CLOCK
 from helios.cluster.catalog import Catalog
 from helios.cluster.presence import ALIVE_S, Heard, Heartbeat, Roster
 from helios.cluster.status import cluster_status
-from helios.log.interface import Log
+from helios.log.interface import Log, Refused
 from helios.web.access import Tokens
 
 _BUSY_WAIT_S, _IDLE_WAIT_S = 0.001, 0.1
@@ -23,9 +25,14 @@ _REPLICA_GRACE_S = 60.0  # how long `samples` is kept for a replica that has gon
 
 class Coordinator:
     def __init__(
-        self, log: Log, catalog: Catalog, beat: Heartbeat, tokens: Tokens, checkpoint_s: float
+        self,
+        log: Log,
+        catalog: Catalog,
+        heartbeat: Callable[[], Heartbeat],
+        tokens: Tokens,
+        checkpoint_s: float,
     ) -> None:
-        self.roster, self.tasks, self._beat = Roster(log), Tasks(), beat
+        self.roster, self.tasks, self._heartbeat = Roster(log), Tasks(), heartbeat
         self._servers = ServingWorkers(self.roster, catalog.graph_id, tokens)
         self.control = Control(log, self._servers, CLOCK.now_us)
         self._survey, self._upkeep = Survey(log, self.control.samplers), Upkeep(log, self.control.samplers)
@@ -36,11 +43,12 @@ class Coordinator:
             self._take_survey: _SURVEY_S,
             self._tick: _TICK_S,
             self._upkeep.trigger_checkpoints: checkpoint_s,
-            self._trim: min(_TRIM_S, checkpoint_s),
         }
         self._due_s = {chore: self._started_s + period for chore, period in self._chores.items()}
+        self.trimming = Trimming(self._trim, min(_TRIM_S, checkpoint_s))
 
     def turn(self) -> None:
+        self.trimming.check()
         busy = self.tasks.turn()
         if next(self._reconciling, None) is None:
             self._reconciling = self.control.reconcile()
@@ -55,8 +63,11 @@ class Coordinator:
             self.tasks.wait(min(0.02, _BUSY_WAIT_S + (time.monotonic() - self._busy_since_s) / 50))
 
     def describe(self) -> Heartbeat:
-        self._beat.ready, self._beat.summary = True, self._survey.summary
-        return self._beat
+        beat = self._heartbeat()
+        beat.ready, beat.summary = True, self._survey.summary
+        if problem := self.trimming.problem:
+            beat.problems.append(f"{beat.id}: {problem}")
+        return beat
 
     def survey(self) -> Iterator[str]:
         """As a task, so that the counts in status are those of this moment."""
@@ -79,7 +90,15 @@ class Coordinator:
         self.control.samplers.tick(self.control.catalog, CLOCK.now_us())
 
     def _trim(self) -> None:
-        self._upkeep.trim(self.control.catalog, CLOCK.now_us())
+        try:
+            with self.control.editing if self.control.catalog.schema.history_retention_us else nullcontext():
+                self._upkeep.trim(self.control.catalog, CLOCK.now_us())
+        except Refused:  # which need not hold for every topic
+            self._trim_samples()
+            raise
+        self._trim_samples()
+
+    def _trim_samples(self) -> None:
         replicas = self._replicas(_REPLICA_GRACE_S)
         # After a start, replicas that are still coming back must have their chance to be heard.
         all_heard = {beat.shard for beat in replicas} >= set(range(self.control.catalog.shards))

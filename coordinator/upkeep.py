@@ -1,6 +1,6 @@
 """Triggers checkpoints, and trims what no one will read again."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Mapping
 
 from coordinator.barrier import Samplers
 from helios.cluster import topics
@@ -8,13 +8,15 @@ from helios.cluster.catalog import Catalog
 from helios.cluster.presence import Heartbeat
 from helios.log.interface import Address, Log
 from helios.wire.envelope import encode
-from helios.wire.messages import Report, TakeCheckpoint
+from helios.wire.messages import TakeCheckpoint
 
 # A partition whose log has grown by less than an eighth of its state is saved only every tenth time.
 _WORTH_SAVING, _SAVE_ANYWAY_EVERY = 8, 10
 
 
 class Upkeep:
+    """One thread may trigger checkpoints while another trims."""
+
     def __init__(self, log: Log, samplers: Samplers) -> None:
         self._log, self._samplers = log, samplers
         self._rounds = 0
@@ -33,10 +35,21 @@ class Upkeep:
             self._log.append([(address, encode([TakeCheckpoint()])) for address in due])
 
     def trim(self, catalog: Catalog, now_us: int) -> None:
-        routed = {a: offset for a, offset in self._samplers.offsets().items() if a.topic == topics.UPDATES}
-        self._trim_to(routed.items())
+        limits = {a: offset for a, offset in self._samplers.offsets().items() if a.topic == topics.UPDATES}
+        history = {}
         for partition, report in enumerate(self._samplers.reports()):
-            self._trim_to(self._behind_checkpoints(catalog, partition, report, now_us))
+            # Only up to the older of two, so that a damaged checkpoint has another behind it.
+            if len(report.checkpoints) >= 2:
+                older = report.checkpoints[0]
+                limits[Address(topics.CHECKPOINTS, partition)] = older.first_offset
+                limits[Address(topics.WANTS, partition)] = older.wants_offset
+                # A checkpoint from before a query was built would need the whole past to build it again.
+                if older.settled_catalog == catalog.version:
+                    history[Address(topics.HISTORY, partition)] = older.history_offset
+        if (retention_us := catalog.schema.history_retention_us) is not None:
+            kept_from = self._log.offsets_at(history, (now_us - retention_us) // 1000)
+            limits |= {address: min(saved, kept_from[address]) for address, saved in history.items()}
+        self._trim_to(limits)
 
     def trim_samples(self, catalog: Catalog, replicas: Iterable[Heartbeat]) -> None:
         """Keeps what these replicas would replay after a restart. Any other asks for its shard again."""
@@ -46,27 +59,11 @@ class Upkeep:
             for shards in catalog.layouts:
                 if beat.shard is not None and (address := topics.samples(shards, beat.shard)) in ends:
                     ends[address] = min(ends[address], beat.saved.get(shards, beat.positions.get(shards, 0)))
-        self._trim_to(ends.items())
+        self._trim_to(ends)
 
-    def _behind_checkpoints(
-        self, catalog: Catalog, partition: int, report: Report, now_us: int
-    ) -> Iterator[tuple[Address, int]]:
-        """Only up to the older of two, so that a damaged checkpoint has another behind it."""
-        if len(report.checkpoints) < 2:
-            return
-        older, history = report.checkpoints[0], Address(topics.HISTORY, partition)
-        yield Address(topics.CHECKPOINTS, partition), older.first_offset
-        yield Address(topics.WANTS, partition), older.wants_offset
-        retention_us = catalog.schema.history_retention_us
-        # A checkpoint from before a query was built would need the whole past to build it again.
-        if retention_us is not None and older.settled_catalog == catalog.version:
-            yield (
-                history,
-                min(older.history_offset, self._log.offset_at(history, (now_us - retention_us) // 1000)),
-            )
-
-    def _trim_to(self, limits: Iterable[tuple[Address, int]]) -> None:
-        for address, before in limits:
-            if before > self._trimmed.get(address, 0):
-                self._log.trim(address, before)
-                self._trimmed[address] = before
+    def _trim_to(self, limits: Mapping[Address, int]) -> None:
+        if due := {
+            address: before for address, before in limits.items() if before > self._trimmed.get(address, 0)
+        }:
+            self._log.trim_each(due)
+            self._trimmed |= due

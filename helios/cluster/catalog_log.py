@@ -57,8 +57,7 @@ class CatalogReader:
 def publish_catalog(log: Log, edited: Catalog) -> Catalog:
     """Appends the next version. Each partition gets it in `history` too, which fixes its place among updates."""
     catalog = replace(edited, version=edited.version + 1)
-    for shards in catalog.layouts:
-        log.create(topics.samples(shards, 0).topic, shards)
+    topics.create_samples(log, catalog.layouts)
     in_history = encode([catalog])
     outputs = [(address, in_history) for address in topics.every(topics.HISTORY, catalog.schema.partitions)]
     log.append([*outputs, (topics.CATALOG, encode(catalog))])

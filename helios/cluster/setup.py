@@ -37,12 +37,15 @@ def apply_graph_file(
     """With `nothing_running`, what is being replaced is dropped at once, since nobody is served from it."""
     with closing(CatalogReader(log)) as reader:
         stored = reader.latest()
-    base = stored or Catalog(uuid.uuid4().hex, 0, file.schema, shards or 1)
-    edited = changes.with_graph_file(base, file, shards, replace_queries)
     if stored is None:
-        topics.create_topics(log, file.schema.partitions)
-    else:
-        require_history(log, stored, edited)
+        _refuse_a_lost_catalog(log, file.schema.name)
+    base = stored or Catalog(uuid.uuid4().hex, 0, file.schema, shards or 1)
+    # Before anything can refuse the start, since a retention that is left in place goes on deleting.
+    topics.create_topics(log, base.schema.partitions)
+    topics.create_samples(log, base.layouts)
+    edited = changes.with_graph_file(base, file, shards, replace_queries)
+    if stored:
+        require_history(log, stored, edited, from_file=True)
     if nothing_running:
         newest = edited.newest.values()
         edited = changes.without_generations(
@@ -52,16 +55,41 @@ def apply_graph_file(
     return stored if stored and repr(stored) == repr(edited) else publish_catalog(log, edited)
 
 
-def require_history(log: Log, old: Catalog, new: Catalog) -> None:
+def require_history(log: Log, old: Catalog, new: Catalog, from_file: bool = False) -> None:
     """Refuses a change that needs all of an edge type's past, if some of it has been trimmed."""
     kept = {spec for generation in old.generations for spec in generation.plan.reservoirs}
-    edges = {
-        spec.edge for generation in new.generations for spec in generation.plan.reservoirs if spec not in kept
-    }
-    edges |= {edge for edge in old.schema.edges if new.needed_sides(edge) & ~old.needed_sides(edge)}
-    edges &= old.schema.edges.keys()
-    if edges and any(log.starts(topics.every(topics.HISTORY, old.schema.partitions)).values()):
+    hops = [
+        (generation.query, spec.edge)
+        for generation in new.generations
+        for spec in generation.plan.reservoirs
+        if spec not in kept and spec.edge in old.schema.edges
+    ]
+    placed = [edge for edge in old.schema.edges if new.needed_sides(edge) & ~old.needed_sides(edge)]
+    if not (hops or placed) or not any(
+        log.starts(topics.every(topics.HISTORY, old.schema.partitions)).values()
+    ):
+        return
+    if hops:
+        names = sorted({repr(query) for query, _ in hops})
+        edges = ", ".join(sorted({edge for _, edge in hops}))
+        subject = f"the {'query' if len(names) == 1 else 'queries'} {', '.join(names)}"
+        change = f"{subject} cannot be built: a new sample of {edges} edges"
+        undo = f"Remove {subject} from the graph file or undo the edit, reuse" if from_file else "Reuse"
+        remedy = f"{undo} a hop that is installed, with the same fan-out, or load a new graph"
+    else:
+        change = f"a new `partition` for {', '.join(placed)} edges"
+        remedy = "Undo that edit of the graph file, or load a new graph"
+    raise Conflict(f"{change} needs the graph's whole history, and its start has been trimmed. {remedy}")
+
+
+def _refuse_a_lost_catalog(log: Log, name: str) -> None:
+    """Helios never trims the catalog. A new graph on the old one's topics would mix the two."""
+    if log.partitions(topics.CATALOG.topic):
+        traces = log.starts([topics.CATALOG])
+    else:
+        traces = log.ends(topics.every(topics.HISTORY, log.partitions(topics.HISTORY)))
+    if any(traces.values()):
         raise Conflict(
-            f"a new sample of {', '.join(sorted(edges))} edges needs the graph's whole history, and its start "
-            "has been trimmed. Reuse a hop that is installed, with the same fan-out, or load a new graph"
+            f"the graph {name!r} exists, but its catalog has been deleted, as a retention on that topic would do. "
+            "Restore a backup, or load the data into a graph with another name"
         )

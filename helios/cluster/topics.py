@@ -1,5 +1,7 @@
 """The topics of a graph. docs/architecture.md says who writes and reads each."""
 
+from collections.abc import Iterable
+
 from helios.log.interface import Address, Log
 
 UPDATES, REJECTED, HISTORY, WANTS, CHECKPOINTS = "updates", "rejected", "history", "wants", "checkpoints"
@@ -24,8 +26,14 @@ def every_shard(shards: int) -> list[Address]:
 
 
 def create_topics(log: Log, partitions: int) -> None:
+    """Those that exist get their settings back."""
     for topic in (UPDATES, HISTORY, WANTS, CHECKPOINTS):
         log.create(topic, partitions)
     log.create(REJECTED, 1, retention_s=7 * 86_400)
     log.create(HEARTBEATS.topic, 1, retention_s=3_600)
     log.create(CATALOG.topic, 1)
+
+
+def create_samples(log: Log, layouts: Iterable[int]) -> None:
+    for shards in layouts:
+        log.create(samples(shards, 0).topic, shards)

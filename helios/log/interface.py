@@ -5,11 +5,15 @@ Offsets rise and may have gaps. Any call raises `Unavailable` when the log canno
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple, Protocol
 
-from helios.errors import HeliosError
+from helios.errors import HeliosError, Unavailable
 
-MAX_RECORD_BYTES = 8 << 20
+MAX_MESSAGE_BYTES = 8 << 20
+"""The most that managed Kafka services take: a record with its key and its batch's header."""
+MAX_RECORD_BYTES = MAX_MESSAGE_BYTES - 1024
+"""Bounds what is written. A reader takes larger records too."""
 
 
 class Address(NamedTuple):
@@ -44,6 +48,17 @@ class Progress(NamedTuple):
     offsets: dict[Address, int]
     """The next offset to read from each of its inputs. One that is absent is 0."""
     note: bytes
+
+
+class TopicOptions(NamedTuple):
+    """The graph file's `[topics]`, which only Kafka has a use for."""
+
+    replication: int | None = None
+    config: Mapping[str, str] = MappingProxyType({})
+
+
+class Refused(Unavailable):
+    """The log is in good health, but does not allow this."""
 
 
 class Fenced(HeliosError):
@@ -119,7 +134,7 @@ class Log(Protocol):
         """
 
     def partitions(self, topic: str) -> int:
-        """How many partitions a topic has: 0 if it does not exist."""
+        """How many partitions a topic has: 0 only if it does not exist."""
 
     def append(self, outputs: Sequence[Output]) -> None:
         """Append durably: all of the records or none, across partitions, each partition in order."""
@@ -135,8 +150,14 @@ class Log(Protocol):
     def offset_at(self, address: Address, time_ms: int) -> int:
         """The offset of the first record written at or after a time, or else the end."""
 
+    def offsets_at(self, addresses: Iterable[Address], time_ms: int) -> dict[Address, int]:
+        """`offset_at` for many partitions at once."""
+
     def trim(self, address: Address, before: int) -> None:
-        """Drop the records below an offset and free their space."""
+        """Drop the records below an offset and free their space. Raises `Refused` if that is not allowed."""
+
+    def trim_each(self, limits: Mapping[Address, int]) -> None:
+        """`trim` for many partitions at once. After an error, some may have been trimmed."""
 
     def join(self, worker_id: str, partitions: int) -> Member:
         """Join the samplers' group. A member that had this ID is replaced at once, and fenced."""

@@ -2,19 +2,21 @@
 
 import threading
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 
 from confluent_kafka import KafkaException
 
 from helios.log import kafka_progress
-from helios.log.interface import Address, Output, Progress
+from helios.log.interface import Address, Output, Progress, TopicOptions
+from helios.log.kafka_admin import REQUEST_TIMEOUT_S
 from helios.log.kafka_group import LEASED_TOPIC
 from helios.log.kafka_member import KafkaMember
 from helios.log.kafka_progress import ProgressTail
 from helios.log.kafka_reader import KafkaReader
 from helios.log.kafka_settings import Properties, Settings, error_of
-from helios.log.kafka_topics import REQUEST_TIMEOUT_S, Topics, kept_for
+from helios.log.kafka_setup import TopicSetup, kept_for
+from helios.log.kafka_topics import Topics
 from helios.log.kafka_writer import PlainWriter, TransactionalWriter
 from helios.log.rules import check_sizes
 
@@ -32,9 +34,12 @@ class KafkaLog:
         graph: str,
         properties: Properties = MappingProxyType({}),
         writer_id: str | None = None,
+        topic_options: TopicOptions | None = None,
     ) -> None:
         self._settings = Settings(bootstrap, properties)
         self._topics = Topics(self._settings, graph)
+        self._setup = TopicSetup(self._settings, self._topics, topic_options or TopicOptions())
+        self._trimmer: Topics | None = None
         self._plain = PlainWriter(self._settings, self._topics)
         transactional_id = self._topics.name(f"writer.{writer_id or uuid.uuid4().hex}")
         self._transactions = TransactionalWriter(self._settings, self._topics, transactional_id)
@@ -43,7 +48,7 @@ class KafkaLog:
         self._tailing = threading.Lock()
 
     def create(self, topic: str, partitions: int, retention_s: int | None = None) -> None:
-        self._topics.create(topic, partitions, kept_for(retention_s))
+        self._setup.ensure(topic, partitions, kept_for(retention_s))
 
     def partitions(self, topic: str) -> int:
         return self._topics.partitions(topic)
@@ -79,14 +84,22 @@ class KafkaLog:
         return self._topics.ends(addresses)
 
     def offset_at(self, address: Address, time_ms: int) -> int:
-        return self._topics.offset_at(address, time_ms)
+        return self.offsets_at([address], time_ms)[address]
+
+    def offsets_at(self, addresses: Iterable[Address], time_ms: int) -> dict[Address, int]:
+        return self._topics.offsets_at(addresses, time_ms)
 
     def trim(self, address: Address, before: int) -> None:
-        self._topics.trim(address, before)
+        self.trim_each({address: before})
+
+    def trim_each(self, limits: Mapping[Address, int]) -> None:
+        # A broker answers a connection's requests in order, so trims have connections of their own.
+        trimmer = self._trimmer = self._trimmer or Topics(self._settings, self._topics.graph)
+        trimmer.trim(limits)
 
     def join(self, worker_id: str, partitions: int) -> KafkaMember:
-        self._topics.create(LEASED_TOPIC, partitions, kept_for(None), correct=False)
-        self._topics.create(kafka_progress.TOPIC, partitions, kafka_progress.CONFIG)
+        self._setup.ensure(LEASED_TOPIC, partitions, kept_for(None), restore=False)
+        self._setup.ensure(kafka_progress.TOPIC, partitions, kafka_progress.CONFIG)
         return KafkaMember(self._settings, self._topics, worker_id, partitions)
 
     def progress(self, partitions: int) -> dict[int, Progress]:
@@ -107,6 +120,8 @@ class KafkaLog:
             self._transactions.close()
         self._plain.close()
         self._topics.close()
+        if self._trimmer is not None:
+            self._trimmer.close()
 
     def _check(self, outputs: Sequence[Output]) -> None:
         check_sizes(outputs)

@@ -7,11 +7,12 @@ from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
 from helios.log import kafka_progress
 from helios.log.interface import Address, Fenced, Lease, Output, Progress
+from helios.log.kafka_admin import REQUEST_TIMEOUT_S
 from helios.log.kafka_group import HEARTBEAT_S, LEASED_TOPIC, Seat
 from helios.log.kafka_progress import ProgressTail
 from helios.log.kafka_reader import KafkaReader
 from helios.log.kafka_settings import Settings, error_of
-from helios.log.kafka_topics import REQUEST_TIMEOUT_S, Topics
+from helios.log.kafka_topics import Topics
 from helios.log.kafka_writer import Sender, TransactionalWriter, persist_or_abandon
 from helios.log.progress_format import encode_progress
 from helios.log.rules import Terms, check_sizes, check_terms

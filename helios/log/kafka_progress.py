@@ -5,17 +5,14 @@ from collections.abc import Mapping
 
 from helios.errors import Unavailable
 from helios.log.interface import Address, Progress
+from helios.log.kafka_admin import REQUEST_TIMEOUT_S
 from helios.log.kafka_reader import KafkaReader
-from helios.log.kafka_topics import MAX_MESSAGE_BYTES, REQUEST_TIMEOUT_S, Topics
+from helios.log.kafka_topics import Topics
 from helios.log.progress_format import decode_progress, is_progress
 
 TOPIC = "progress"
 KEY = b"progress"
-CONFIG = {
-    "cleanup.policy": "compact",
-    "segment.bytes": str(16 << 20),
-    "max.message.bytes": str(MAX_MESSAGE_BYTES),
-}
+CONFIG = {"cleanup.policy": "compact"}
 
 FIRST_LOOK_BACK = 16
 LONGEST_CATCH_UP = 1024

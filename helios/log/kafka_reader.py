@@ -29,12 +29,20 @@ _CONSUMER: Properties = {
     "enable.partition.eof": True,
     "fetch.queue.backoff.ms": 2,
     "fetch.error.backoff.ms": 50,
+    "socket.timeout.ms": 10_000,  # How long a leader that hangs holds up a fetch.
     "fetch.max.bytes": 16 << 20,
     "queued.max.messages.kbytes": 16 << 10,
     "queued.min.messages": 100_000,
 }
 
-_REFUSED = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError._BAD_COMPRESSION, KafkaError._NOT_IMPLEMENTED)
+# librdkafka reports these once, and then goes on behind the records that it could not read.
+_UNREADABLE = (
+    KafkaError._BAD_COMPRESSION,
+    KafkaError._BAD_MSG,
+    KafkaError._NOT_IMPLEMENTED,
+    KafkaError.INVALID_MSG,
+    KafkaError.TOPIC_AUTHORIZATION_FAILED,
+)
 _UNKNOWN = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_TOPIC, KafkaError._UNKNOWN_PARTITION)
 
 
@@ -159,7 +167,7 @@ class KafkaReader:
         for name, of_topic in groupby(compress(messages, map(not_, errors)), Message.topic):
             for partition, of_partition in groupby(of_topic, Message.partition):
                 self._hold_records(self._cursor_of(name, partition), list(of_partition))
-        for event in compress(messages, errors):  # Last, so that one that raises loses no record.
+        for event in compress(messages, errors):
             self._notice(event)
 
     def _hold_records(self, cursor: _Cursor | None, messages: list[Any]) -> None:
@@ -178,7 +186,10 @@ class KafkaReader:
     def _notice(self, event: Any) -> None:
         """librdkafka gets over most errors by itself, a broker that is down among them."""
         error, name, partition = event.error(), event.topic(), event.partition()
-        if error.code() in _REFUSED or error.fatal():
+        if error.code() in _UNREADABLE or error.fatal():
+            # All of them, since the events behind this one are lost too.
+            for address, each in list(self._cursors.items()):
+                self.seek(address, each.position)
             raise self._settings.unavailable(f"read {name}", error)
         if (cursor := self._cursor_of(name, partition)) is None:
             return

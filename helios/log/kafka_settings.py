@@ -63,6 +63,7 @@ class Settings:
         for name, value in os.environ.items():
             if name.startswith(_PREFIX) and not name.startswith(_NOT_PROPERTIES):
                 self._given[name.removeprefix(_PREFIX).lower().replace("_", ".")] = value
+        self._given.pop("delivery.report.only.error", None)  # A write waits for every record's report.
         self._secrets += [str(value) for key, value in self._given.items() if _SECRET_KEY.search(key)]
         if reserved := sorted(self._given.keys() & _RESERVED):
             raise InvalidInput(f"the Kafka property {reserved[0]} is set by Helios itself; remove it")

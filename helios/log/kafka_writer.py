@@ -8,9 +8,10 @@ from contextlib import contextmanager, suppress
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
-from helios.log.interface import Address, Output
+from helios.log.interface import MAX_MESSAGE_BYTES, Address, Output
+from helios.log.kafka_admin import REQUEST_TIMEOUT_S, unanswered
 from helios.log.kafka_settings import Properties, Settings, error_of
-from helios.log.kafka_topics import MAX_MESSAGE_BYTES, REQUEST_TIMEOUT_S, Topics
+from helios.log.kafka_topics import Topics
 
 # A dead writer's open transaction blocks readers for this long, and the largest step must fit in it.
 TRANSACTION_TIMEOUT_S = 15
@@ -38,7 +39,7 @@ class Sender:
         for address, value in outputs:
             name = self._topics.name(address.topic)
             if address not in self._described:
-                self._describe(name, address.topic)
+                self.look_up(address)
             while deliveries.error is None:
                 try:
                     self.producer.produce(
@@ -56,10 +57,13 @@ class Sender:
             self.producer.purge(blocking=False)
             self.producer.poll(0)
 
-    def _describe(self, name: str, topic: str) -> None:
-        # Left alone, the producer looks for a new topic once a second and for new partitions far less often.
-        found = self.producer.list_topics(name, REQUEST_TIMEOUT_S).topics[name]
-        self._described.update(Address(topic, partition) for partition in found.partitions)
+    def look_up(self, address: Address) -> None:
+        """Left alone, the producer looks for a new topic once a second and for new partitions far less often."""
+        name = self._topics.name(address.topic)
+        found = self._topics.admin.ask(
+            f"describe the topic {name}", lambda _, timeout_s: self.producer.list_topics(name, timeout_s)
+        )
+        self._described.update(Address(address.topic, each) for each in found.topics[name].partitions)
 
 
 class Deliveries:
@@ -95,8 +99,9 @@ class PlainWriter:
     def write(self, outputs: Sequence[Output]) -> None:
         with self._opening:
             if self._sender is None:
-                timeout = {"message.timeout.ms": DELIVERY_TIMEOUT_S * 1000}
-                self._sender = Sender(self._settings, self._topics, timeout)
+                # A leader that hangs is given up on while there is time to try its successor.
+                timeouts = {"message.timeout.ms": DELIVERY_TIMEOUT_S * 1000, "socket.timeout.ms": 10_000}
+                self._sender = Sender(self._settings, self._topics, timeouts)
             sender = self._sender
         try:
             sender.send(outputs).wait()
@@ -126,7 +131,7 @@ class TransactionalWriter:
         if self._sender is None:
             sender = Sender(self._settings, self._topics, self._properties)
             # Without a connection, the search for the coordinator pauses for half a second.
-            sender.producer.list_topics(self._topics.name("history"), REQUEST_TIMEOUT_S)
+            sender.look_up(Address("history", 0))
             persist(sender.producer.init_transactions)
             self._sender = sender
         return self._sender
@@ -184,4 +189,4 @@ def persist_or_abandon(call: Callable[[float], object]) -> None:
     try:
         outcome.result(REQUEST_TIMEOUT_S + 1)
     except TimeoutError:
-        raise KafkaException(KafkaError(KafkaError._TIMED_OUT, "the call never returned")) from None
+        raise unanswered("the call never returned") from None

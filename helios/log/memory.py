@@ -6,7 +6,16 @@ from random import Random
 
 from helios.log.interface import Address, Fetched, Lease, Output, Progress
 from helios.log.progress_format import decode_progress, encode_progress
-from helios.log.rules import Terms, check_sizes, check_terms, deal, missing, out_of_range, send_to_back
+from helios.log.rules import (
+    OneByOne,
+    Terms,
+    check_sizes,
+    check_terms,
+    deal,
+    missing,
+    out_of_range,
+    send_to_back,
+)
 
 
 @dataclass
@@ -20,7 +29,7 @@ class _Partition:
         return self.start + len(self.values)
 
 
-class MemoryLog:
+class MemoryLog(OneByOne):
     """With `rng`, a poll gives a random prefix of a random subset of what is there, sometimes nothing.
 
     Records stay until they are trimmed, whatever the retention.

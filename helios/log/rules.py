@@ -1,5 +1,6 @@
 """Decisions that every log makes alike: dealing partitions, sharing a poll, and what is refused."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -63,6 +64,23 @@ def out_of_range(address: Address, position: int, start: int, end: int) -> Helio
             "the log was replaced, or has lost records"
         )
     return None
+
+
+class OneByOne(ABC):
+    """The calls for many partitions, for a log that is close at hand."""
+
+    @abstractmethod
+    def offset_at(self, address: Address, time_ms: int) -> int: ...
+
+    @abstractmethod
+    def trim(self, address: Address, before: int) -> None: ...
+
+    def offsets_at(self, addresses: Iterable[Address], time_ms: int) -> dict[Address, int]:
+        return {address: self.offset_at(address, time_ms) for address in addresses}
+
+    def trim_each(self, limits: Mapping[Address, int]) -> None:
+        for address, before in limits.items():
+            self.trim(address, before)
 
 
 class Terms(NamedTuple):

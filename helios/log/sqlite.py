@@ -9,7 +9,7 @@ from helios.errors import CorruptData, Unavailable
 from helios.log import sqlite_records as records
 from helios.log.damage import DamagedLog
 from helios.log.interface import Address, Output, Progress
-from helios.log.rules import check_sizes
+from helios.log.rules import OneByOne, check_sizes
 from helios.log.sqlite_database import OFFSET_BITS, Database
 from helios.log.sqlite_member import SqliteMember
 from helios.log.sqlite_reader import SqliteReader
@@ -19,7 +19,7 @@ TRIM_BYTES = 64 << 20
 RETENTION_CHECK_S = 10.0
 
 
-class SqliteLog:
+class SqliteLog(OneByOne):
     def __init__(self, path: Path) -> None:
         self._path = path
         try:

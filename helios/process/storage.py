@@ -41,7 +41,7 @@ def open_log(file: GraphFile, folder: Path, kafka: str | None, writer_id: str) -
     if kafka:
         from helios.log.kafka import KafkaLog
 
-        return KafkaLog(kafka, file.schema.name, file.kafka, writer_id)
+        return KafkaLog(kafka, file.schema.name, file.kafka, writer_id, file.topics)
     from helios.log.sqlite import SqliteLog
 
     return SqliteLog(make_folder(folder) / "log.sqlite")

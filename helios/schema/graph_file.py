@@ -4,13 +4,14 @@ import codecs
 import re
 import tomllib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from helios import limits
 from helios.errors import InvalidInput, shown, suggest
+from helios.log.interface import MAX_MESSAGE_BYTES, TopicOptions
 from helios.query.plan import plan_query
 from helios.schema.durations import parse_duration
 from helios.schema.model import BOTH, SIDES_BY_NAME, EdgeType, Feature, Schema, VertexType, stored_from
@@ -19,6 +20,8 @@ _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}")
 _FEATURE_TYPE = re.compile(r"(float32|float16|int64)(?:\[([1-9][0-9]{0,8})\])?")
 _TYPE_WORDS = {str: "text in quotes", int: "a whole number", bool: "true or false", dict: "a table"}
 _REQUIRED: Any = object()
+# With any of these, Kafka could drop records that are still needed.
+_FIXED_TOPIC_CONFIG = ("cleanup.policy", "retention.bytes", "retention.ms")
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class GraphFile:
     queries: dict[str, str]
     models: dict[str, ModelEntry]
     kafka: dict[str, str | int | bool]
+    topics: TopicOptions = field(default_factory=TopicOptions)
 
 
 def check_name(name: str, what: str) -> str:
@@ -69,14 +73,15 @@ def parse_graph_file(text: str, folder: Path = Path()) -> GraphFile:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InvalidInput(f"not valid TOML: {error}") from None
-    root = _Table("", document, ["graph", "vertices", "edges", "queries", "models", "kafka"])
+    root = _Table("", document, ["graph", "vertices", "edges", "queries", "models", "kafka", "topics"])
     schema = _schema(root)
     queries = _queries(root.table("queries"), schema)
     models = {
         name: _model(table, queries, folder)
         for name, table in root.table("models").children("model", ["path", "query", "queries"])
     }
-    return GraphFile(schema, queries, models, _flattened(root.table("kafka").values))
+    topics = _topic_options(root.table("topics", ["replication", "config"]))
+    return GraphFile(schema, queries, models, _flattened(root.table("kafka")), topics)
 
 
 class _Table:
@@ -223,14 +228,41 @@ def _model(table: _Table, queries: dict[str, str], folder: Path) -> ModelEntry:
     return ModelEntry(folder / table.get("path", str), by_role or {None: table.choice("query", queries)})
 
 
-def _flattened(values: dict[str, Any], prefix: str = "") -> dict[str, str | int | bool]:
+def _topic_options(table: _Table) -> TopicOptions:
+    given = table.table("config")
+    config = {
+        key: str(value).lower() if isinstance(value, bool) else str(value)
+        for key, value in _flattened(given, fractions=True).items()
+    }
+    for key in _FIXED_TOPIC_CONFIG:
+        if key in config:
+            raise given.error(
+                f"{key} is set by Helios itself, which trims what it no longer needs; "
+                "remove it, and bound the log with history_retention in [graph]"
+            )
+    if config.get("unclean.leader.election.enable", "false").strip().lower() != "false":
+        raise given.error(
+            "unclean.leader.election.enable would let Kafka lose acknowledged updates; remove it"
+        )
+    size = config.get("max.message.bytes", str(MAX_MESSAGE_BYTES))
+    if not re.fullmatch(r"[0-9]{1,10}", size) or int(size) < MAX_MESSAGE_BYTES:
+        raise given.error(f"max.message.bytes must be a whole number of at least {MAX_MESSAGE_BYTES}")
+    replication = table.number("replication", 1, 2**15 - 1, 1) if "replication" in table.values else None
+    return TopicOptions(replication, config)
+
+
+def _flattened(table: _Table, fractions: bool = False) -> dict[str, str | int | bool]:
     """TOML reads an unquoted `sasl.mechanism` as nested tables."""
     flat: dict[str, str | int | bool] = {}
-    for key, value in values.items():
+    for key, value in table.values.items():
         if isinstance(value, dict):
-            flat |= _flattened(value, f"{prefix}{key}.")
+            inner = _Table(table.place, {f"{key}.{name}": each for name, each in value.items()})
+            flat |= _flattened(inner, fractions)
         elif isinstance(value, str | int):
-            flat[prefix + key] = value
+            flat[key] = value
+        elif fractions and isinstance(value, float):
+            flat[key] = str(value)
         else:
-            raise InvalidInput(f"[kafka] {prefix}{key} must be text, a whole number, true or false")
+            number = "a number" if fractions else "a whole number"
+            raise table.error(f"{key} must be text, {number}, true or false")
     return flat

@@ -127,6 +127,16 @@ def test_a_trimmed_position_says_what_is_missing_and_loses_nothing_else(log, clo
     assert read_to(reader, A, 5) == [b"\3", b"\4"]
 
 
+def test_many_partitions_are_trimmed_and_searched_at_once(log):
+    for value in (b"0", b"1", b"2"):
+        log.append([(A, value)])
+        log.append([(B, value)])
+    empty = Address("history", 2)
+    log.trim_each({A: 1, B: 2, empty: 5})
+    assert log.offsets_at([A, B, empty], 0) == log.starts([A, B, empty]) == {A: 1, B: 2, empty: 0}
+    assert log.offsets_at([A, empty], now_ms() + 9999) == {A: 3, empty: 0}
+
+
 def test_trimming_past_the_end_keeps_later_records(log):
     log.append([(A, b"old")])
     log.trim(A, 100)

@@ -2,6 +2,7 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
+from threading import Thread
 
 import pytest
 from confluent_kafka import KafkaException, Producer
@@ -100,6 +101,39 @@ def test_a_fenced_writer_fails_once_and_recovers(kafka, graph, log, closed):
         first.append([(A, b"lost"), (B, b"lost")])
     first.append([(A, b"3"), (B, b"3")])
     assert contents(log, A) == contents(log, B) == [b"1", b"2", b"3"]
+
+
+def test_a_write_ends_whatever_delivery_reports_are_asked_for(kafka, graph, log):
+    quiet = KafkaLog(kafka, graph, {"delivery.report.only.error": True})
+    writing = Thread(target=quiet.append, args=([(A, b"1")],), daemon=True)
+    writing.start()
+    until(lambda: not writing.is_alive(), 30)
+    quiet.close()
+    assert contents(log, A) == [b"1"]
+
+
+def test_a_reader_never_passes_a_record_that_it_cannot_read(tmp_path, graph, closed):
+    with local_broker(tmp_path) as broker:
+        log = closed(KafkaLog(broker.bootstrap, graph, {"check.crcs": True}))
+        log.create("history", 1)
+        for value in (b"before", b"damaged", b"behind"):
+            log.append([(A, value)])
+        (segment,) = (tmp_path / "data" / f"{graph}.history-0").glob("*.log")
+        with segment.open("r+b") as file:
+            file.seek(file.read().index(b"damaged"))
+            file.write(b"D")
+        reader, seen, errors = closed(log.reader()), [], []
+        reader.seek(A, 0)
+
+        def poll():
+            try:
+                seen.extend(value for each in reader.poll(99, 0.1).values() for value in each.values)
+            except Unavailable as error:
+                errors.append(str(error))
+            return len(errors) == 3 or b"behind" in seen
+
+        until(poll)
+        assert seen in ([], [b"before"]) and "CRC" in errors[-1]
 
 
 def test_every_client_outlives_a_killed_broker(tmp_path, graph, closed):

@@ -52,6 +52,18 @@ def test_defaults():
         ("[queries]", '[models.m]\npath = "m"\nquery = "recomend"\n[queries]', "did you mean 'recommend'?"),
         ("[queries]", '[models.m]\npath = "m"\n[queries]', "[models.m] needs either query"),
         ("[queries]", "[kafka]\nacks = [1]\n[queries]", "[kafka] acks must be text"),
+        ("[queries]", "[topics]\nreplicas = 3\n[queries]", "did you mean 'replication'?"),
+        ("[queries]", "[topics]\nreplication = 0\n[queries]", "[topics] replication must be between 1"),
+        ("[queries]", "[topics.config]\nretention.ms = 5\n[queries]", "retention.ms is set by Helios"),
+        ("[queries]", '[topics.config]\n"retention.bytes" = 5\n[queries]', "retention.bytes is set by"),
+        ("[queries]", '[topics.config]\ncleanup.policy = "compact"\n[queries]', "cleanup.policy is set by"),
+        (
+            "[queries]",
+            "[topics.config]\nunclean.leader.election.enable = true\n[queries]",
+            "lose acknowledged",
+        ),
+        ("[queries]", "[topics.config]\nmax.message.bytes = 1000\n[queries]", "at least 8388608"),
+        ("[queries]", "[topics.config]\na.b = [1]\n[queries]", "[topics.config] a.b must be text"),
     ],
     ids=lambda value: value[:30],
 )
@@ -95,6 +107,12 @@ def test_kafka_properties_need_no_quotes_and_models_are_beside_the_file(tmp_path
     file = parse_graph_file(SHOP + extra, tmp_path)
     assert file.kafka == {"sasl.mechanism": "PLAIN", "linger.ms": 5}
     assert file.models["m"].path == tmp_path / "m.onnx"
+
+
+def test_topic_settings_become_text_as_kafka_spells_it():
+    table = '[topics]\nconfig = { "min.insync.replicas" = 2, preallocate = true, min.cleanable.dirty.ratio = 0.1 }'
+    config = {"min.insync.replicas": "2", "preallocate": "true", "min.cleanable.dirty.ratio": "0.1"}
+    assert parse_graph_file(SHOP + table).topics == (None, config)
 
 
 @pytest.mark.parametrize(("text", "seconds"), [("90s", 90), ("15m", 900), ("1.5h", 5400), ("0.25s", 0.25)])

@@ -23,7 +23,7 @@ class Faulty:
         def call(*arguments, **options):
             self._strike(name, "before")
             result = method(*arguments, **options)
-            if name in ("append", "commit", "trim"):  # it took effect, and the caller never learns so
+            if name in ("append", "commit", "trim_each"):  # it took effect, and the caller never learns so
                 self._strike(name, "after")
             return result
 

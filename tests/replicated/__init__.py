@@ -1,0 +1,1 @@
+"""Helios on three Kafka nodes, which all of these tests share."""
