@@ -25,7 +25,7 @@ def fuzzed(examples=200, **strategies):
     def decorate(test):
         if not SECONDS:
             return quick(given(**strategies)(test))
-        long, count = settings(quick, derandomize=False, max_examples=max(examples, _EXAMPLES_A_SEED)), 0
+        count = 0
 
         @wraps(test)
         def counted(*arguments, **named):
@@ -37,11 +37,17 @@ def fuzzed(examples=200, **strategies):
         @wraps(given(**strategies)(test), updated=())
         def for_a_while(**fixtures):
             nonlocal count
-            count, deadline = 0, time.monotonic() + SECONDS
+            count, began, budget = 0, time.monotonic(), examples
             try:
-                while time.monotonic() < deadline:
-                    number = secrets.randbits(32)
+                while time.monotonic() < began + SECONDS:
+                    number, long = (
+                        secrets.randbits(32),
+                        settings(quick, derandomize=False, max_examples=budget),
+                    )
                     seed(number)(long(given(**strategies)(counted)))(**fixtures)
+                    # A seed cannot be cut short, so the next gets no more examples than there is time for.
+                    fitting = int(count * (SECONDS / (time.monotonic() - began) - 1))
+                    budget = max(examples, min(fitting, _EXAMPLES_A_SEED))
             finally:
                 print(f"\n{test.__name__}: {count:,} examples, the last with seed {number}")
 
