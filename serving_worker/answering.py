@@ -23,12 +23,13 @@ if TYPE_CHECKING:
 ROOM_PATIENCE_S = 10.0
 _PATIENCE_S = 5.0
 _PEER_TIMEOUT_S = 2.0
+_SMALL_ROWS_BYTES = 256 << 10
 
 
 class Answering:
     def __init__(self, follower: Follower, peers: Peers) -> None:
         self._follower, self._peers = follower, peers
-        self._gathering = Budget("other shards' rows", limits.MAX_GATHERED_BYTES)
+        self._gathering = Budget("other shards' rows", limits.MAX_GATHERED_BYTES, _SMALL_ROWS_BYTES)
         self.forwarded = 0
 
     def query(self, name: str) -> CompiledQuery:

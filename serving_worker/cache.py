@@ -126,7 +126,9 @@ class Cache:
 
     def apply(self, generation: int, rows: Rows, shards: int, offset: int, now_s: float) -> int:
         """Gives the number of patches that did not fit."""
-        misfits, held, counted = 0, self._held(generation), whole_starts(*rows)
+        misfits, counted = 0, whole_starts(*rows)
+        with self._lock:
+            held = self._held(generation)
         held.note_lengths(counted)
         if held.spilled:  # a short row, such as an eviction, may replace a long one that is read first
             counted += np.arange(len(counted)) * (held.longest_words * _APPLY_WORDS // _READ_WORDS)

@@ -27,7 +27,7 @@ _FORMAT_KEY, _BOOKMARK_KEY = b"\xffformat", b"\xffbookmark"
 _ROW_KEY = np.dtype([("generation", ">u4"), ("table", "u1"), ("key", "<i8")])
 _SCAN_BYTES = 2 << 20
 # How RocksDB's errors begin when what is stored is at fault, and not the disk.
-_DAMAGE = re.compile(r"Corruption|Invalid argument|Not implemented|NotFound|IO error: No such file")
+_DAMAGE = re.compile(r"Corruption|Invalid argument|Not implemented|NotFound|IO error: .*No such file")
 
 
 class Bookmark(msgspec.Struct):

@@ -6,6 +6,7 @@ pool's new connections would wait for seconds.
 
 import asyncio
 import logging
+import resource
 import socket
 import ssl
 from collections.abc import Callable
@@ -13,6 +14,16 @@ from contextlib import suppress
 
 _BURST = 32  # few enough that replicas on one socket still share a pool's connections
 _PAUSE_S = 1.0
+_OPEN_FILES = 65_536
+
+
+def _allow_many_connections() -> None:
+    """Under the usual soft limit of 1,024 files, 500 waiting barriers would leave none for a read."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
+    if 0 <= soft < wanted:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 async def accept_forever(
@@ -29,6 +40,7 @@ async def accept_forever(
         opening.add(task := loop.create_task(open_connection(connection)))
         task.add_done_callback(opening.discard)
 
+    _allow_many_connections()
     listener.setblocking(False)
     while True:
         try:

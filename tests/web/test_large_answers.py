@@ -13,7 +13,7 @@ import pytest
 
 from helios.keys import shard_of
 from helios.sample import from_msgpack, to_json
-from tests.cluster import Cluster
+from tests.cluster import Cluster, eventually
 from tests.web.shop import call, ok, refusal
 
 GRAPH = """
@@ -87,13 +87,13 @@ def test_unread_answers_are_bounded_and_hold_up_no_small_one(cluster):
 def test_many_large_answers_at_once_from_another_shards_rows(cluster):
     expected = call(cluster.urls["owner"], "GET", WIDE, headers=MSGPACK).data
 
-    def is_right(_):
-        while (response := call(cluster.urls["other"], "GET", WIDE, headers=MSGPACK)).status in (429, 503):
-            pass
-        return response.data == expected
+    def is_right():
+        response = call(cluster.urls["other"], "GET", WIDE, headers=MSGPACK)
+        assert response.status in (429, 503) or (response.status, response.data == expected) == (200, True)
+        return response.status == 200
 
     with ThreadPoolExecutor(48) as threads:
-        assert all(threads.map(is_right, range(48)))
+        assert all(threads.map(eventually, [is_right] * 48))
 
 
 def test_json_that_is_larger_than_the_workers_memory_would_allow(cluster):

@@ -54,10 +54,11 @@ def roles(tmp_path_factory):
         cluster.client.barrier()
     with ExitStack() as stack:
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 4 * SLOTS), hard))
+        resource.setrlimit(resource.RLIMIT_NOFILE, (1_024, hard))  # the roles inherit the usual soft limit
         stack.callback(resource.setrlimit, resource.RLIMIT_NOFILE, (soft, hard))
         roles = [Role(stack, cluster, "coordinator")]
         roles += [Role(stack, cluster, "serving-worker", "--shard", shard) for shard in "01"]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 2 * SLOTS), hard))
         eventually(lambda: call(roles[1].url, "GET", "/readyz").status == 200)
         ok(call(roles[1].url, "POST", "/v1/updates", RECORD))
         eventually(lambda: has_a_slot(roles[1].url))
