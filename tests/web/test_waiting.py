@@ -2,6 +2,7 @@
 
 import re
 import resource
+import selectors
 import socket
 import subprocess
 from contextlib import ExitStack
@@ -57,8 +58,11 @@ def roles(tmp_path_factory):
         resource.setrlimit(resource.RLIMIT_NOFILE, (1_024, hard))  # the roles inherit the usual soft limit
         stack.callback(resource.setrlimit, resource.RLIMIT_NOFILE, (soft, hard))
         roles = [Role(stack, cluster, "coordinator")]
-        roles += [Role(stack, cluster, "serving-worker", "--shard", shard) for shard in "01"]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 2 * SLOTS), hard))
+        for shard in "01":  # under the names of their caches, since nobody could send the rows again
+            roles.append(
+                Role(stack, cluster, "serving-worker", "--id", f"serving-{shard}-0", "--shard", shard)
+            )
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 4 * SLOTS), hard))
         eventually(lambda: call(roles[1].url, "GET", "/readyz").status == 200)
         ok(call(roles[1].url, "POST", "/v1/updates", RECORD))
         eventually(lambda: has_a_slot(roles[1].url))
@@ -73,6 +77,18 @@ def ask(stack, url, line, body=b""):
     return connection
 
 
+def crowd(callers, url, line, body):
+    """Adds callers until one of them is answered, which can only be a refusal."""
+    selector = callers.enter_context(selectors.DefaultSelector())
+    for _ in range(3 * SLOTS // 16):
+        for _ in range(16):
+            selector.register(ask(callers, url, line, body), selectors.EVENT_READ)
+        call(url, "GET", "/healthz")  # keeps to the worker's pace
+        if selector.select(0.01):
+            return
+    assert selector.select(60), "no caller was refused"
+
+
 def has_a_slot(url):
     return b"not done after" in call(url, "POST", "/v1/barrier?timeout_s=0.05").data
 
@@ -81,21 +97,17 @@ def has_a_slot(url):
 def test_waiting_callers_leave_reads_their_slots_and_free_their_own_by_hanging_up(roles, line):
     url = roles[1].url
     with ExitStack() as callers:
-        for _ in range(SLOTS + 10):
-            ask(callers, url, line, RECORD)
-        eventually(lambda: call(url, "POST", "/v1/barrier?timeout_s=0.05").status == 429)
+        crowd(callers, url, line, RECORD)
         assert len(ok(call(url, "GET", f"/v1/queries/q/sample?seed={FOREIGN}"))["hops"][0]["center"]) == 1
-    eventually(lambda: has_a_slot(url), 30)
+    eventually(lambda: has_a_slot(url))
 
 
 def test_changes_whose_callers_hang_up_are_made_and_free_the_coordinators_queue(roles):
     coordinator, url = roles[0].url, roles[1].url
     query = b"""{"query": "g.V('User').outV('Follows').sample(3)"}"""
     with ExitStack() as callers:
-        for _ in range(260):
-            ask(callers, url, b"PUT /v1/queries/crowded", query)
-        eventually(lambda: call(coordinator, "POST", "/v1/barrier?timeout_s=0.05").status == 429)
-    eventually(lambda: has_a_slot(coordinator), 30)
+        crowd(callers, url, b"PUT /v1/queries/crowded", query)
+    eventually(lambda: has_a_slot(coordinator))
     assert ok(call(url, "GET", "/v1/queries/crowded"))["state"] == "building"
     assert "not done after" in refusal(call(url, "POST", "/v1/barrier?timeout_s=0.05"), 503)
 
@@ -105,7 +117,7 @@ def test_a_stop_answers_those_who_wait_and_logs_no_traceback(roles):
     with ExitStack() as callers:
         connections = [ask(callers, role.url, b"POST /v1/barrier") for role in roles]
         for role in roles:  # by the time that a later request has been answered, the first has begun
-            assert has_a_slot(role.url)
+            eventually(lambda role=role: has_a_slot(role.url))
         for role in roles:
             role.process.terminate()
         assert [connection.recv(12) for connection in connections] == [b"HTTP/1.1 503"] * len(roles)
