@@ -28,7 +28,7 @@ class Crashed:
         pair.disk.write(1, Rows.of(np.array([len(USERS), BODY])))  # a row that only the deleted range hides
         for round in range(3):  # a fourth table would start a compaction
             if round:
-                pair.disk.close()  # which writes a table
+                pair.disk._opened.flush()  # as when its memory fills up
             if round == 1:
                 pair.disk.wipe()
                 pair.start_replica()
@@ -88,12 +88,14 @@ def test_one_flipped_bit_anywhere(crashed, budget, caplog):
         if path.suffix == ".sst":  # the index, the filter, deleted ranges and the footer
             places += [bits - 1 - random.randrange(8 * 2_000) for _ in range(FLIPS_A_FILE)]
         for bit in places:
-            caplog.clear()
             print(path.name, bit)
+            logged = len(caplog.text)
             crashed.restart(flip(path.name, bit), BUDGETS[budget])
-            if "It is being deleted" in caplog.text:
-                assert f"the cache in {crashed.pair.folder} is damaged: " in caplog.text
+            if "It is being deleted" in caplog.text[logged:]:
                 rebuilt.add(path.suffix or path.name.partition("-")[0])
+    assert caplog.text.count("It is being deleted") == caplog.text.count(
+        f"{crashed.pair.folder} is damaged: "
+    )
     assert rebuilt >= {".sst", "MANIFEST", "CURRENT"}
     assert (crashed.pair.replica.cache.disk_answers > 0) == (budget == "spilled")
 
