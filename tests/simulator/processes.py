@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 from coordinator.control import Control
 from coordinator.upkeep import Upkeep
+from helios.clock import SteadyClock
 from helios.cluster.presence import Heartbeat
 from helios.errors import Unavailable
 from helios.kernels.rows import PATCH
@@ -25,7 +26,9 @@ class Process:
         try:
             if self.running:
                 self.work()
-            else:
+            elif not self.world.jump_us:  # one that starts on a wrong clock has nothing to check it against
+                world = self.world
+                self.now_us = SteadyClock(lambda: world.now_us() + world.jump_us, world.now_us).now_us
                 self.start()
                 self.running = True
         except Crash:
@@ -48,27 +51,37 @@ class Sampler(Process):
         rng = self.rng
         sizes = Sizes(
             step_bytes=rng.choice([300, 1 << 20, 1 << 20]),
+            output_bytes=rng.choice([1, 1 << 20, 1 << 20]),
+            work_bytes=rng.choice([1, 5000, 1 << 30]),
+            routed_bytes=rng.choice([200, 1 << 20]),
             bulk_bytes=rng.choice([1500, 1 << 20]),
             chunk_bytes=rng.choice([1000, 1 << 20]),
             chunks_a_step=rng.choice([1, 8]),
         )
-        self.worker = SamplingWorker(
-            self.log, self.name, self.world.scenario.partitions, self.world.now_us, sizes
-        )
+        self.worker = SamplingWorker(self.log, self.name, self.world.scenario.partitions, self.now_us, sizes)
         self.step = None
 
     def work(self):
         step, self.step = self.step, None
         if step is None:
             self.step = self.worker.prepare(0)
+            assert not self.worker.stalled
         elif not self.worker.commit(step):
             self.world.seen["zombie's commit fenced"] += 1
+        elif self._expiring and self.world.faults.rate and self.rng.random() < 0.3:  # too brief to hit by chance
+            raise Crash()
+
+    @property
+    def _expiring(self):
+        return any(holding.expiring for holding in self.worker.holdings.values())
 
     def crash(self):
         if self.running and any(holding.checkpoint_begun for holding in self.worker.holdings.values()):
             self.world.seen["crash amid a checkpoint"] += 1
         if self.running and any(holding.backfilling for holding in self.worker.holdings.values()):
             self.world.seen["crash amid a backfill"] += 1
+        if self.running and self._expiring:
+            self.world.seen["crash amid an expiry"] += 1
         super().crash()
 
 
@@ -139,9 +152,7 @@ class Coordinator(Process):
         self.requests, self.waiting_for = [], None
 
     def start(self):
-        self.control = Control(
-            self.log, SimpleNamespace(waiting_for=self._waiting_for_replicas), self.world.now_us
-        )
+        self.control = Control(self.log, SimpleNamespace(waiting_for=self._waiting_for_replicas), self.now_us)
         self.upkeep = Upkeep(self.log, self.control.samplers)
         self.reconciling, self.serving = iter(()), None
 
@@ -152,12 +163,12 @@ class Coordinator(Process):
         elif choice < 0.05:
             self.upkeep.trigger_checkpoints()
         elif choice < 0.08:
-            self.upkeep.trim(control.catalog, self.world.now_us())
+            self.upkeep.trim(control.catalog, self.now_us())
             self.upkeep.trim_samples(
                 control.catalog, [r.heartbeat() for r in self.world.replicas if r.running]
             )
         elif choice < 0.09:
-            control.samplers.tick(control.catalog, self.world.now_us())
+            control.samplers.tick(control.catalog, self.now_us())
         elif choice < 0.5 or not self.requests:
             if next(self.reconciling, None) is None:
                 self.reconciling = control.reconcile()

@@ -10,6 +10,7 @@ _VALUES = {
     "float32": [0.0, 0.1, -2.5],
     "int64": [0, -1, 2**62 + 1],
     "float16[3]": [[0.0, 0.0, 0.0], [0.5, 1.0, -2.0]],
+    "float32[200]": [[0.0] * 200, [0.25] * 200, [0.25] * 199 + [3.0]],
 }
 
 
@@ -19,6 +20,7 @@ class Scenario:
         self.rng, self.changing, self.now_s = rng, changing, 0
         self.partitions, self.salt = rng.choice([1, 2, 2, 3]), rng.choice([0, -5])
         self.clock = rng.choice(["wall", "event"])
+        self.trims_history = rng.random() < 0.25
         self.vertex_count = rng.randint(3, 12)
         self.vertices = {
             name: self._kind(id=rng.choice(["int", "string"])) for name in "AB"[: rng.randint(1, 2)]
@@ -30,6 +32,7 @@ class Scenario:
     def toml(self):
         lines = ["[graph]", 'name = "sim"', f"partitions = {self.partitions}", f"salt = {self.salt}"]
         lines.append(f'clock = "{self.clock}"')
+        lines += ['history_retention = "1s"'] * self.trims_history
         for table, kinds in (("vertices", self.vertices), ("edges", self.edges)):
             for name, kind in kinds.items():
                 lines += [f"[{table}.{name}]", *(f"{key} = {_toml(value)}" for key, value in kind.items())]
@@ -95,7 +98,11 @@ class Scenario:
         }
         if may_delete and rng.random() < 0.25:
             return record | {"delete": True}
-        sent = [(name, dtype) for name, dtype in kind["features"].items() if rng.random() < 0.7]
+        sent = [
+            (name, dtype)
+            for name, dtype in kind["features"].items()
+            if rng.random() < (0.15 if "200" in dtype else 0.7)
+        ]
         return record | {"features": {name: rng.choice(_VALUES[dtype]) for name, dtype in sent}}
 
     def _vertex_record(self):

@@ -21,10 +21,18 @@ def test_every_answer_and_every_cache_equals_the_oracle_through_every_fault():
         *("crash before commit", "crash after commit", "outage before commit", "outage after commit"),
         *("crash amid a checkpoint", "crash amid a backfill", "zombie's commit fenced", "checkpoints lost"),
         *("disk lost", "turn amid a resend", "answer from disk", "reshard", "query changed", "feature added"),
-        *("patch", "patch in a replay"),
+        *(
+            "patch",
+            "patch in a replay",
+            "clock jump",
+            "crash amid an expiry",
+            "history trimmed",
+            "install refused",
+        ),
+        *("read between barriers", "read with rows pending", "read at its limit", "read refused"),
     }
     assert seen["queries checked"] > 2 * SEEDS
-    assert expected <= seen.keys() or SEEDS < 300
+    assert expected <= (+seen).keys() or SEEDS < 300
 
 
 def test_a_seed_replays_exactly():

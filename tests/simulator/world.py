@@ -13,7 +13,7 @@ import msgspec
 
 from helios.cluster import topics
 from helios.cluster.setup import apply_graph_file
-from helios.errors import NotFound
+from helios.errors import Conflict, NotFound
 from helios.log.interface import Address
 from helios.log.memory import MemoryLog
 from helios.schema.graph_file import parse_graph_file
@@ -24,6 +24,7 @@ from helios.wire.messages import TakeCheckpoint
 from tests.simulator.checks import check_cluster, check_nothing_is_left_over
 from tests.simulator.faults import Faults
 from tests.simulator.processes import Coordinator, Replica, Sampler
+from tests.simulator.reads import check_a_read
 from tests.simulator.scenario import Scenario
 
 _MAX_TURNS = 200_000
@@ -52,6 +53,7 @@ class World:
         self._numbers, self.sent = count(), []
         self.scenario, self.faults = Scenario(rng, changing=seed % 2 == 1), Faults(rng, self.seen)
         self.log = MemoryLog(rng, lambda: 1 + self.turns)
+        self._jump_us = self._jump_ends = 0
         self.first_catalog = apply_graph_file(
             self.log, parse_graph_file(self.scenario.toml), rng.randint(1, 3), False
         )
@@ -66,6 +68,11 @@ class World:
 
     def now_us(self):
         return self.scenario.now_s * 1_000_000
+
+    @property
+    def jump_us(self):
+        """By how much the wall clock is wrong just now."""
+        return self._jump_us if self.turns < self._jump_ends else 0
 
     def run(self):
         rng = self.rng
@@ -85,6 +92,8 @@ class World:
         self._barrier()
         check_cluster(self)
         check_nothing_is_left_over(self)
+        history = topics.every(topics.HISTORY, self.scenario.partitions)
+        self.seen["history trimmed"] += any(self.log.starts(history).values())
 
     def _settled(self):
         if not self.coordinator.running or not all(replica.answering for replica in self.replicas):
@@ -104,6 +113,8 @@ class World:
             )
             if self._frozen.get(process, 0) < self.turns:
                 process.turn()
+            if self.rng.random() < 0.03:
+                check_a_read(self)
         assert self.turns < _MAX_TURNS, f"stuck waiting for: {self.coordinator.waiting_for}"
 
     def _until(self, holds):
@@ -180,7 +191,13 @@ class World:
                 yield from control.remove(name)
 
         def install(control):
-            yield from control.install(name, text)
+            try:
+                yield from control.install(name, text)
+            except Conflict:
+                if not self.scenario.trims_history:
+                    raise
+                self.seen["install refused"] += 1
+                return
             self._catalogs.append(control.catalog)
 
         self.coordinator.requests.append(remove if self.rng.random() < 0.25 else install)
@@ -200,11 +217,18 @@ class World:
         )
 
     def _lose_checkpoints(self):
+        if self.scenario.trims_history:  # then nothing else would hold the updates
+            return
         self.seen["checkpoints lost"] += 1
         address = Address(topics.CHECKPOINTS, self.rng.randrange(self.scenario.partitions))
         self.log.trim(address, self.log.ends([address])[address] - self.rng.randint(0, 2))
         for sampler in self.samplers:
             sampler.crash()
+
+    def _jump_the_clock(self):
+        self.seen["clock jump"] += 1
+        self._jump_us = self.rng.choice([-1, 1, 1]) * self.rng.choice([15, 365 * 86_400]) * 10**6
+        self._jump_ends = self.turns + self.rng.randint(20, 300)
 
     _EVENTS = (
         *(
@@ -217,5 +241,5 @@ class World:
             _rescale_samplers,
         ),
         *(_add_a_replica, _reshard, _change_a_query, _change_a_query, _edit_the_graph_file),
-        *(_take_checkpoints, _take_checkpoints, _lose_checkpoints),
+        *(_take_checkpoints, _take_checkpoints, _lose_checkpoints, _jump_the_clock),
     )
