@@ -68,7 +68,9 @@ class Sampler(Process):
             assert not self.worker.stalled
         elif not self.worker.commit(step):
             self.world.seen["zombie's commit fenced"] += 1
-        elif self._expiring and self.world.faults.rate and self.rng.random() < 0.3:  # too brief to hit by chance
+        elif (
+            self._expiring and self.world.faults.rate and self.rng.random() < 0.3
+        ):  # too brief to hit by chance
             raise Crash()
 
     @property
