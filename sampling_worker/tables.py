@@ -102,6 +102,6 @@ def new_reservoirs(schema: Schema, spec: ReservoirSpec) -> Reservoirs:
     if not schema.edges[spec.edge].changes:
         return Reservoirs(schema, spec)
     # Imported here, so that graphs without such edges never load the adjacency store's kernels.
-    from helios.tables.changing import ChangingReservoirs
+    from helios.tables.tiers import TieredReservoirs
 
-    return ChangingReservoirs(schema, spec)
+    return TieredReservoirs(schema, spec)

@@ -52,7 +52,7 @@ class WantsFold:
                 elif outbox:
                     self._resend(section, outbox)
             taken += 1
-            if cost_bytes >= self._partition.work_bytes:
+            if 2 * cost_bytes >= self._partition.work_bytes:  # the next record may cost as much as all
                 self._count(wants, outbox)
                 cost_bytes = 0
             if outbox and outbox.full:

@@ -8,7 +8,7 @@ import numpy as np
 from helios.errors import NewerFormat
 from helios.kernels.adjacency.branches import KEY
 from helios.kernels.adjacency.layout import HEIGHT, MAX_LEVELS, NEVER, QUEUED, ROOTS, TOMBSTONE, Shape, Work
-from helios.kernels.adjacency.reads import draw_edges, read_records
+from helios.kernels.adjacency.reads import draw_edges, find_states, read_records
 from helios.kernels.adjacency.refill import changed_rows
 from helios.kernels.adjacency.schedule import pop_due
 from helios.kernels.adjacency.updates import apply_changes
@@ -135,6 +135,14 @@ class Adjacency:
         read_records(*self._trees, self._work.path, centers, counts, entries)
         deleted = entries[DRAW_WEIGHT :: self._shape.stride] & 0xFFFFFFFF == TOMBSTONE
         return np.repeat(centers, counts), entries, deleted
+
+    def states(self, centers: np.ndarray, neighbors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For state edges: whether each has a record, and those records, a row each, without their draws."""
+        found, entries = np.zeros(len(centers), bool), np.empty((len(centers), self._shape.stride), np.int64)
+        find_states(
+            self._nodes.store, self._shape, self._work.path, centers, neighbors, found, entries.reshape(-1)
+        )
+        return found, entries[: found.sum()]
 
     def draw(self, centers: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Whether each center has an edge of positive weight, and one drawn in proportion to it (or zeros)."""

@@ -4,14 +4,17 @@ from collections.abc import Mapping
 from itertools import starmap
 
 import numpy as np
+from msgspec.structs import replace
 
+from helios.kernels.adjacency.layout import TOMBSTONE
+from helios.kernels.priority import DRAW_WEIGHT, ID, TIME
 from helios.query.model import ReservoirSpec
-from helios.schema.model import Schema
+from helios.schema.model import SOURCE, EdgeType, Schema
 from helios.tables.adjacency import NO_CUTOFF_US, SNAPSHOT_ARRAYS, Adjacency
-from helios.tables.entries import Width
+from helios.tables.entries import Width, words_to_end_of
 from helios.tables.reservoirs import Reservoirs
 from helios.tables.rows import NO_ROWS, Rows
-from helios.updates.batches import EdgeBatch, owner_keys, take
+from helios.updates.batches import Column, EdgeBatch, owner_keys, take
 
 
 class ChangingReservoirs(Reservoirs):
@@ -28,14 +31,24 @@ class ChangingReservoirs(Reservoirs):
     def nbytes(self) -> int:
         return super().nbytes + sum(store.nbytes for store in self._stores.values())
 
+    @property
+    def is_empty(self) -> bool:
+        return all(store.is_empty for store in self._stores.values())
+
     def adopt(self, schema: Schema) -> None:
         super().adopt(schema)
         for width, store in self._stores.items():
             store.ranking = self._ranking(width)
 
-    def fold(self, batch: EdgeBatch, clock_us: int) -> Rows:
-        live = batch.time_us > self._cutoff_us(clock_us)
-        return super().fold(batch if live.all() else take(batch, live), clock_us)
+    def states(self, batch: EdgeBatch) -> tuple[np.ndarray, list[EdgeBatch]]:
+        """For state edges: which of these have a record here, be it a delete, and those records."""
+        found, records = np.zeros(len(batch), bool), []
+        centers, neighbors = (batch.src, batch.dst) if batch.side == SOURCE else (batch.dst, batch.src)
+        for store in self._stores.values():
+            here, entries = store.states(centers, neighbors)
+            found |= here
+            records.append(_with_contents(self._edge, take(replace(batch, features={}), here), entries))
+        return found, records
 
     def due(self, clock_us: int) -> np.ndarray:
         due = [store.take_due(self._cutoff_us(clock_us)) for store in self._stores.values()]
@@ -92,11 +105,25 @@ class ChangingReservoirs(Reservoirs):
     def _fold_mixed(self, width: Width, batch: EdgeBatch, clock_us: int, widens: bool) -> Rows:
         if widens:
             centers, wider = np.unique(owner_keys(batch)), self._store(width)
-            self.rows.put(self._rows_at(width, centers))
+            self.rows.put(self.rows_at(width, centers))
             for store in self._stores.values():
                 if store is not wider:
                     store.move(centers[store.holds(centers)], wider)
         return self._fold_at(width, batch, clock_us)
+
+
+def _with_contents(edge: EdgeType, ends: EdgeBatch, entries: np.ndarray) -> EdgeBatch:
+    """State edges as a batch again, given an entry for each as a row of words."""
+    weights, contents = entries[:, DRAW_WEIGHT].astype(np.uint32), entries[:, ID:].copy().view(np.uint8)
+    deleted, features = weights == TOMBSTONE, {}
+    for name, feature in edge.features.items():
+        if words_to_end_of(feature) <= entries.shape[1] - ID:
+            values = contents[:, feature.offset + 1 : feature.end].copy().view(feature.dtype)
+            features[name] = Column(
+                values.reshape(len(entries), *feature.shape), contents[:, feature.offset] > 0
+            )
+    weight = np.where(deleted, np.float32(0), weights.view(np.float32))
+    return replace(ends, time_us=entries[:, TIME].copy(), weight=weight, deleted=deleted, features=features)
 
 
 def _named(array: str, width: Width) -> str:

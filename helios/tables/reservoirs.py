@@ -55,7 +55,7 @@ class Reservoirs:
             np.maximum.at(needed[:, part], groups, np.broadcast_to(widths[:, part], len(batch)))
         widening = (held[:, ID_WORDS] >= 0) & (held != needed).any(axis=1)
         changed = []
-        for (*words, widens), rows in _alike(np.column_stack([needed, widening]), groups):
+        for (*words, widens), rows in alike(np.column_stack([needed, widening]), groups):
             self._widths.add(width := Width(*words))
             changed.append(self._fold_mixed(width, take(batch, rows), clock_us, bool(widens)))
         return Rows.joined(changed)
@@ -66,6 +66,12 @@ class Reservoirs:
 
     def expire(self, centers: np.ndarray, clock_us: int) -> Rows:
         return NO_ROWS
+
+    def rows_at(self, width: Width, centers: np.ndarray) -> Rows:
+        """Copies of the rows that these centers have, none of which may be wider."""
+        positions = self.rows.find(centers)
+        positions = positions[positions >= 0]
+        return Rows.of(laid_out(self.rows.store.arena, positions, np.full((len(positions), 2), width)))
 
     def snapshot(self) -> dict[str, np.ndarray]:
         """Copies, which later folds leave alone."""
@@ -104,7 +110,7 @@ class Reservoirs:
         table = self.rows
         if widens:
             table = RowTable()
-            table.put(self._rows_at(width, np.unique(owner_keys(batch))))
+            table.put(self.rows_at(width, np.unique(owner_keys(batch))))
         return self._narrowed(self._merged(table, width, batch), width)
 
     def _merged(self, table: RowTable, width: Width, batch: EdgeBatch) -> Rows:
@@ -124,11 +130,6 @@ class Reservoirs:
         entries = entries.reshape(-1, ranking.stride).take(order, axis=0).reshape(-1)
         return centers[order], entries, None if deleted is None else deleted[order]
 
-    def _rows_at(self, width: Width, centers: np.ndarray) -> Rows:
-        positions = self.rows.find(centers)
-        positions = positions[positions >= 0]
-        return Rows.of(laid_out(self.rows.store.arena, positions, np.full((len(positions), 2), width)))
-
     def _narrowed(self, rows: Rows, width: Width) -> Rows:
         """For rows of this width, which an edge that needed it may have left, or never entered."""
         needed = needed_widths(rows.words, rows.starts[:-1], self._ranking(width).features)
@@ -139,7 +140,7 @@ class Reservoirs:
         return Rows.of(laid_out(rows.words, rows.starts[:-1], needed))
 
 
-def _alike(traits: np.ndarray, groups: np.ndarray) -> Iterator[tuple[list[int], np.ndarray]]:
+def alike(traits: np.ndarray, groups: np.ndarray) -> Iterator[tuple[list[int], np.ndarray]]:
     """Each distinct row of `traits`, and the members of the groups that have it. A trait is below 2^16."""
     distinct, numbers = number_keys(traits @ (1 << 16 * np.arange(traits.shape[1])))
     order, bounds = group_rows(numbers[groups], len(distinct))

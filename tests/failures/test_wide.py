@@ -10,7 +10,7 @@ from helios.cluster import topics
 from helios.log.interface import Address
 from helios.process.storage import open_log
 from helios.schema.graph_file import read_graph_file
-from tests.cluster import Cluster, eventually
+from tests.cluster import Cluster
 from tests.failures.scene import http
 
 WIDTH, COUNT = 32_000, 40_000
@@ -23,7 +23,9 @@ U = {{ features = {{ emb = "float32[{WIDTH}]", age = "float32" }} }}
 [edges]
 Kept = {{ from = "U", to = "U", features = {{ emb = "float32[{WIDTH}]" }} }}
 Expiring = {{ from = "U", to = "U", ttl = "1d", features = {{ emb = "float32[{WIDTH}]" }} }}
+State = {{ from = "U", to = "U", kind = "state", features = {{ emb = "float32[{WIDTH}]" }} }}
 [queries]
+State = "g.V('U').outV('State').sample(5).by('EdgeWeight')"
 Kept = "g.V('U').outV('Kept').sample(5).by('EdgeWeight')"
 Expiring = "g.V('U').outV('Expiring').sample(5).by('EdgeWeight')"
 """
@@ -75,17 +77,11 @@ def test_vertices_that_set_only_a_narrow_feature_cost_little(cluster, send):
     assert vertices.present["emb"][:2].tolist() == [True, False]
 
 
-def test_a_hub_with_one_wide_edge_takes_a_flood_of_narrow_ones(cluster):
-    cluster.client.add_edges("Kept", [-5], [-6], weight=1e30, features={"emb": np.ones((1, WIDTH))})
-    cluster.client.add_edges("Kept", np.full(20_000, -5), np.arange(20_000))
-    sums = settled(cluster).sample("Kept", [-5]).hops[0].features["emb"].sum(axis=1)
+@pytest.mark.parametrize("edge", ["Kept", "Expiring", "State"])
+def test_a_hub_with_one_wide_edge_keeps_its_many_narrow_ones_narrow(cluster, edge):
+    count = 10_000 if edge == "Kept" else COUNT  # of which it keeps only five anyway
+    cluster.client.add_edges(edge, np.full(count, -5), np.arange(count))
+    cluster.client.add_edges(edge, [-5], [0], weight=1e30, features={"emb": np.ones((1, WIDTH))})
+    cluster.client.add_edges(edge, np.full(count, -5), count + np.arange(count))
+    sums = settled(cluster).sample(edge, [-5]).hops[0].features["emb"].sum(axis=1)
     assert sums.tolist() == [WIDTH, 0, 0, 0, 0]
-
-
-def test_a_partition_that_outgrows_its_memory_says_so_and_the_worker_stays_up(cluster):
-    """Every edge of a vertex whose edges expire is as wide as its widest. This is last, since it is for good."""
-    cluster.client.add_edges("Expiring", [-7], [-6], features={"emb": np.ones((1, WIDTH))})
-    cluster.client.add_edges("Expiring", np.full(100_000, -7), np.arange(100_000))
-    problems = eventually(lambda: " ".join(cluster.client.status()["problems"]))
-    assert "ran out of memory" in eventually(lambda: " ".join(cluster.client.status()["problems"])), problems
-    assert "ended with" not in cluster.output

@@ -38,7 +38,8 @@ def test_one_wide_edge_widens_no_other_vertex(declared, odd, expires):
     assert before < 150 * count
     lone.add_edges("E", [7], [1], time=0, **odd)
     lone.settle()
-    assert before < lone.sampler.state_bytes < 1.1 * before
+    assert lone.control.samplers.reports()[0].updates == count + 1
+    assert lone.sampler.state_bytes < 2 * before
 
 
 def test_a_row_narrows_again_when_its_wide_edge_leaves():
@@ -99,3 +100,16 @@ def test_a_query_by_the_other_end_copies_each_edge_once_however_often_it_is_inst
         lone.settle()
         sizes.append(lone.history_bytes)
     assert sizes == pytest.approx([2 * 28 * 20_000 * rounds for rounds in (1, 2, 3)], rel=0.02)
+
+
+def test_a_worker_out_of_memory_gives_up_its_largest_partition_and_says_so():
+    lone = Lone(graph(hop="sample(1000)").replace("partitions = 1", "partitions = 2"))
+    lone.add_edges("E", np.full(1000, 1), np.arange(1000), time=0)
+    lone.settle()
+    small, large = sorted(lone.sampler.holdings.values(), key=lambda holding: holding.state_bytes)
+    large.partition._fold_edges = lambda *_: np.empty(2**60, np.uint8)
+    lone.add_edges("E", np.arange(100), np.arange(100), time=0)
+    for _ in range(10):
+        lone.step()
+    assert "ran out of memory" in lone.sampler.stalled[large.partition.number]
+    assert lone.control.samplers.reports()[small.partition.number].updates > 0

@@ -11,6 +11,7 @@ _VALUES = {
     "int64": [0, -1, 2**62 + 1],
     "float16[3]": [[0.0, 0.0, 0.0], [0.5, 1.0, -2.0]],
     "float32[200]": [[0.0] * 200, [0.25] * 200, [0.25] * 199 + [3.0]],
+    "int64[1100]": [[7] * 1100],
 }
 
 
@@ -101,7 +102,7 @@ class Scenario:
         sent = [
             (name, dtype)
             for name, dtype in kind["features"].items()
-            if rng.random() < (0.15 if "200" in dtype else 0.7)
+            if rng.random() < (0.2 if "00]" in dtype else 0.7)
         ]
         return record | {"features": {name: rng.choice(_VALUES[dtype]) for name, dtype in sent}}
 

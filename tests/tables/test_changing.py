@@ -8,11 +8,11 @@ from helios.kernels.reservoir import merged_rows
 from helios.kernels.rows import BODY
 from helios.kernels.widths import laid_out, needed_widths
 from helios.query.model import STRATEGIES
-from helios.tables import changing
+from helios.tables import changing, tiers
 from helios.tables.adjacency import Adjacency
 from helios.tables.changing import ChangingReservoirs
 from helios.tables.rows import Rows, RowTable
-from helios.updates.batches import BEFORE_ALL_US, concatenate, take
+from helios.updates.batches import BEFORE_ALL_US, Column, concatenate, take
 from tests.tables.changing_edges import KINDS, TTL_US, PlainEdges, batch_of, random_batch, schema_of, spec_of
 
 
@@ -120,6 +120,40 @@ def test_order_batching_and_repeats_make_no_difference(kind, blocks):
         fold(pieces, take(batch, rows), int(random.integers(TTL_US)))
     pieces.rows.put(expired(pieces, TTL_US))
     assert held(whole) and held(pieces) == held(whole)
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize("kind", ["state with ttl", "event with features", "event with string id"])
+def test_edges_kept_in_tiers_give_the_same_rows_as_in_one(kind, strategy, monkeypatch):
+    monkeypatch.setattr(tiers, "_TIER_WORDS", np.array([1, 3]))
+    schema = schema_of(KINDS[kind].replace(" }", ', a = "int64" }'))
+    random, spec = np.random.default_rng(3), spec_of(strategy, 4)
+    table, plain, most_tiers = tiers.TieredReservoirs(schema, spec), PlainEdges(schema), 0
+    for step in range(40):
+        now_us = step * TTL_US // 10 + 2 * TTL_US * (step >= 30)
+        batch = random_batch(random, schema.edges["E"], random.choice([1, 60]), now_us, neighbors=12)
+        fold(table, batch, now_us)
+        plain.add(batch)
+        plain.advance(now_us)
+        assert held(table) == from_scratch(plain, spec)
+        most_tiers = max(most_tiers, len(table._tiers))
+        if step % 7 == 6:
+            saved, table = table.snapshot(), tiers.TieredReservoirs(schema, spec)
+            table.restore(saved)
+    assert most_tiers > 1
+
+
+def test_a_narrow_delete_of_a_wide_edge_leaves_the_row_for_its_caller_to_put(monkeypatch):
+    monkeypatch.setattr(tiers, "_TIER_WORDS", np.array([1, 3]))
+    table, wide = (
+        tiers.TieredReservoirs(schema_of(KINDS["state with ttl"]), spec_of()),
+        batch_of(1, [2, 3], 10),
+    )
+    wide.features["z"] = Column(np.array([5, 6]), np.ones(2, bool))
+    fold(table, wide)
+    before = held(table)
+    assert table.fold(batch_of(1, 2, 11, deleted=True), 0).size == 1
+    assert held(table) == before
 
 
 def test_a_delete_that_comes_first_hides_its_insert_but_not_a_later_one():

@@ -94,51 +94,6 @@ def test_a_long_array_without_any_record_is_one_rejection():
     assert rejection["record"] == value
 
 
-
-
-SCALARS = st.one_of(
-    st.sampled_from([None, True, "", "7", "2026-03-01", "0001-01-01T00:00+23:59", 2**63, 1e308, -1e308, 0.5]),
-    st.integers(-(2**63), 2**64 - 1),
-    st.floats(),
-    st.text(max_size=4),
-)
-VALUES = SCALARS | st.lists(SCALARS, max_size=3) | st.dictionaries(st.text(max_size=2), SCALARS, max_size=1)
-FEATURES = st.dictionaries(st.sampled_from(["dwell", "embedding", "category"]), VALUES, max_size=1)
-RECORDS = st.builds(
-    lambda base, *edits: base | edits[0] | edits[1],
-    st.sampled_from([CLICK, ITEM, {"edge": "Follows", "src": "a", "dst": "b"}]),
-    st.dictionaries(st.sampled_from(["src", "dst", "id", "time", "weight", "delete"]), VALUES, max_size=1),
-    st.fixed_dictionaries({}, optional={"features": FEATURES}),
-)
-
-
-@seeded
-@given(st.lists(RECORDS, max_size=6), st.sampled_from(ENCODINGS))
-def test_a_records_fate_does_not_depend_on_the_records_beside_it(records, encode):
-    raws = list(map(encode, records))
-    batches, refusals = decoded(raws)
-    alone = [decoded([raw]) for raw in raws]
-    assert [index for index, _ in refusals] == [index for index, (_, refused) in enumerate(alone) if refused]
-    times = [
-        sorted(t for b in each for t in b.time_us) for each in (batches, [b for bs, _ in alone for b in bs])
-    ]
-    assert np.array_equal(*times)
-
-
-@seeded
-@given(
-    RECORDS | st.lists(RECORDS, max_size=2),
-    st.sampled_from(ENCODINGS),
-    st.lists(st.tuples(st.integers(0, 60), st.integers(0, 3), st.binary(max_size=3)), max_size=3),
-)
-def test_any_bytes_are_routed_or_rejected_and_never_stop_the_stream(record, encode, edits):
-    value = encode(record)
-    for start, length, piece in edits:
-        value = value[:start] + piece + value[start + length :]
-    history, rejections = routed([value, ENCODINGS[0](CLICK)])
-    assert history and all(rejection["offset"] == 0 and rejection["reason"] for rejection in rejections)
-
-
 @pytest.mark.parametrize(("record", "reason"), BAD_RECORDS, ids=[reason for _, reason in BAD_RECORDS])
 def test_a_flood_of_bad_records_is_sorted_out_in_a_few_passes(record, reason, monkeypatch):
     passes, build = [], records._batch

@@ -1,4 +1,4 @@
-"""Reads the trees: all of a center's records, or one edge drawn by weight."""
+"""Reads the trees: all of a center's records, some of its state edges, or one edge drawn by weight."""
 
 import numpy as np
 
@@ -7,13 +7,20 @@ from helios.kernels.adjacency.branches import (
     WEIGHT,
     branch_weight,
     child_of,
+    descend,
     real_at,
     redraw,
     slot_at,
     slot_on_path,
 )
 from helios.kernels.adjacency.layout import ROOTS, Shape, count_of, level_of
-from helios.kernels.adjacency.leaves import drawable_weight, leaf_weight, read_record, unpack_leaf
+from helios.kernels.adjacency.leaves import (
+    drawable_weight,
+    leaf_weight,
+    read_record,
+    search_leaf,
+    unpack_leaf,
+)
 from helios.kernels.compiler import kernel, routine
 from helios.kernels.priority import Ranking
 from helios.kernels.rows import Store, find
@@ -48,6 +55,26 @@ def read_records(
                 if path[2 * level + 1] < count_of(arena, path[2 * level]):
                     node = child_of(nodes, slot_on_path(shape, path, level))
                     break
+
+
+@kernel
+def find_states(
+    nodes: Store,
+    shape: Shape,
+    path: np.ndarray,
+    centers: np.ndarray,
+    neighbors: np.ndarray,
+    found: np.ndarray,
+    entries: np.ndarray,
+) -> None:
+    """Puts the records that there are at the start of `entries`. A state edge's key is its neighbour alone."""
+    end = 0
+    for row in range(len(centers)):
+        root = find(nodes, ROOTS, centers[row])
+        if root >= 0:
+            leaf = descend(nodes, shape, path, root, neighbors, row)
+            found[row] = search_leaf(shape, nodes.arena, leaf, neighbors, row, entries[end:])[1]
+            end += shape.stride if found[row] else 0
 
 
 @routine
