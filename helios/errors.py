@@ -113,8 +113,8 @@ def _suggestion(name: str, names: tuple[str, ...]) -> str:
 
 def shown(value: object) -> str:
     """A value as an error message quotes it: never long, whatever was sent."""
-    if isinstance(value, int) and value.bit_length() > 200:
-        return "a huge number"
+    if isinstance(value, int):
+        return "a huge number" if value.bit_length() > 190 else repr(value)
     if isinstance(value, list | tuple | dict):
         text = reprlib.repr(value)  # plain repr overflows the stack on deep nesting
     else:

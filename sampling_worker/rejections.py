@@ -1,7 +1,6 @@
 """The records of the `rejected` topic, which are plain JSON so that any consumer can read them."""
 
 import base64
-import logging
 
 import orjson
 
@@ -9,14 +8,12 @@ from helios.cluster import topics
 from helios.log.interface import MAX_RECORD_BYTES, Address, Output
 
 _FORMAT_VERSION = 1
-_logger = logging.getLogger("helios.sampling")
 
 
 def rejection(
     reason: str, address: Address, offset: int | None, record: bytes, index: int | None = None
 ) -> Output:
     """`index` is the record's place in an array of records."""
-    _logger.debug("rejected a record of %s[%d]: %s", *address, reason)
     described = {
         "format": _FORMAT_VERSION,
         "reason": reason.encode(errors="replace").decode(),

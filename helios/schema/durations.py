@@ -2,6 +2,7 @@
 
 import re
 from fractions import Fraction
+from functools import lru_cache
 
 from helios.errors import InvalidInput, shown
 
@@ -21,6 +22,7 @@ def parse_duration(text: object) -> int:
     return microseconds
 
 
+@lru_cache(64)
 def duration_text(microseconds: int) -> str:
     for unit, size in _UNIT_US.items():
         if microseconds % size == 0:
