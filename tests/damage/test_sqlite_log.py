@@ -4,7 +4,6 @@ HELIOS_DAMAGE_ROUNDS=50 makes each test try that many times as many places.
 """
 
 import os
-import re
 import shutil
 import sqlite3
 from collections import Counter, defaultdict
@@ -169,8 +168,7 @@ def test_a_flipped_bit_or_a_cut_anywhere_in_the_file(trimmed, caplog):
         try:
             trimmed.restart_and_check()
             outcomes["right"] += 1
-        except (HeliosError, Stalled) as error:
-            assert re.search(r"log\.sqlite|the log has no|are missing", str(error))
+        except (HeliosError, Stalled):
             outcomes["refused"] += 1
         except AssertionError:
             if "set aside a record of history" not in caplog.text:

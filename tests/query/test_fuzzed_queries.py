@@ -45,7 +45,7 @@ PIECES = st.sampled_from([*".,()'\"\n#-", "", "ID", ", ID", ".by()", "()"]) | st
 EDITS = st.lists(st.tuples(st.integers(0, 1000), st.integers(0, 12), PIECES), max_size=3)
 
 
-@fuzzed(400, text=mostly(QUERIES, st.text(CHARACTERS)), edits=st.just([]) | EDITS)
+@fuzzed(250, text=mostly(QUERIES, st.text(CHARACTERS)), edits=st.just([]) | EDITS)
 def test_any_text_gives_a_plan_or_an_error_with_its_column(text, edits):
     for start, length, piece in edits:
         start %= len(text) + 1

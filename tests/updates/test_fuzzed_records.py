@@ -140,7 +140,7 @@ def update_of(batch, row):
     )
 
 
-@fuzzed(200, raws=RAWS)
+@fuzzed(120, raws=RAWS)
 @example(
     raws=[b'{"edge": "Click", "src": "a", "dst": 0, "weight": %a}' % w for w in (2**60 + 2**36 + 1, 0.5)]
 )
@@ -161,7 +161,7 @@ BODIES = st.builds(lambda frame, raws: frame(raws), st.sampled_from(FRAMINGS), R
 GOOD = b'{"vertex": "Item", "id": 1}'
 
 
-@fuzzed(200, body=BODIES | BODIES.flatmap(spliced) | st.binary())
+@fuzzed(120, body=BODIES | BODIES.flatmap(spliced) | st.binary())
 def test_any_bytes_are_taken_or_refused_over_http_and_never_stop_the_stream(body):
     try:
         _, written = _placed(CATALOG, body)

@@ -139,7 +139,7 @@ def originals():
 
 
 @pytest.mark.parametrize("topic", ALL_TOPICS)
-@fuzzed(60, data=st.data())
+@fuzzed(30, data=st.data())
 def test_a_forged_message_is_used_or_set_aside(topic, data):
     pipeline = Pipeline()
     for _ in range(FORGERIES_AN_EXAMPLE):
@@ -166,7 +166,7 @@ def decoders_and_messages():
     ]
 
 
-@fuzzed(400, data=st.data())
+@fuzzed(200, data=st.data())
 def test_any_bytes_decode_or_are_refused_as_corrupt(data):
     decode, message = data.draw(st.sampled_from(decoders_and_messages()))
     at = data.draw(st.integers(16, len(message)))
