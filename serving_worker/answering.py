@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+import traceback
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -97,15 +98,16 @@ class Answering:
         with Share(self._gathering) as share:
             gathered = _Gathered(query, share)
             fetches = [self._fetch(gathered, shard, keys[shards == shard]) for shard in set(shards.tolist())]
-            if len(fetches) == 1:
-                await fetches[0]
-                return gathered.excerpt
-            tasks = list(map(asyncio.create_task, fetches))
+            tasks = list(map(asyncio.create_task, fetches)) if len(fetches) > 1 else []
             try:
-                await asyncio.gather(*tasks)
-            finally:
-                for task in tasks:  # none may outlive the share
+                await (asyncio.gather(*tasks) if tasks else fetches[0])
+            except BaseException as error:
+                # Nothing may outlive the share, and an error's frames can wait long for the garbage collector.
+                for task in tasks:
                     task.cancel()
+                traceback.clear_frames(error.__traceback__)
+                gathered.excerpt = Excerpt()
+                raise
             return gathered.excerpt
 
     async def _fetch(self, gathered: "_Gathered", shard: int, keys: np.ndarray) -> None:

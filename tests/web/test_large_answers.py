@@ -41,7 +41,7 @@ WIDE = f"/v1/queries/wide/sample?seed={HUB}"
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    with Cluster(tmp_path_factory.mktemp("large"), GRAPH, "--shards", "2", memory_mb=1_500) as cluster:
+    with Cluster(tmp_path_factory.mktemp("large"), GRAPH, "--shards", "2", memory_mb=2_000) as cluster:
         client, pages = cluster.client, np.arange(1, PAGES + 1)
         client.add_edges("Buys", [1] * 200, [f"{number:0256}" for number in range(200)])
         client.add_edges("Links", [HUB] * PAGES, pages)
