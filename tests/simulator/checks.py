@@ -5,9 +5,9 @@ import numpy as np
 from helios.kernels.hashing import SHARD_STREAM, places_of
 from helios.query.plan import plan_query
 from helios.sample import from_msgpack
-from helios.tables.rows import RowTable
 from helios.updates.columns import id_column
 from serving_worker.answers import Seeds
+from serving_worker.excerpt import Excerpt
 from serving_worker.follower import checked_rows
 from tests.oracle import Oracle, assert_same
 
@@ -82,14 +82,14 @@ def _check_own_seeds(world, oracle, generation, replica):
 
 
 def _check_mixed_seeds(world, oracle, generation, holders):
-    ids, table, disjoint = _candidates(world, generation), RowTable(), world.rng.random() < 0.5
+    ids, table, disjoint = _candidates(world, generation), Excerpt(), world.rng.random() < 0.5
     for shard, replica in {replica.shard: replica for replica in holders}.items():
         query = replica.follower.generations[generation.id]
         keys = _seeds(query, ids).keys
         words = replica.follower.cache.rows_for(
-            query, keys[places_of(keys, SHARD_STREAM, generation.shards) == shard]
+            query, keys[places_of(keys, SHARD_STREAM, generation.shards) == shard], cut=True
         )
-        table.put(checked_rows(words, generation), keep_empty=True)
+        table.add(checked_rows(words, generation))
     _compare(
         oracle,
         generation,
