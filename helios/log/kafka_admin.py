@@ -3,7 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 from confluent_kafka import KafkaError, KafkaException
@@ -43,13 +43,13 @@ def unanswered(reason: str) -> KafkaException:
 class Admin:
     """Safe to share between threads."""
 
-    def __init__(self, settings: Settings, connect_timeout_s: float) -> None:
+    def __init__(self, settings: Settings, any_topic: str, connect_timeout_s: float) -> None:
         self._settings = settings
         self._errors: deque[KafkaError] = deque(maxlen=8)
         own = {"error_cb": self._errors.append, "socket.timeout.ms": SOCKET_TIMEOUT_S * 1000}
         self._client: AdminClient | None = settings.open(AdminClient, own)
         try:
-            self._connect(connect_timeout_s)
+            self._connect(any_topic, connect_timeout_s)
         except Unavailable:
             self.close()
             raise
@@ -90,12 +90,13 @@ class Admin:
     def close(self) -> None:
         self._client = None
 
-    def _connect(self, timeout_s: float) -> None:
+    def _connect(self, any_topic: str, timeout_s: float) -> None:
+        """Any broker can describe a topic, whereas a question about the cluster goes to one that may be sick."""
         deadline = time.monotonic() + timeout_s
         cause: KafkaError | str = "no answer; check the address and security.protocol"
         while self._client is not None and time.monotonic() < deadline:
-            answer = self._client.describe_cluster(request_timeout=1.0)
-            if answer.exception() is None:
+            with suppress(KafkaException):
+                self._client.list_topics(any_topic, FIRST_ATTEMPT_S)
                 return
             self._client.poll(0)
             for error in self._errors:

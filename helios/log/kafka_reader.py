@@ -35,7 +35,7 @@ _CONSUMER: Properties = {
     "queued.min.messages": 100_000,
 }
 
-# librdkafka reports these once, and then goes on behind the records that it could not read.
+# After these, librdkafka either skips the records or fetches them again for ever.
 _UNREADABLE = (
     KafkaError._BAD_COMPRESSION,
     KafkaError._BAD_MSG,

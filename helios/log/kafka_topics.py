@@ -37,7 +37,7 @@ class Topics:
         if not _NAME.fullmatch(graph):
             raise InvalidInput(f"{shown(graph)} cannot name Kafka topics: use letters, digits, _, . and -")
         self.graph = graph
-        self.admin = Admin(settings, CONNECT_TIMEOUT_S)
+        self.admin = Admin(settings, self.name("catalog"), CONNECT_TIMEOUT_S)
         self._settings = settings
         self._known: dict[str, int] = {}
 

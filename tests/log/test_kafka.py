@@ -112,7 +112,7 @@ def test_a_write_ends_whatever_delivery_reports_are_asked_for(kafka, graph, log)
     assert contents(log, A) == [b"1"]
 
 
-def test_a_reader_never_passes_a_record_that_it_cannot_read(tmp_path, graph, closed):
+def test_a_reader_stops_at_a_damaged_record_and_says_why(tmp_path, graph, closed):
     with local_broker(tmp_path) as broker:
         log = closed(KafkaLog(broker.bootstrap, graph, {"check.crcs": True}))
         log.create("history", 1)
