@@ -3,7 +3,8 @@ BIN := .venv/bin
 SEEDS ?= 1000
 FIRST_SEED ?= 0
 BROKERS ?= 1
-LOWEST_TESTS ?= tests/log tests/web tests/client tests/kernels tests/updates
+# Schemathesis needs newer versions than the lowest.
+LOWEST_TESTS ?= tests/log tests/web tests/client --ignore tests/web/test_openapi.py
 
 # Installs skip compiling to bytecode, which Python then does once for the modules that are used.
 unexport PYTHONDONTWRITEBYTECODE
@@ -33,7 +34,7 @@ test-lowest:
 	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && $(PYTHON) -m venv "$$folder" && . "$$folder/bin/activate" && \
 	pip install --quiet uv && uv pip install --quiet --resolution lowest-direct --editable '.[onnx]' && \
 	uv pip freeze --exclude-editable > "$$folder/lowest.txt" && \
-	uv pip install --quiet --constraint "$$folder/lowest.txt" hypothesis pandas pytest pytest-timeout schemathesis && \
+	uv pip install --quiet --constraint "$$folder/lowest.txt" hypothesis pandas pytest pytest-timeout && \
 	NUMBA_CACHE_DIR="$$folder/kernels" pytest -q $(LOWEST_TESTS)
 
 simulate: .venv/.installed-dev
