@@ -1,7 +1,12 @@
 """What a sick broker leaves unanswered is never taken for an answer."""
 
+import signal
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+
+import pytest
+from confluent_kafka import KafkaException
+from confluent_kafka.admin import AdminClient, NewTopic
 
 from helios.cluster.setup import apply_graph_file
 from helios.errors import Unavailable
@@ -47,3 +52,23 @@ def test_a_frozen_leader_gives_no_wrong_offset_progress_or_graph(brokers, graph,
         answers = {name: pool.submit(answer_to, question) for name, (question, _) in questions.items()}
         found = {name: answer.exception() or answer.result() for name, answer in answers.items()}
     assert found == {name: right for name, (_, right) in questions.items()}
+
+
+def test_a_broker_that_has_not_heard_of_a_topic_is_not_believed(brokers, graph, closed):
+    name, controller = f"{graph}.catalog", brokers.controller()
+    stale, other = (id for id in brokers.nodes if id != controller)
+    with brokers.frozen(stale):
+
+        def once_fenced():
+            admin = AdminClient({"bootstrap.servers": brokers.nodes[controller].bootstrap, "log_level": 0})
+            with suppress(KafkaException):
+                return stale not in admin.list_topics(timeout=2).brokers and [admin]
+
+        (admin,) = until(once_fenced)
+        admin.create_topics([NewTopic(name, 1, 2)])[name].result()
+        with brokers.frozen(controller, other):
+            brokers.send(signal.SIGCONT, stale)
+            log = closed(answer_to(lambda: KafkaLog(brokers.nodes[stale].bootstrap, graph)))
+            with pytest.raises(Unavailable, match=f"cannot describe the topic {name}"):
+                log.partitions("catalog")
+    assert answer_to(lambda: log.partitions("catalog")) == 1
