@@ -32,7 +32,7 @@ class Sizes:
     output_bytes: int = 128 << 20
     step_us: int = 2_000_000
     work_bytes: int = WORK_BYTES
-    routed_bytes: int = 8 << 20
+    routed_bytes: int = 2 << 20
     bulk_bytes: int = 16 << 20
     chunk_bytes: int = topics.MESSAGE_BYTES
     chunks_a_step: int = 8
@@ -122,7 +122,10 @@ class Holding:
         self.uncommitted = True
         try:
             self.partition.fold_past(
-                self._around.past.read(self.history, backfill.position, backfill.end), outbox
+                self._around.past.read(
+                    self.history, backfill.position, backfill.end, self.partition.set_aside
+                ),
+                outbox,
             )
         except Trimmed as error:
             waiting = [
@@ -168,6 +171,7 @@ class Holding:
         )
         report.opened, report.rejected = self._fold.opened, self.partition.rejected
         report.arrivals, report.passed_on = self.partition.arrivals, self.partition.passed_on
+        report.set_aside = self.partition.set_aside
         expiry = self.partition.expiry
         report.expiring = (expiry.clock_us, expiry.done_to) if expiry else None
         report.state_bytes = self.partition.tables.nbytes

@@ -25,6 +25,7 @@ from helios.updates.batches import BEFORE_ALL_US, EdgeBatch, NameBatch
 from helios.updates.checks import check_placed
 from helios.updates.padding import joined
 from helios.updates.placement import is_first_copy, passed_on, to_history
+from helios.wire.envelope import is_damaged
 from helios.wire.messages import Arrivals, Placed, decode_history
 from sampling_worker.arrivals import note_arrivals
 from sampling_worker.expiry import LAST_KEY, Expiry
@@ -33,6 +34,7 @@ from sampling_worker.publisher import TableName
 from sampling_worker.rejections import rejection
 from sampling_worker.tables import SavedTables, Tables
 
+_MOST_SET_ASIDE = 1000  # they are in every report
 _logger = logging.getLogger("helios.sampling")
 
 
@@ -78,6 +80,7 @@ class Partition:
         # These count what was emitted, so a replay takes them from the report.
         self.rejected, self.arrivals = 0, Arrivals()
         self.passed_on: dict[str, dict[int, int]] = {}
+        self.set_aside: list[int] = []
         self._history = Address(topics.HISTORY, number)
 
     @property
@@ -180,6 +183,8 @@ class Partition:
                     check_placed(self.catalog.schema, section)
         except InvalidInput as error:
             self.reject(str(error), self._history, offset, value, outbox)
+            if outbox and is_damaged(value) and len(self.set_aside) < _MOST_SET_ASIDE:
+                self.set_aside.append(offset)
             return []
         return sections
 

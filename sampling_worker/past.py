@@ -1,6 +1,7 @@
 """Reads ranges of the log that lie behind the live readers: for recovery and for backfills."""
 
 from bisect import bisect_left
+from collections.abc import Container
 from itertools import compress
 
 from helios.log.damage import Lost
@@ -15,8 +16,8 @@ class PastReader:
         self._reader, self._max_bytes = reader, max_bytes
         self._next: tuple[Address, int] | None = None
 
-    def read(self, address: Address, position: int, end: int) -> Fetched:
-        """Some of the records from `position` to `end`, maybe none yet. Raises `Lost` at a damaged one."""
+    def read(self, address: Address, position: int, end: int, set_aside: Container[int] = ()) -> Fetched:
+        """Some of the records from `position` to `end`, maybe none yet. Raises `Lost` at one newly damaged."""
         if self._next != (address, position):
             self.rest()
             self._reader.seek(address, position)
@@ -24,7 +25,8 @@ class PastReader:
         fetched = self._reader.poll(self._max_bytes, 0.02).get(address, Fetched([], [], [], position))
         self._next = address, fetched.position
         # Skipping it would leave out, with no word, what was taken in when it was first read.
-        if (damaged := next(compress(fetched.offsets, map(is_damaged, fetched.values)), end)) < end:
+        unreadable = compress(fetched.offsets, map(is_damaged, fetched.values))
+        if (damaged := next((offset for offset in unreadable if offset not in set_aside), end)) < end:
             if damaged == position:
                 raise Lost(address, damaged, damaged + 1, "the record is damaged")
             end = damaged  # the caller may need no more than what comes before it

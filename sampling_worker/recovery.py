@@ -1,7 +1,7 @@
 """Brings a partition back to its committed offsets: a checkpoint, then the log's tail, with nothing emitted."""
 
 import logging
-from collections.abc import Generator, Iterator
+from collections.abc import Container, Generator, Iterator
 
 from msgspec.structs import replace
 
@@ -36,12 +36,12 @@ class Recovery:
         )
         manifest = yield from self._load_checkpoint(partition, report)
         partition.rejected, partition.arrivals = report.rejected, report.arrivals
-        partition.passed_on = report.passed_on
+        partition.passed_on, partition.set_aside = report.passed_on, report.set_aside
         partition.lose_subscriptions(report.lost_below)
         # The folds commute, so the clock can go first and spare the replay what has since expired.
         yield from _expire(partition, report.clock_us, LAST_KEY)
         for fetched in self._range(
-            history, manifest.history_offset if manifest else 0, offsets.get(history, 0)
+            history, manifest.history_offset if manifest else 0, offsets.get(history, 0), report.set_aside
         ):
             partition.fold_history(fetched, None)
             yield
@@ -91,15 +91,17 @@ class Recovery:
         backfill = partition.state.backfill
         if backfill and not set(backfill.tables) <= set(report.filling or ()):
             history = Address(topics.HISTORY, partition.number)
-            for fetched in self._range(history, backfill.position, backfill.end):
+            for fetched in self._range(history, backfill.position, backfill.end, report.set_aside):
                 partition.fold_past(fetched, None)
                 yield
             backfill = replace(backfill, tables=[])  # no edge was passed on just now, so that part stays
         partition.state.backfill = None if report.filling is None else backfill
 
-    def _range(self, address: Address, position: int, end: int) -> Iterator[Fetched]:
+    def _range(
+        self, address: Address, position: int, end: int, set_aside: Container[int] = ()
+    ) -> Iterator[Fetched]:
         while position < end:
-            fetched = self._past.read(address, position, end)
+            fetched = self._past.read(address, position, end, set_aside)
             position = fetched.position
             yield fetched
 

@@ -35,6 +35,7 @@ class SamplingWorker:
         self._inboxes, self._inboxes_checked_us = log.partitions(topics.UPDATES), now_us()
         self._unread: dict[Address, Fetched] = {}
         """What the last poll gave and no step has had room for."""
+        self._at_work, self._ran_out = -1, set[int]()
         self.terms: dict[int, int] = {}
         self.holdings: dict[int, Holding] = {}
         self.stalled: dict[int, str] = {}
@@ -58,11 +59,18 @@ class SamplingWorker:
         except MemoryError:
             if not self.holdings:
                 raise
-            # A restart would only meet the same records, and take the other partitions down again.
-            largest = max(self.holdings, key=lambda number: self.holdings[number].partition.tables.nbytes)
-            self._stall(largest, "its worker ran out of memory; give it more, or start more sampling workers")
-            self._discard(list(self.holdings))
+            self._give_up_a_partition()
             return None
+
+    def _give_up_a_partition(self) -> None:
+        """Out of memory, a restart would only meet the same records and take every partition down again."""
+        sizes = {number: holding.partition.tables.nbytes for number, holding in self.holdings.items()}
+        # The one at work may only have been the last straw, so the first time it is the largest that goes.
+        again = self._at_work in self._ran_out and self._at_work in sizes
+        self._ran_out.add(self._at_work)
+        cause = "its worker ran out of memory; give it more, or start more sampling workers"
+        self._stall(self._at_work if again else max(sizes, key=sizes.__getitem__), cause)
+        self._discard(list(self.holdings))
 
     def _prepare(self, wait_s: float) -> Step | None:
         lease, sizes = self._member.lease(), self._sizes
@@ -142,6 +150,7 @@ class SamplingWorker:
             if not holding.recovering:
                 continue
             try:
+                self._at_work = number
                 next(holding.recovering)
                 return True
             except StopIteration:
@@ -152,6 +161,7 @@ class SamplingWorker:
                 self._stall(number, error)
         backfilling = next((holding for holding in self.holdings.values() if holding.backfilling), None)
         if backfilling:
+            self._at_work = backfilling.partition.number
             backfilling.backfill(outbox)
         return backfilling is not None
 
@@ -167,6 +177,7 @@ class SamplingWorker:
             (self.holdings[number] for number in self.live if self.holdings[number].expiring), None
         )
         if expiring:
+            self._at_work = expiring.partition.number
             expiring.expire(outbox)
         return expiring is not None
 
@@ -188,7 +199,7 @@ class SamplingWorker:
             holding = self.holdings[address.partition % self._partitions]
             if holding.expiring or (read and outbox.full):
                 continue
-            fetched = self._unread.pop(address)
+            self._at_work, fetched = holding.partition.number, self._unread.pop(address)
             count = holding.take(address, fetched, outbox)
             read += sum(map(len, fetched.values[:count]))
             if count < len(fetched.values):

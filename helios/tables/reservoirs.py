@@ -8,6 +8,7 @@ import numpy as np
 from helios.kernels.hashing import group_rows, number_keys
 from helios.kernels.priority import RANDOM, Ranking, leads_of
 from helios.kernels.reservoir import merged_rows
+from helios.kernels.rows import BODY
 from helios.kernels.widths import FEATURE_WORDS, ID_WORDS, held_widths, laid_out, needed_widths
 from helios.query.model import ReservoirSpec
 from helios.schema.model import Schema
@@ -15,7 +16,8 @@ from helios.tables.entries import Width, edge_widths, fitted, pack_entries, rank
 from helios.tables.rows import NO_ROWS, Rows, RowTable
 from helios.updates.batches import EdgeBatch, owner_keys, take
 
-_WORTH_SORTING_WORDS = 1024
+_WORTH_SORTING_WORDS = 1024  # in a row
+_WORTH_SIFTING_WORDS = 64  # in an entry
 
 
 class Reservoirs:
@@ -111,7 +113,24 @@ class Reservoirs:
         if widens:
             table = RowTable()
             table.put(self.rows_at(width, np.unique(owner_keys(batch))))
-        return self._narrowed(self._merged(table, width, batch), width)
+        if sum(width) < _WORTH_SIFTING_WORDS:
+            return self._narrowed(self._merged(table, width, batch), width)
+        # Most edges lose, so only the best of each width are made as wide as their rows.
+        widths, best = np.broadcast_to(edge_widths(self._edge, batch), (len(batch), 2)), []
+        for words, members in alike(widths, np.arange(len(batch))):
+            rows = self._merged(RowTable(), Width(*words), take(batch, members))
+            best.append(Rows.of(laid_out(rows.words, rows.starts[:-1], np.full((rows.size, 2), width))))
+        return self._with_entries_of(Rows.joined(best), table, width)
+
+    def _with_entries_of(self, rows: Rows, table: RowTable, width: Width) -> Rows:
+        """The rows of a table that change when it takes in these, of which a center may have several."""
+        ranking = self._ranking(width)
+        centers = np.repeat(rows.keys, (np.diff(rows.starts) - BODY) // ranking.stride)
+        entries = np.delete(rows.words, np.concatenate([rows.starts[:-1], rows.starts[:-1] + 1]))
+        best_last = entries.reshape(-1, ranking.stride)[::-1].flatten()
+        return self._narrowed(
+            Rows(*merged_rows(table.store, ranking, centers[::-1].copy(), best_last)), width
+        )
 
     def _merged(self, table: RowTable, width: Width, batch: EdgeBatch) -> Rows:
         centers, entries, _ = self._packed(width, batch, best_last=True)

@@ -10,7 +10,6 @@ import numpy as np
 from msgspec.structs import replace
 
 from helios.kernels.hashing import number_keys
-from helios.kernels.reservoir import merged_rows
 from helios.kernels.rows import BODY
 from helios.kernels.widths import ID_WORDS, held_widths
 from helios.query.model import ReservoirSpec
@@ -21,7 +20,7 @@ from helios.tables.reservoirs import Reservoirs, alike
 from helios.tables.rows import NO_ROWS, Rows, RowTable
 from helios.updates.batches import EdgeBatch, concatenate, take
 
-_TIER_WORDS = np.array([64, 1024])  # the most that ID and features take in each tier but the last
+_TIER_WORDS = np.array([8, 48, 256, 1536])  # the most that ID and features take in each tier but the last
 
 
 class TieredReservoirs(Reservoirs):
@@ -85,7 +84,11 @@ class TieredReservoirs(Reservoirs):
             self._tier(int(_TIER_WORDS.searchsorted(sum(self._first_formats_width(arrays))))).restore(arrays)
             return
         for number in arrays["tiers"].tolist():
-            own = {name[2:]: array for name, array in arrays.items() if name.startswith(f"{number}/")}
+            own = {
+                name.partition("/")[2]: array
+                for name, array in arrays.items()
+                if name.startswith(f"{number}/")
+            }
             self._tier(number).restore(own)
         if "rows" in arrays:
             self.rows = RowTable()
@@ -140,11 +143,7 @@ class TieredReservoirs(Reservoirs):
         empty = np.column_stack([centers[~held], np.full(len(centers) - held.sum(), BODY)])
         best = [Rows.of(empty.reshape(-1))]
         for words, members in alike(widths[held], np.arange(held.sum())):
-            width, ranking = Width(*words), self._ranking(Width(*words))
+            width = Width(*words)
             rows = Rows.joined([tier.rows_at(width, centers[held][members]) for tier in self._tiers.values()])
-            owners = np.repeat(rows.keys, (np.diff(rows.starts) - BODY) // ranking.stride)
-            entries = np.delete(rows.words, np.concatenate([rows.starts[:-1], rows.starts[:-1] + 1]))
-            worst_first = entries.reshape(-1, ranking.stride)[::-1].flatten()
-            merged = merged_rows(RowTable().store, ranking, owners[::-1].copy(), worst_first)
-            best.append(self._narrowed(Rows(*merged), width))
+            best.append(self._with_entries_of(rows, RowTable(), width))
         return Rows.joined(best)

@@ -13,10 +13,12 @@ from msgspec.structs import asdict, replace
 from helios.updates.batches import B, concatenate, kind_of, size_bytes, take
 
 _FREE_PADDING_BYTES = 64  # for each row
+_BATCH_BYTES = 2048  # less padding than this is cheaper than one more batch
 
 
-def is_mostly_padding(padded_bytes: int, sent_bytes: int, rows: int) -> bool:
-    return padded_bytes > 4 * sent_bytes + _FREE_PADDING_BYTES * rows
+def is_mostly_padding(padded_bytes: int, sent_bytes: int, rows: int, parts: int = 0) -> bool:
+    """`parts` is the number of batches that it would take to avoid the padding."""
+    return padded_bytes > 4 * sent_bytes + _FREE_PADDING_BYTES * rows + _BATCH_BYTES * parts
 
 
 def joined(batches: Iterable[B]) -> Iterator[B]:
@@ -30,14 +32,14 @@ def joined(batches: Iterable[B]) -> Iterator[B]:
 
 def _joined(batches: Sequence[B]) -> Iterator[B]:
     widths = [_column_widths(batch) for batch in batches]
-    rows = sum(map(len, batches))
-    if not is_mostly_padding(rows * _widest_row(widths), sum(map(size_bytes, batches)), rows):
-        yield concatenate(batches)
-        return
     alike: dict[object, list[B]] = defaultdict(list)
     for batch, columns in zip(batches, widths, strict=True):
         alike[frozenset((name, width.bit_length()) for name, width in columns.items())].append(batch)
-    yield from map(concatenate, alike.values())
+    rows = sum(map(len, batches))
+    if is_mostly_padding(rows * _widest_row(widths), sum(map(size_bytes, batches)), rows, len(alike)):
+        yield from map(concatenate, alike.values())
+    else:
+        yield concatenate(batches)
 
 
 def without_padding(batch: B) -> Iterator[B]:

@@ -169,7 +169,7 @@ def _is_sparse(schema: Schema, records: list[_Record]) -> bool:
         for value in features.values():
             # By what was sent and not what was declared, since a value may be too short.
             sent_bytes += 8 * len(value) if isinstance(value, list) else 8 * (value is not None)
-    return is_mostly_padding(padded_bytes, sent_bytes, len(records))
+    return is_mostly_padding(padded_bytes, sent_bytes, len(records), len(set(map(tuple, sent))))
 
 
 def _batch(schema: Schema, records: list[_Record], now_us: int, missing_time_us: np.ndarray | None) -> Batch:

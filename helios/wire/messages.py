@@ -117,6 +117,8 @@ class Report(Struct, kw_only=True):
     updates: int = 0
     rejected: int = 0
     arrivals: Arrivals = field(default_factory=Arrivals)
+    set_aside: list[int] = []
+    """Offsets of `history` that were damaged when first read, so that nothing was taken from them."""
     passed_on: dict[str, dict[int, int]] = {}
     """For an edge type and an end that was needed once: the offset below which that end has its copies."""
 

@@ -79,9 +79,8 @@ def test_vertices_that_set_only_a_narrow_feature_cost_little(cluster, send):
 
 @pytest.mark.parametrize("edge", ["Kept", "Expiring", "State"])
 def test_a_hub_with_one_wide_edge_keeps_its_many_narrow_ones_narrow(cluster, edge):
-    count = 10_000 if edge == "Kept" else COUNT  # of which it keeps only five anyway
-    cluster.client.add_edges(edge, np.full(count, -5), np.arange(count))
+    cluster.client.add_edges(edge, np.full(COUNT, -5), np.arange(COUNT))
     cluster.client.add_edges(edge, [-5], [0], weight=1e30, features={"emb": np.ones((1, WIDTH))})
-    cluster.client.add_edges(edge, np.full(count, -5), count + np.arange(count))
+    cluster.client.add_edges(edge, np.full(COUNT, -5), COUNT + np.arange(COUNT))
     sums = settled(cluster).sample(edge, [-5]).hops[0].features["emb"].sum(axis=1)
     assert sums.tolist() == [WIDTH, 0, 0, 0, 0]

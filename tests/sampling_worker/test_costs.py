@@ -3,7 +3,12 @@
 import numpy as np
 import pytest
 
+from helios.cluster import topics
+from helios.log.interface import Address
+from helios.tables import reservoirs
 from sampling_worker.holding import Sizes
+from sampling_worker.partition import Partition
+from sampling_worker.worker import SamplingWorker
 from tests.sampling_worker.lone import Lone
 
 MIB = 1 << 20
@@ -102,14 +107,54 @@ def test_a_query_by_the_other_end_copies_each_edge_once_however_often_it_is_inst
     assert sizes == pytest.approx([2 * 28 * 20_000 * rounds for rounds in (1, 2, 3)], rel=0.02)
 
 
-def test_a_worker_out_of_memory_gives_up_its_largest_partition_and_says_so():
-    lone = Lone(graph(hop="sample(1000)").replace("partitions = 1", "partitions = 2"))
-    lone.add_edges("E", np.full(1000, 1), np.arange(1000), time=0)
-    lone.settle()
-    small, large = sorted(lone.sampler.holdings.values(), key=lambda holding: holding.state_bytes)
-    large.partition._fold_edges = lambda *_: np.empty(2**60, np.uint8)
+def test_a_partition_that_runs_its_worker_out_of_memory_does_not_take_all_the_others_along(monkeypatch):
+    lone, fold = Lone(graph().replace("partitions = 1", "partitions = 4")), Partition._fold_edges
+
+    def greedily(partition, *arguments):
+        np.empty(2**60 if partition.number == 3 else 0, np.uint8)
+        fold(partition, *arguments)
+
+    monkeypatch.setattr(Partition, "_fold_edges", greedily)
     lone.add_edges("E", np.arange(100), np.arange(100), time=0)
-    for _ in range(10):
+    for _ in range(50):
         lone.step()
-    assert "ran out of memory" in lone.sampler.stalled[large.partition.number]
-    assert lone.control.samplers.reports()[small.partition.number].updates > 0
+    assert "ran out of memory" in lone.sampler.stalled[3]
+    assert sum(report.updates > 0 for report in lone.control.samplers.reports()) >= 2
+
+
+def test_junk_in_history_that_was_set_aside_stops_neither_a_recovery_nor_a_new_query():
+    lone = Lone(graph())
+    lone.log.append([(Address(topics.HISTORY, 0), b"\xc1HL junk")])
+    lone.add_edges("E", [1], [2], time=0)
+    lone.settle()
+    lone.sampler = SamplingWorker(lone.log, "s", 1, lambda: 0)
+    for _ in range(20):
+        lone.step()
+    assert not lone.sampler.stalled
+    lone.run(lone.control.install("other", "g.V('U').outV('E').sample(3).by('TopK')"))
+    [report] = lone.control.samplers.reports()
+    assert (report.updates, report.rejected) == (1, 1)
+
+
+@pytest.fixture
+def merged(monkeypatch):
+    """The entries that reach the kernel which merges them into rows."""
+    calls, merge = [], reservoirs.merged_rows
+    monkeypatch.setattr(reservoirs, "merged_rows", lambda *given: calls.append(given[-1]) or merge(*given))
+    return calls
+
+
+def test_a_large_row_is_offered_its_best_edges_first_in_whichever_order_they_came(merged):
+    for step in (1, -1):
+        lone, numbers = Lone(graph(hop="sample(1000).by('TopK')")), np.arange(5000)[::step]
+        lone.add_edges("E", np.ones(5000, int), numbers, time=numbers)
+        lone.settle()
+        assert merged[-1].reshape(-1, 3)[:, 0].tolist() == list(range(5000))  # it takes them from the end
+
+
+def test_plain_edges_that_lose_to_a_wide_one_are_never_made_as_wide(merged):
+    lone = Lone(graph(', features = { emb = "float32[1000]" }', "sample(5).by('EdgeWeight')"))
+    lone.add_edges("E", [1], [0], weight=1e30, features={"emb": [[1] * 1000]})
+    lone.add_edges("E", np.ones(20_000, int), np.arange(20_000))
+    lone.settle()
+    assert 24 * 20_000 < sum(entries.nbytes for entries in merged) < 50 * 20_000

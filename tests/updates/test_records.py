@@ -1,4 +1,5 @@
 import json
+from itertools import combinations
 
 import msgspec
 import pytest
@@ -101,3 +102,11 @@ def test_a_flood_of_bad_records_is_sorted_out_in_a_few_passes(record, reason, mo
     _, refusals = decoded([json.dumps(each).encode() for each in [CLICK, record, ITEM, record] * 50])
     assert [index for index, given in refusals if reason in given] == list(range(1, 200, 2))
     assert len(passes) <= 8
+
+
+def test_records_with_a_few_of_many_small_features_stay_in_one_batch():
+    declared = ", ".join(f'f{number} = "float32[4]"' for number in range(40))
+    schema = parse_graph_file(f'graph.name = "g"\nvertices.V.features = {{ {declared} }}').schema
+    sent = [{f"f{number}": [1, 2, 3, 4] for number in chosen} for chosen in combinations(range(0, 40, 2), 2)]
+    raws = [json.dumps({"vertex": "V", "id": 1, "features": features}).encode() for features in sent]
+    assert list(map(len, decode_records(schema, raws, NOW_US)[0])) == [len(raws)]
