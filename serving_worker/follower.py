@@ -282,7 +282,8 @@ class Follower:
                         if section.is_last:
                             feed.awaited = feed.awaited - {section.partition}
             except CorruptData as error:
-                _logger.warning("skipped offset %d of %s[%d]: %s", offset, *feed.address, error)
+                topic, shard = feed.address
+                raise OutOfStep(f"offset {offset} of {topic}[{shard}] cannot be used: {error}") from error
         feed.position = fetched.position
 
     def _apply_rows(self, feed: Feed, run: RowRun, offset: int) -> None:

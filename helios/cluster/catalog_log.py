@@ -8,8 +8,9 @@ from msgspec.structs import replace
 from helios.cluster import topics
 from helios.cluster.catalog import Catalog
 from helios.errors import CorruptData, Unavailable
+from helios.log.damage import DamagedLog
 from helios.log.interface import Fetched, Log
-from helios.wire.envelope import encode
+from helios.wire.envelope import MAGIC, encode, is_damaged
 from helios.wire.messages import decode_catalog
 
 _CATCH_UP_S = 30
@@ -34,6 +35,7 @@ class CatalogReader:
         self._log, self._reader = log, log.reader()
         self._position: int | None = None
         self._catalog: Catalog | None = None
+        self._damaged_at: int | None = None
 
     def latest(self) -> Catalog | None:
         """The newest version that was committed before the call, or None if the graph does not exist yet."""
@@ -48,6 +50,15 @@ class CatalogReader:
                 raise Unavailable("the catalog cannot be read to its end: a transaction on it is undecided")
             for fetched in self._reader.poll(8 << 20, 0.1).values():
                 self._catalog, self._position = newest_catalog(self._catalog, fetched), fetched.position
+                for offset, value in zip(fetched.offsets, fetched.values, strict=True):
+                    if is_damaged(value):
+                        self._damaged_at = offset
+                    elif value.startswith(MAGIC):
+                        self._damaged_at = None
+        if self._damaged_at is not None:  # with an older version, or none, generation IDs would be used again
+            raise DamagedLog(
+                f"the newest record of the catalog, at offset {self._damaged_at}, is damaged; restore a backup"
+            )
         return self._catalog
 
     def close(self) -> None:

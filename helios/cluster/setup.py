@@ -89,6 +89,8 @@ def _refuse_a_lost_catalog(log: Log, name: str) -> None:
     else:
         traces = log.ends(topics.every(topics.HISTORY, log.partitions(topics.HISTORY)))
     if any(traces.values()):
+        if partitions := log.partitions(topics.HISTORY):  # so that the same retention stops deleting updates
+            log.create(topics.HISTORY, partitions)
         raise Conflict(
             f"the graph {name!r} exists, but its catalog has been deleted, as a retention on that topic would do. "
             "Restore a backup, or load the data into a graph with another name"

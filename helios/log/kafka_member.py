@@ -13,10 +13,11 @@ from helios.log.kafka_progress import ProgressTail
 from helios.log.kafka_reader import KafkaReader
 from helios.log.kafka_settings import Settings, error_of
 from helios.log.kafka_topics import Topics
-from helios.log.kafka_writer import Sender, TransactionalWriter, persist_or_abandon
+from helios.log.kafka_writer import Abandoned, Sender, TransactionalWriter, persist_or_abandon
 from helios.log.progress_format import encode_progress
 from helios.log.rules import Terms, check_sizes, check_terms
 
+_FIRST_PATIENCE_S = 1.5
 _REBALANCING = (KafkaError.ILLEGAL_GENERATION, KafkaError.REBALANCE_IN_PROGRESS, KafkaError.UNKNOWN_MEMBER_ID)
 
 
@@ -52,20 +53,23 @@ class KafkaMember:
         check_sizes(outputs)
         self._topics.require({address for address, _ in outputs})
         offsets = self._group_offsets(progress)
-        deadline = time.monotonic() + REQUEST_TIMEOUT_S
+        deadline, patience_s = time.monotonic() + REQUEST_TIMEOUT_S, _FIRST_PATIENCE_S
         while True:
             self._seat.follow()
             check_terms(lease.terms, self._seat.terms, progress)
             try:
                 with self._writer.transaction() as sender:
-                    self._write(sender, lease, outputs, progress, offsets)
+                    self._write(sender, lease, outputs, progress, offsets, patience_s)
                 return
             except KafkaException as exception:
-                error = error_of(exception)
+                error, abandoned = error_of(exception), isinstance(exception, Abandoned)
             if not self._writer.is_open:
                 # If a successor fenced the producer, opening another would fence it back. A heartbeat tells.
                 self._seat.follow(3 * HEARTBEAT_S)
-            elif error.code() in _REBALANCING and time.monotonic() < deadline:
+            if abandoned and time.monotonic() < deadline:
+                patience_s *= 2  # in case the broker is merely slow
+                continue  # with a new producer, which is far quicker than a recovery
+            if self._writer.is_open and error.code() in _REBALANCING and time.monotonic() < deadline:
                 self._seat.follow(HEARTBEAT_S / 3)
                 continue
             raise Fenced(str(self._settings.unavailable("commit", error)))
@@ -82,6 +86,7 @@ class KafkaMember:
         outputs: Sequence[Output],
         progress: Mapping[int, Progress],
         offsets: list[TopicPartition],
+        patience_s: float,
     ) -> None:
         # 1. Progress is on the broker before the group is asked. So if the group says yes, any later
         #    owner's `recover` finds this transaction and waits for its outcome.
@@ -98,7 +103,8 @@ class KafkaMember:
         # 3. The broker refuses the offsets of a member or a generation that is gone.
         #    After a broker restart, librdkafka can wait here for ever.
         persist_or_abandon(
-            lambda timeout_s: sender.producer.send_offsets_to_transaction(offsets, generation, timeout_s)
+            lambda timeout_s: sender.producer.send_offsets_to_transaction(offsets, generation, timeout_s),
+            patience_s,
         )
 
     def _group_offsets(self, progress: Mapping[int, Progress]) -> list[TopicPartition]:

@@ -190,7 +190,7 @@ class KafkaReader:
             # All of them, since the events behind this one are lost too.
             for address, each in list(self._cursors.items()):
                 self.seek(address, each.position)
-            raise self._settings.unavailable(f"read {name}", error)
+            raise self._settings.unavailable(f"read {name}[{partition}] at offset {event.offset()}", error)
         if (cursor := self._cursor_of(name, partition)) is None:
             return
         if error.code() == KafkaError._PARTITION_EOF:

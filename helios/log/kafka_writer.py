@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from helios.log.interface import MAX_MESSAGE_BYTES, Address, Output
-from helios.log.kafka_admin import REQUEST_TIMEOUT_S, unanswered
+from helios.log.kafka_admin import REQUEST_TIMEOUT_S
 from helios.log.kafka_settings import Properties, Settings, error_of
 from helios.log.kafka_topics import Topics
 
@@ -174,7 +174,11 @@ def persist(call: Callable[[float], object]) -> None:
         time.sleep(0.01)
 
 
-def persist_or_abandon(call: Callable[[float], object]) -> None:
+class Abandoned(KafkaException):
+    """A call before the commit never returned, so its transaction will not commit."""
+
+
+def persist_or_abandon(call: Callable[[float], object], patience_s: float) -> None:
     """For a call that may ignore its timeout. It is left on its thread, and its producer can then only be closed."""
     outcome: Future[None] = Future()
 
@@ -187,6 +191,6 @@ def persist_or_abandon(call: Callable[[float], object]) -> None:
 
     threading.Thread(target=run, name="transaction", daemon=True).start()
     try:
-        outcome.result(REQUEST_TIMEOUT_S + 1)
+        outcome.result(patience_s)
     except TimeoutError:
-        raise unanswered("the call never returned") from None
+        raise Abandoned(KafkaError(KafkaError._TIMED_OUT, "the call never returned")) from None

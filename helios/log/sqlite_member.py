@@ -17,6 +17,7 @@ from helios.log.sqlite_records import progress_of
 
 LEASE_S = 10.0
 RENEWALS_PER_LEASE = 10
+LONGEST_STEP_S = 300.0  # as on Kafka
 RENEWAL_WAIT_S = 0.02
 
 logger = logging.getLogger(__name__)
@@ -87,7 +88,8 @@ class SqliteMember:
     def _keep_signing(self, database: Database) -> None:
         with closing(database):
             while not self._retired.wait(period_s := LEASE_S / RENEWALS_PER_LEASE):
-                if time.monotonic() - self._signed_at > 1.5 * period_s:
+                is_stuck = time.monotonic() - self._renewed_at > LONGEST_STEP_S
+                if not is_stuck and time.monotonic() - self._signed_at > 1.5 * period_s:
                     with suppress(Unavailable):  # the caller's next call meets the same error
                         statement = "UPDATE members SET renewed_s = ? WHERE token = ?"
                         database.write_alone(statement, (time.time(), self._token))

@@ -40,7 +40,7 @@ class Stopped:
             self.reports = bench.control.samplers.reports()
             addresses = [*topics.every(topics.HISTORY, PARTITIONS), *topics.every(topics.WANTS, PARTITIONS)]
             assert all(bench.log.starts([addresses[0], SAMPLES]).values()) == is_trimmed
-            self.ends = bench.log.ends(addresses)
+            self.ends = bench.log.ends([*addresses, topics.CATALOG])
             bench.send(3)
         self.content = (folder / "log.sqlite").read_bytes()
 
@@ -154,6 +154,21 @@ def test_a_cache_that_meets_a_gap_in_samples_asks_for_its_shard_again(whole, cap
         sql.execute(f"DELETE FROM records WHERE key = {KEY}", (*SAMPLES, 1))
     whole.restart_and_check()
     assert caplog.text.count("is damaged. The samplers will send this shard again") == 1
+
+
+def test_a_cache_that_meets_a_damaged_record_in_samples_asks_for_its_shard_again(whole, caplog):
+    for random, _ in trials(whole, 4, caplog):
+        whole.damage(random, SAMPLES, 0, 2)
+        whole.restart_and_check()
+        assert caplog.text.count("The samplers will send this shard again") == 1
+
+
+def test_a_graph_whose_newest_catalog_is_damaged_is_not_taken_for_a_new_or_an_older_one(whole, caplog):
+    for random, _ in trials(whole, 6, caplog):
+        end = whole.ends[topics.CATALOG]
+        whole.damage(random, topics.CATALOG, end - 1)
+        with pytest.raises(HeliosError, match="damaged"):
+            whole.restart_and_check()
 
 
 def test_a_flipped_bit_or_a_cut_anywhere_in_the_file(trimmed, caplog):

@@ -13,13 +13,13 @@ from tests.log.waiting import PARTITIONS, A, B, settle
 def main(bootstrap, graph, moment):
     send_offsets = kafka_member.persist_or_abandon
 
-    def freezing(call):
+    def freezing(*call):
         kafka_member.persist_or_abandon = send_offsets
         if moment == "after":
-            send_offsets(call)
+            send_offsets(*call)
         os.kill(os.getpid(), signal.SIGSTOP)
         if moment == "before":
-            send_offsets(call)
+            send_offsets(*call)
 
     properties = {"session.timeout.ms": 2000, "transaction.timeout.ms": 120_000}
     member = KafkaLog(bootstrap, graph, properties).join("frozen", PARTITIONS)
