@@ -4,8 +4,8 @@ from collections.abc import Callable, Generator
 from typing import Protocol
 
 from helios.cluster import topics
-from helios.cluster.catalog import Catalog
 from helios.log.interface import Address, Log
+from helios.wire.catalog import Catalog
 from helios.wire.envelope import encode
 from helios.wire.messages import Report, Tick, decode_report
 

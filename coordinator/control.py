@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterator
 
 from coordinator.barrier import Samplers, Servers, barrier
 from helios.cluster import changes
-from helios.cluster.catalog import Catalog, Generation
 from helios.cluster.catalog_log import CatalogReader, publish_catalog
 from helios.cluster.setup import require_history
 from helios.errors import Conflict
 from helios.log.interface import Log
+from helios.wire.catalog import Catalog, Generation
 
 _logger = logging.getLogger("helios.coordinator")
 

@@ -6,10 +6,10 @@ import click
 
 from coordinator.routes import coordinator_app
 from coordinator.service import Coordinator
-from helios.cli.options import checkpoint_option, replace_queries_option, role_options, shards_option
-from helios.cli.running import run_command
 from helios.cluster.presence import Presence
 from helios.cluster.setup import apply_graph_file, refuse_second_coordinator
+from helios.process.commands import run_command
+from helios.process.options import checkpoint_option, replace_queries_option, role_options, shards_option
 from helios.process.role import Role
 from helios.web.metrics import expose
 

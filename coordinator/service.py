@@ -5,18 +5,18 @@ from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from typing import Any
 
+from coordinator.checkpoints_and_trims import CheckpointsAndTrims
 from coordinator.control import Control
-from coordinator.servers import ServingWorkers
-from coordinator.survey import Survey
-from coordinator.tasks import Tasks
-from coordinator.trimming import Trimming
-from coordinator.upkeep import Upkeep
+from coordinator.lag_survey import Survey
+from coordinator.serving_progress import ServingWorkers
+from coordinator.task_runner import TaskRunner
+from coordinator.trim_thread import TrimThread
 from helios.clock import CLOCK
-from helios.cluster.catalog import Catalog
 from helios.cluster.presence import ALIVE_S, Heard, Heartbeat, Roster
 from helios.cluster.status import cluster_status
 from helios.log.interface import Log, Refused
 from helios.web.access import Tokens
+from helios.wire.catalog import Catalog
 
 _BUSY_WAIT_S, _IDLE_WAIT_S = 0.001, 0.1
 _SURVEY_S, _TICK_S, _TRIM_S = 0.5, 1.0, 5.0
@@ -32,20 +32,23 @@ class Coordinator:
         tokens: Tokens,
         checkpoint_s: float,
     ) -> None:
-        self.roster, self.tasks, self._heartbeat = Roster(log), Tasks(), heartbeat
+        self.roster, self.tasks, self._heartbeat = Roster(log), TaskRunner(), heartbeat
         self._servers = ServingWorkers(self.roster, catalog.graph_id, tokens)
         self.control = Control(log, self._servers, CLOCK.now_us)
-        self._survey, self._upkeep = Survey(log, self.control.samplers), Upkeep(log, self.control.samplers)
+        self._survey, self._trims = (
+            Survey(log, self.control.samplers),
+            CheckpointsAndTrims(log, self.control.samplers),
+        )
         self._reconciling: Iterator[str] = iter(())
         self._started_s = self._busy_since_s = time.monotonic()
         self._chores: dict[Callable[[], object], float] = {
             self.control.refresh: _TRIM_S,
             self._take_survey: _SURVEY_S,
             self._tick: _TICK_S,
-            self._upkeep.trigger_checkpoints: checkpoint_s,
+            self._trims.trigger_checkpoints: checkpoint_s,
         }
         self._due_s = {chore: self._started_s + period for chore, period in self._chores.items()}
-        self.trimming = Trimming(self._trim, min(_TRIM_S, checkpoint_s))
+        self.trimming = TrimThread(self._trim, min(_TRIM_S, checkpoint_s))
 
     def turn(self) -> None:
         self.trimming.check()
@@ -92,7 +95,7 @@ class Coordinator:
     def _trim(self) -> None:
         try:
             with self.control.editing if self.control.catalog.schema.history_retention_us else nullcontext():
-                self._upkeep.trim(self.control.catalog, CLOCK.now_us())
+                self._trims.trim(self.control.catalog, CLOCK.now_us())
         except Refused:  # which need not hold for every topic
             self._trim_samples()
             raise
@@ -103,4 +106,4 @@ class Coordinator:
         # After a start, replicas that are still coming back must have their chance to be heard.
         all_heard = {beat.shard for beat in replicas} >= set(range(self.control.catalog.shards))
         if time.monotonic() - self._started_s > (ALIVE_S if all_heard else _REPLICA_GRACE_S):
-            self._upkeep.trim_samples(self.control.catalog, replicas)
+            self._trims.trim_samples(self.control.catalog, replicas)

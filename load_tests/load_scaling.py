@@ -20,7 +20,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from helios.files.load import Load
-from helios.schema.graph_file import parse_graph_file
+from helios.graph_file import parse_graph_file
 
 GRAPH = """
 [graph]

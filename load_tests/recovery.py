@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from coordinator.barrier import Samplers
-from helios.log.sqlite import SqliteLog
+from helios.log.sqlite.log import SqliteLog
 from tests.broker import LocalBroker
 from tests.broker.jars import NoBroker
 from tests.cluster import Cluster, eventually

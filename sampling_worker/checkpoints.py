@@ -9,7 +9,7 @@ from helios.errors import CorruptData
 from helios.log.interface import Address, Output
 from helios.wire.envelope import FORMAT_VERSION, Decoder, encode
 from helios.wire.messages import Chunk, Manifest, decode_chunk
-from sampling_worker.partition import Partition, SavedPartition
+from sampling_worker.partition.state import Partition, SavedPartition
 
 _decode_partition: Decoder[SavedPartition] = Decoder(SavedPartition, "a checkpoint")
 

@@ -6,10 +6,10 @@ from typing import Any
 import click
 from starlette.applications import Starlette
 
-from helios.cli.options import role_options
-from helios.cli.running import run_command
 from helios.clock import CLOCK
 from helios.cluster.presence import Heartbeat, Presence
+from helios.process.commands import run_command
+from helios.process.options import role_options
 from helios.process.role import Role
 from helios.web.metrics import Durations, expose
 from helios.web.probes import probe_routes

@@ -8,14 +8,14 @@ from msgspec.structs import replace
 from helios.cluster import topics
 from helios.cluster.catalog_log import CatalogReader
 from helios.errors import CorruptData
-from helios.log.damage import DamagedLog
 from helios.log.interface import Address, Fetched, Log, Trimmed
+from helios.log.sqlite.damage import DamagedLog
 from helios.wire.messages import Manifest, Report
 from sampling_worker.checkpoints import CheckpointAssembler
-from sampling_worker.expiry import LAST_KEY
-from sampling_worker.partition import Partition
-from sampling_worker.past import PastReader
-from sampling_worker.wants import WantsFold
+from sampling_worker.log_ranges import RangeReader
+from sampling_worker.partition.expiry import LAST_KEY
+from sampling_worker.partition.state import Partition
+from sampling_worker.partition.wants import WantsFold
 
 _logger = logging.getLogger("helios.sampling")
 
@@ -23,8 +23,8 @@ _logger = logging.getLogger("helios.sampling")
 class Recovery:
     """`steps` yields after each bounded piece of work, so that the worker keeps its lease and its other work."""
 
-    def __init__(self, log: Log, past: PastReader, catalogs: CatalogReader) -> None:
-        self._log, self._past, self._catalogs = log, past, catalogs
+    def __init__(self, log: Log, ranges: RangeReader, catalogs: CatalogReader) -> None:
+        self._log, self._ranges, self._catalogs = log, ranges, catalogs
 
     def steps(
         self, partition: Partition, wants: WantsFold, offsets: dict[Address, int], report: Report
@@ -76,7 +76,7 @@ class Recovery:
                 ):
                     assembler.add(fetched.values)
                     if assembler.done:
-                        self._past.rest()
+                        self._ranges.rest()
                         break
                     yield
                 partition.restore(assembler.saved())
@@ -101,7 +101,7 @@ class Recovery:
         self, address: Address, position: int, end: int, set_aside: Container[int] = ()
     ) -> Iterator[Fetched]:
         while position < end:
-            fetched = self._past.read(address, position, end, set_aside)
+            fetched = self._ranges.read(address, position, end, set_aside)
             position = fetched.position
             yield fetched
 

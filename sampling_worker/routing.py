@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from helios.cluster.catalog import Catalog
+from helios.cluster.placement import place
 from helios.errors import InvalidInput, NewerFormat
 from helios.log.interface import Address, Fetched, Output
 from helios.updates.batches import Batch
 from helios.updates.checks import check_unplaced
 from helios.updates.padding import joined
-from helios.updates.placement import place
 from helios.updates.records import decode_records, split_array
 from helios.updates.times import LATEST_US
+from helios.wire.catalog import Catalog
 from helios.wire.envelope import MAGIC
 from helios.wire.messages import decode_updates
-from sampling_worker.rejections import rejection
+from sampling_worker.partition.rejections import rejection
 
 _SHORTEST_RECORD_BYTES = 14  # {"vertex": "V", "id": 1} in MessagePack
 _FIRST_BYTE = itemgetter(slice(1))

@@ -4,19 +4,19 @@ import numpy as np
 
 from helios import limits
 from helios.cluster import changes, topics
-from helios.cluster.catalog import Catalog
+from helios.graph_file import parse_graph_file
 from helios.kernels.compiler import compiling
 from helios.log.interface import Address, Fetched, Output
 from helios.query.model import ReservoirSpec
-from helios.schema.graph_file import parse_graph_file
 from helios.schema.model import SOURCE, EdgeType, Schema
 from helios.updates.batches import EdgeBatch
+from helios.wire.catalog import Catalog
 from helios.wire.envelope import encode
-from sampling_worker.outbox import Outbox
-from sampling_worker.partition import Partition
+from sampling_worker.partition.outbox import Outbox
+from sampling_worker.partition.state import Partition
+from sampling_worker.partition.tables import new_reservoirs
+from sampling_worker.partition.wants import WantsFold
 from sampling_worker.routing import route
-from sampling_worker.tables import new_reservoirs
-from sampling_worker.wants import WantsFold
 
 _GRAPH = """
 graph = { name = "warm", partitions = 1 }

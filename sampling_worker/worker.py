@@ -8,9 +8,9 @@ from helios.cluster import topics
 from helios.cluster.catalog_log import CatalogReader
 from helios.errors import Unavailable
 from helios.log.interface import Address, Fenced, Fetched, Lease, Log, Output, Progress, Trimmed
-from sampling_worker.holding import Holding, Sizes, Surroundings
-from sampling_worker.outbox import Outbox
-from sampling_worker.past import PastReader
+from sampling_worker.held_partition import HeldPartition, Sizes, Surroundings
+from sampling_worker.log_ranges import RangeReader
+from sampling_worker.partition.outbox import Outbox
 
 _FIRST_STEP_BYTES = 4 << 20
 _INBOX_CHECK_US = 10_000_000
@@ -29,48 +29,48 @@ class SamplingWorker:
     ) -> None:
         self._log, self._partitions, self._sizes = log, partitions, sizes or Sizes()
         self._step_bytes = min(_FIRST_STEP_BYTES, self._sizes.step_bytes)
-        past = PastReader(log.reader(), min(self._sizes.step_bytes, self._sizes.bulk_bytes))
-        self._around = Surroundings(log, past, CatalogReader(log), self._sizes, now_us)
+        ranges = RangeReader(log.reader(), min(self._sizes.step_bytes, self._sizes.bulk_bytes))
+        self._around = Surroundings(log, ranges, CatalogReader(log), self._sizes, now_us)
         self._member, self._reader = log.join(worker_id, partitions), log.reader()
         self._inboxes, self._inboxes_checked_us = log.partitions(topics.UPDATES), now_us()
         self._unread: dict[Address, Fetched] = {}
         """What the last poll gave and no step has had room for."""
         self._at_work, self._ran_out = -1, set[int]()
         self.terms: dict[int, int] = {}
-        self.holdings: dict[int, Holding] = {}
+        self.held: dict[int, HeldPartition] = {}
         self.stalled: dict[int, str] = {}
         """Partitions that cannot go on, for lack of memory or of updates that nothing else holds."""
 
     @property
     def live(self) -> list[int]:
-        return [number for number, holding in list(self.holdings.items()) if not holding.recovering]
+        return [number for number, each in list(self.held.items()) if not each.recovering]
 
     @property
     def state_bytes(self) -> int:
-        return sum(holding.state_bytes for holding in list(self.holdings.values()))
+        return sum(each.state_bytes for each in list(self.held.values()))
 
     def prepare(self, wait_s: float) -> Step | None:
         try:
             return self._prepare(wait_s)
         except Unavailable:
             # What was read and not committed is read again after a recovery.
-            self._discard(list(self.holdings))
+            self._discard(list(self.held))
             raise
         except MemoryError:
-            if not self.holdings:
+            if not self.held:
                 raise
             self._give_up_a_partition()
             return None
 
     def _give_up_a_partition(self) -> None:
         """Out of memory, a restart would only meet the same records and take every partition down again."""
-        sizes = {number: holding.partition.tables.nbytes for number, holding in self.holdings.items()}
+        sizes = {number: each.partition.tables.nbytes for number, each in self.held.items()}
         # The one at work may only have been the last straw, so the first time it is the largest that goes.
         again = self._at_work in self._ran_out and self._at_work in sizes
         self._ran_out.add(self._at_work)
         cause = "its worker ran out of memory; give it more, or start more sampling workers"
         self._stall(self._at_work if again else max(sizes, key=sizes.__getitem__), cause)
-        self._discard(list(self.holdings))
+        self._discard(list(self.held))
 
     def _prepare(self, wait_s: float) -> Step | None:
         lease, sizes = self._member.lease(), self._sizes
@@ -81,8 +81,8 @@ class SamplingWorker:
             self._poll(0 if busy else wait_s, outbox)
         read = self._take_inputs(outbox)
         for number in self.live:
-            self.holdings[number].open_more(outbox)
-        progress = {n: holding.progress() for n, holding in self.holdings.items() if holding.uncommitted}
+            self.held[number].open_more(outbox)
+        progress = {n: each.progress() for n, each in self.held.items() if each.uncommitted}
         if not progress:
             return None
         outputs = outbox.outputs()
@@ -102,11 +102,11 @@ class SamplingWorker:
                 raise
             return False
         for number in step.progress:
-            self.holdings[number].uncommitted = False
+            self.held[number].uncommitted = False
         return True
 
     def close(self) -> None:
-        for part in (self._member, self._reader, self._around.past, self._around.catalogs):
+        for part in (self._member, self._reader, self._around.ranges, self._around.catalogs):
             part.close()
 
     def _follow(self, lease: Lease) -> None:
@@ -116,9 +116,9 @@ class SamplingWorker:
         self.terms = terms
         self.stalled = {number: reason for number, reason in self.stalled.items() if number not in moved}
         for number in terms:
-            if number not in self.holdings and number not in self.stalled:  # noqa: SIM102
+            if number not in self.held and number not in self.stalled:  # noqa: SIM102
                 if (progress := self._member.recover(number)) is not None:
-                    self.holdings[number] = Holding(number, progress, self._around)
+                    self.held[number] = HeldPartition(number, progress, self._around)
         if self._around.now_us() - self._inboxes_checked_us > _INBOX_CHECK_US:
             self._follow_inboxes()
 
@@ -131,7 +131,7 @@ class SamplingWorker:
             return
         for address in topics.every(topics.UPDATES, self._inboxes)[known:]:
             if (number := address.partition % self._partitions) in self.live:
-                self._reader.seek(address, self.holdings[number].offsets.get(address, 0))
+                self._reader.seek(address, self.held[number].offsets.get(address, 0))
 
     def _inputs_of(self, number: int) -> list[Address]:
         inboxes = [Address(topics.UPDATES, inbox) for inbox in range(number, self._inboxes, self._partitions)]
@@ -139,27 +139,27 @@ class SamplingWorker:
 
     def _discard(self, numbers: list[int]) -> None:
         for number in numbers:
-            if self.holdings.pop(number, None):
+            if self.held.pop(number, None):
                 for address in self._inputs_of(number):
                     self._reader.drop(address)
                     self._unread.pop(address, None)
 
     def _work_on_the_past(self, outbox: Outbox) -> bool:
         """One piece of one recovery, or else of one backfill. Says whether there was any."""
-        for number, holding in list(self.holdings.items()):
-            if not holding.recovering:
+        for number, held in list(self.held.items()):
+            if not held.recovering:
                 continue
             try:
                 self._at_work = number
-                next(holding.recovering)
+                next(held.recovering)
                 return True
             except StopIteration:
-                holding.recovering = None
+                held.recovering = None
                 for address in self._inputs_of(number):
-                    self._reader.seek(address, holding.offsets.get(address, 0))
+                    self._reader.seek(address, held.offsets.get(address, 0))
             except Trimmed as error:
                 self._stall(number, error)
-        backfilling = next((holding for holding in self.holdings.values() if holding.backfilling), None)
+        backfilling = next((each for each in self.held.values() if each.backfilling), None)
         if backfilling:
             self._at_work = backfilling.partition.number
             backfilling.backfill(outbox)
@@ -167,15 +167,13 @@ class SamplingWorker:
 
     def _work_on_a_checkpoint(self, outbox: Outbox) -> bool:
         """One at a time, so that only one partition's state is ever held twice."""
-        due = [self.holdings[number] for number in self.live if self.holdings[number].checkpointing]
+        due = [self.held[number] for number in self.live if self.held[number].checkpointing]
         if due:
-            max(due, key=lambda holding: holding.checkpoint_begun).checkpoint(outbox)
+            max(due, key=lambda each: each.checkpoint_begun).checkpoint(outbox)
         return bool(due)
 
     def _expire(self, outbox: Outbox) -> bool:
-        expiring = next(
-            (self.holdings[number] for number in self.live if self.holdings[number].expiring), None
-        )
+        expiring = next((self.held[number] for number in self.live if self.held[number].expiring), None)
         if expiring:
             self._at_work = expiring.partition.number
             expiring.expire(outbox)
@@ -187,7 +185,7 @@ class SamplingWorker:
         except Trimmed as error:
             number = error.address.partition % self._partitions
             if error.address.topic != topics.HISTORY:
-                self.holdings[number].skip_trimmed(error, outbox)
+                self.held[number].skip_trimmed(error, outbox)
                 self._reader.seek(error.address, error.start)
             else:
                 self._stall(number, error)
@@ -196,11 +194,11 @@ class SamplingWorker:
         """Until the step is full, and at least something. Gives the bytes that it took."""
         read = 0
         for address in list(self._unread):
-            holding = self.holdings[address.partition % self._partitions]
-            if holding.expiring or (read and outbox.full):
+            held = self.held[address.partition % self._partitions]
+            if held.expiring or (read and outbox.full):
                 continue
-            self._at_work, fetched = holding.partition.number, self._unread.pop(address)
-            count = holding.take(address, fetched, outbox)
+            self._at_work, fetched = held.partition.number, self._unread.pop(address)
+            count = held.take(address, fetched, outbox)
             read += sum(map(len, fetched.values[:count]))
             if count < len(fetched.values):
                 self._unread[address] = fetched.starting_at(count)

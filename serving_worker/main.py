@@ -7,13 +7,13 @@ from typing import Any
 import click
 
 from helios import limits
-from helios.cli.options import cache_option, option, role_options
-from helios.cli.running import run_command
 from helios.cluster.presence import Presence
+from helios.process.commands import run_command
+from helios.process.options import cache_option, option, role_options
 from helios.process.role import Role
 from helios.web.metrics import expose
-from serving_worker.fast_path import FastPath
-from serving_worker.routes import serving_app
+from serving_worker.http.public_routes import serving_app
+from serving_worker.http.sample_routes import SampleRoutes
 from serving_worker.service import ServingWorker
 from serving_worker.warm_up import warm_up
 
@@ -39,7 +39,7 @@ def command(shard: int, cache_mb: int, **options: Any) -> None:
         # Before the follower's first turn: the barrier relies on a worker being heard before it catches up.
         presence = Presence(role.log, worker.describe, worker.roster)
         sys.setswitchinterval(_GIL_TURN_S)
-        app = FastPath(serving_app(worker), worker)
+        app = SampleRoutes(serving_app(worker), worker)
         expose("shortcuts_total", "Answers given without an ASGI task", lambda: app.shortcuts)
         role.run(
             app,

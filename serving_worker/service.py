@@ -5,7 +5,6 @@ import uuid
 
 from helios import limits
 from helios.clock import CLOCK
-from helios.cluster.catalog import Catalog
 from helios.cluster.presence import Heartbeat, Roster
 from helios.models.loading import load_models
 from helios.process.role import Role
@@ -13,12 +12,13 @@ from helios.process.storage import lock
 from helios.web.budget import Budget
 from helios.web.internal import Replica
 from helios.web.metrics import Durations, expose
-from serving_worker.answering import Answering
-from serving_worker.answers import SMALL_BYTES
-from serving_worker.disk import Disk
-from serving_worker.follower import Follower
+from helios.wire.catalog import Catalog
+from serving_worker.cache.compiled_query import SMALL_BYTES
+from serving_worker.cache.disk import Disk
+from serving_worker.cache.follower import Follower
+from serving_worker.gathering import Gatherer
+from serving_worker.models.predictions import Predictions
 from serving_worker.peers import Peers
-from serving_worker.predictions import Predictions
 from serving_worker.writes import Writes
 
 _WINDOW_S = 1.0
@@ -48,11 +48,11 @@ class ServingWorker:
         self.roster = Roster(role.log)
         role.on_exit(self.roster.close)
         self.peers = Peers(self.roster, role.id, catalog.graph_id, role.tokens)
-        self.answering = Answering(self.follower, self.peers)
+        self.gatherer = Gatherer(self.follower, self.peers)
         self.requests = Budget("large requests", limits.MAX_HELD_REQUEST_BYTES, _SMALL_REQUEST_BYTES)
         self.answers = Budget("large answers", limits.MAX_HELD_ANSWER_BYTES, SMALL_BYTES)
         self.writes = Writes(role.log, lambda: self.follower.catalog)
-        self.predictions = {name: Predictions(model, plans, self.answering) for name, model in models.items()}
+        self.predictions = {name: Predictions(model, plans, self.gatherer) for name, model in models.items()}
         self.latency, self._freshness = Durations(), Durations()
         self.follower.on_applied = self._note_freshness
         self._window = time.monotonic(), list(self.latency.counts), list(self._freshness.counts)
@@ -101,7 +101,7 @@ class ServingWorker:
             "From an update reaching the log to its rows reaching this cache",
             self._freshness,
         )
-        expose("forwarded_total", "Answers that needed other workers' rows", lambda: self.answering.forwarded)
+        expose("forwarded_total", "Answers that needed other workers' rows", lambda: self.gatherer.forwarded)
         expose("accepted_total", "Updates accepted by this worker", lambda: self.writes.accepted)
         expose("cache_rows", "Rows in the cache, on disk or in memory", lambda: cache.rows)
         expose("cache_bytes", "Memory in the cache's arrays", lambda: cache.nbytes)

@@ -3,19 +3,19 @@
 import numpy as np
 
 from helios.cluster import changes
-from helios.cluster.catalog import Catalog
+from helios.cluster.placement import place
+from helios.graph_file import parse_graph_file
 from helios.kernels.cache import cache_rows, located, mark_clean
 from helios.kernels.compiler import compiling
 from helios.kernels.patches import whole_rows, whole_starts
 from helios.kernels.reply import texts_end
 from helios.kernels.rows import BODY
-from helios.schema.graph_file import parse_graph_file
 from helios.tables.rows import RowTable
 from helios.updates.build import edge_batch
-from helios.updates.placement import place
-from serving_worker.answers import CompiledQuery, Seeds
-from serving_worker.excerpt import Excerpt, checked_copy, checked_lookups
-from serving_worker.follower import checked_rows
+from helios.wire.catalog import Catalog
+from serving_worker.cache.compiled_query import CompiledQuery, Seeds
+from serving_worker.cache.excerpt import Excerpt, checked_copy, checked_lookups
+from serving_worker.cache.follower import checked_rows
 
 _GRAPH = """
 graph = { name = "warm" }

@@ -9,15 +9,15 @@ from starlette.requests import Request
 
 from helios import limits
 from helios.clock import CLOCK
-from helios.cluster.catalog import Catalog
+from helios.cluster.placement import place
 from helios.errors import InvalidInput, Overloaded, TooLarge
 from helios.log.interface import Log, Output
 from helios.updates.batches import Batch
 from helios.updates.checks import check_unplaced
 from helios.updates.padding import joined
-from helios.updates.placement import place
 from helios.updates.records import decode_records, is_msgpack, split_array
 from helios.web.requests import read_body
+from helios.wire.catalog import Catalog
 from helios.wire.envelope import MAGIC
 from helios.wire.messages import decode_updates
 from serving_worker.batching import Batcher

@@ -1,6 +1,6 @@
 """Small graph files for tests."""
 
-from helios.schema.graph_file import parse_graph_file
+from helios.graph_file import parse_graph_file
 
 SHOP = """
 [graph]

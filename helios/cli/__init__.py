@@ -1,0 +1,1 @@
+"""The `helios` command, with a file for each group of subcommands."""

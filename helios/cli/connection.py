@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from helios.cli.options import option
+from helios.process.options import option
 
 
 def client_option(command: Callable[..., None]) -> Callable[..., None]:

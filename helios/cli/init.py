@@ -22,7 +22,7 @@ def init(file: str, pairs: tuple[str, ...], **given: Any) -> None:
 
     For example: helios init clicks.csv > clicks.toml
     """
-    from helios.files.draft import draft_graph_file  # pyarrow would slow every other command's start
+    from helios.files.drafting.draft import draft_graph_file  # pyarrow would slow every other command's start
 
     draft = draft_graph_file(file, cast(LoadOptions, given | {"map": parse_map(pairs)}))
     click.echo(draft.encode(), nl=False)  # TOML is UTF-8, whatever the console's code page

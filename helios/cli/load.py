@@ -14,7 +14,7 @@ from helios.files.options import LoadOptions, LoadProgress
 from helios.files.settings import parse_map
 
 if TYPE_CHECKING:
-    from helios import Client
+    from helios.client.blocking import Client
 
 _PLAIN_REPORT_S = 5.0
 Command = TypeVar("Command", bound=Callable[..., Any])

@@ -4,7 +4,7 @@ from importlib import import_module
 
 import click
 
-from helios.cli.running import run_command
+from helios.process.commands import run_command
 
 # Each command's module is imported only when it is needed, so that commands start quickly.
 _MODULES = {

@@ -5,7 +5,8 @@ from typing import Any
 
 import click
 
-from helios.cli.options import (
+from helios.process.logs import configure_logs
+from helios.process.options import (
     cache_option,
     checkpoint_option,
     option,
@@ -13,7 +14,6 @@ from helios.cli.options import (
     replace_queries_option,
     shards_option,
 )
-from helios.process.logs import configure_logs
 from helios.process.supervisor import Settings, Supervisor
 
 

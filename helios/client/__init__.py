@@ -1,0 +1,1 @@
+"""`Client`, `AsyncClient` and `Producer`. None of them loads Numba."""

@@ -11,7 +11,6 @@ import urllib3
 from helios.client import operations
 from helios.client.calls import Call, Connection, Reply, Request
 from helios.client.operations import LONG_WAIT_S, Prediction, query_path
-from helios.cluster.catalog import Catalog
 from helios.errors import CorruptData
 from helios.files.options import FilePath, LoadOptions, LoadProgress, LoadResult
 from helios.sample import Sample
@@ -19,6 +18,7 @@ from helios.updates.batches import NameBatch
 from helios.updates.writer import Batches, Writer
 from helios.web.access import client_context
 from helios.web.internal import HistoryPage
+from helios.wire.catalog import Catalog
 from helios.wire.envelope import Decoder
 from helios.wire.messages import Placed, decode_history
 

@@ -10,10 +10,10 @@ from urllib.parse import urlsplit
 import orjson
 
 from helios import errors
-from helios.cluster.catalog import Catalog
 from helios.errors import HeliosError, InvalidInput, Unavailable, shown
 from helios.web.access import check_token, is_loopback
 from helios.web.internal import GRAPH_HEADER, Topology
+from helios.wire.catalog import Catalog
 from helios.wire.envelope import Decoder
 
 DEFAULT_URL = "http://127.0.0.1:8080"

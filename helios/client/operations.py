@@ -11,15 +11,15 @@ import orjson
 
 from helios import keys
 from helios.client.calls import Call, Connection
-from helios.cluster.catalog import Catalog, Generation
 from helios.errors import BadValue, InvalidInput, NotFound, TooLarge, Unavailable
 from helios.files.options import FilePath, LoadOptions, LoadProgress, LoadResult
+from helios.graph_file import check_name
 from helios.limits import MAX_SEEDS
 from helios.sample import Sample, from_msgpack
-from helios.schema.graph_file import check_name
 from helios.updates.batches import Batch, split
 from helios.updates.columns import as_values, id_column, is_scalar
 from helios.updates.writer import Batches
+from helios.wire.catalog import Catalog, Generation
 from helios.wire.envelope import encode
 
 _REQUEST_BYTES = 16 << 20

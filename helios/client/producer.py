@@ -14,9 +14,9 @@ from weakref import WeakSet
 from helios.cluster import topics
 from helios.cluster.catalog_log import CatalogReader
 from helios.errors import BadValue, HeliosError, InvalidInput, NotFound
+from helios.graph_file import check_name
 from helios.log.interface import Address
-from helios.log.kafka import KafkaLog
-from helios.schema.graph_file import check_name
+from helios.log.kafka.log import KafkaLog
 from helios.schema.model import Schema
 from helios.updates.batches import split
 from helios.updates.writer import Batches, Writer

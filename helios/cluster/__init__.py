@@ -1,0 +1,1 @@
+"""What the roles agree on: topics, changes to the catalog, where updates are placed, heartbeats and status."""

@@ -6,10 +6,10 @@ import time
 from msgspec.structs import replace
 
 from helios.cluster import topics
-from helios.cluster.catalog import Catalog
 from helios.errors import CorruptData, Unavailable
-from helios.log.damage import DamagedLog
 from helios.log.interface import Fetched, Log
+from helios.log.sqlite.damage import DamagedLog
+from helios.wire.catalog import Catalog
 from helios.wire.envelope import MAGIC, encode, is_damaged
 from helios.wire.messages import decode_catalog
 

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Mapping
 from msgspec.structs import replace
 
 from helios import limits
-from helios.cluster.catalog import Catalog, Generation
 from helios.errors import Conflict, InvalidInput
+from helios.graph_file import GraphFile, check_name
 from helios.query.plan import plan_query
 from helios.schema.evolution import evolve
-from helios.schema.graph_file import GraphFile, check_name
+from helios.wire.catalog import Catalog, Generation
 
 
 def with_graph_file(catalog: Catalog, file: GraphFile, shards: int | None, replace_queries: bool) -> Catalog:

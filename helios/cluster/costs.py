@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 from helios import limits
 from helios.cluster import topics
-from helios.cluster.catalog import Catalog
 from helios.query.model import ReservoirSpec
 from helios.schema.model import EdgeType, Schema
 from helios.updates.batches import B, Batch, EdgeBatch, NameBatch, kind_of, owner_keys, take
 from helios.updates.padding import joined
+from helios.wire.catalog import Catalog
 
 WORK_BYTES = 256 << 20
 """What one record may cost, and what a sampler folds at once."""

@@ -5,12 +5,12 @@ import uuid
 from contextlib import closing
 
 from helios.cluster import changes, topics
-from helios.cluster.catalog import Catalog
 from helios.cluster.catalog_log import CatalogReader, publish_catalog
 from helios.cluster.presence import BEAT_S, Roster
 from helios.errors import Conflict
+from helios.graph_file import GraphFile
 from helios.log.interface import Log
-from helios.schema.graph_file import GraphFile
+from helios.wire.catalog import Catalog
 
 
 def refuse_second_coordinator(log: Log, name: str) -> None:

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
-from helios.cluster.catalog import Catalog, Generation
 from helios.cluster.presence import Heard, Summary
 from helios.schema.model import SIDE_NAMES
+from helios.wire.catalog import Catalog, Generation
 
 _ROLE_ORDER = {"coordinator": 0, "sampling": 1, "serving": 2}
 

@@ -8,18 +8,18 @@ from typing import NoReturn
 import pyarrow as pa
 
 from helios.errors import InvalidInput
-from helios.files import names
-from helios.files.cells import Ambiguous
-from helios.files.convert import Converter, Job
-from helios.files.formats import UpdateRecords, open_content, place_word
-from helios.files.layout import header_names
+from helios.files.cells.times import TimeReader
+from helios.files.cells.values import Ambiguous
+from helios.files.formats.detection import UpdateRecords, open_content, place_word
+from helios.files.mapping import names
+from helios.files.mapping.convert import Converter, Job
+from helios.files.mapping.layout import header_names
+from helios.files.mapping.update_records import read_update_records
 from helios.files.options import FilePath, LoadOptions, LoadProgress, LoadResult
 from helios.files.refused import RefusedRows
 from helios.files.rows import BadRow, Notify
 from helios.files.settings import Settings, check_options
 from helios.files.sources import Source, find_files, open_sources, size_on_disk
-from helios.files.time_cells import TimeReader
-from helios.files.update_records import read_update_records
 from helios.schema.model import EdgeType, Schema, VertexType
 from helios.updates.batches import Batch, split, take
 from helios.updates.times import now_us, time_text

@@ -1,0 +1,1 @@
+"""The log through which the roles talk: one `interface`, implemented on Kafka, on SQLite and in memory."""

@@ -1,9 +1,9 @@
 """Opens the models of a graph file."""
 
+from helios.graph_file import GraphFile
 from helios.models.model import Model
 from helios.query.model import Plan
 from helios.query.plan import plan_query
-from helios.schema.graph_file import GraphFile
 
 
 def load_models(file: GraphFile) -> tuple[dict[str, Model], dict[str, Plan]]:

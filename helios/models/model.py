@@ -15,11 +15,11 @@ from helios.errors import (
     shown,
     suggest,
 )
+from helios.graph_file import ModelEntry
 from helios.models.manifest import METADATA_KEY, read_manifest
 from helios.models.tensors import Arrays, graph_arrays, input_name
 from helios.query.model import Plan
 from helios.sample import Hop, Sample, Vertices
-from helios.schema.graph_file import ModelEntry
 from helios.schema.model import Feature, Schema
 from helios.updates.columns import as_values, feature_column
 

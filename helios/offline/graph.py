@@ -6,15 +6,16 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from helios.client.blocking import Client
 from helios.errors import Conflict, InvalidInput, NotFound, shown, suggest
 from helios.files.options import FilePath, LoadOptions, LoadResult
+from helios.graph_file import read_graph_file
 from helios.offline.store import Store
 from helios.offline.timelines import Moments
 from helios.query.model import Plan
 from helios.query.plan import plan_query
 from helios.sample import Sample
 from helios.schema.evolution import evolve
-from helios.schema.graph_file import read_graph_file
 from helios.updates.columns import id_column, is_scalar
 from helios.updates.times import LATEST_US, now_us, time_column
 from helios.updates.writer import Batches, Writer
@@ -42,8 +43,6 @@ class Graph(Writer[int]):
 
     def read_history(self, service: Any) -> None:
         """Adds every update that a running graph holds, and its queries. `service` is a `Client` or a URL."""
-        from helios import Client
-
         if isinstance(service, str):
             with Client(service) as client:
                 return self.read_history(client)

@@ -12,7 +12,7 @@ from pathlib import Path
 import msgspec
 
 from helios.errors import InvalidInput
-from helios.schema.graph_file import GraphFile, ModelEntry, parse_graph_file
+from helios.graph_file import GraphFile, ModelEntry, parse_graph_file
 
 
 def pin_graph(text: str, file: GraphFile, folder: Path, exits: ExitStack) -> list[int]:

@@ -21,21 +21,21 @@ from starlette.types import ASGIApp
 
 from helios.clock import CLOCK
 from helios.cluster import presence
-from helios.cluster.catalog import Catalog
 from helios.cluster.catalog_log import CatalogReader
 from helios.errors import Unavailable
-from helios.heap import reuse_freed_memory
+from helios.graph_file import check_name, read_graph_file
 from helios.process import lifeline
+from helios.process.heap import reuse_freed_memory
 from helios.process.listening import check_certificate, listen, url_of
 from helios.process.logs import configure_logs
 from helios.process.pinned_graph import pinned_graph
 from helios.process.storage import data_folder, open_log
-from helios.schema.graph_file import check_name, read_graph_file
 from helios.web.accepting import accept_forever
 from helios.web.access import Tokens, is_loopback
 from helios.web.gate import Gate
+from helios.web.parser_shortcut import Shortcut, protocol_with
 from helios.web.protocol import BoundedProtocol
-from helios.web.shortcut import Shortcut, protocol_with
+from helios.wire.catalog import Catalog
 
 _RETRY_S = 1.0
 _STOP_WAIT_S = 20.0

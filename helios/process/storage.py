@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import IO
 
 from helios.errors import Conflict, InvalidInput
+from helios.graph_file import GraphFile
 from helios.log.interface import Log
-from helios.schema.graph_file import GraphFile
 
 
 def data_folder(given: Path | None, file: GraphFile) -> Path:
@@ -39,9 +39,9 @@ def lock(folder: Path, name: str, holder: str) -> IO[bytes]:
 
 def open_log(file: GraphFile, folder: Path, kafka: str | None, writer_id: str) -> Log:
     if kafka:
-        from helios.log.kafka import KafkaLog
+        from helios.log.kafka.log import KafkaLog
 
         return KafkaLog(kafka, file.schema.name, file.kafka, writer_id, file.topics)
-    from helios.log.sqlite import SqliteLog
+    from helios.log.sqlite.log import SqliteLog
 
     return SqliteLog(make_folder(folder) / "log.sqlite")

@@ -11,18 +11,18 @@ from pathlib import Path
 from typing import Self
 
 from helios.clock import CLOCK
-from helios.cluster.catalog import Catalog
 from helios.cluster.catalog_log import CatalogReader
 from helios.cluster.presence import Roster
 from helios.cluster.setup import apply_graph_file, refuse_second_coordinator
 from helios.cluster.status import cluster_status
 from helios.errors import HeliosError, Unavailable
+from helios.graph_file import read_graph_file_and_text
 from helios.process.children import Child
 from helios.process.listening import check_certificate, listen, url_of
 from helios.process.pinned_graph import pin_graph
 from helios.process.storage import data_folder, lock, open_log
-from helios.schema.graph_file import read_graph_file_and_text
 from helios.web.access import Tokens
+from helios.wire.catalog import Catalog
 
 # A process frozen in a SQLite write locks out all others. On Kafka it is only out of the group.
 _SILENCE_S = {"sqlite": 10.0, "kafka": 60.0}

@@ -19,6 +19,7 @@ import torch
 
 from helios.errors import HeliosError, InvalidInput
 from helios.files.options import FilePath
+from helios.graph_file import ModelEntry
 from helios.models.manifest import (
     FORMAT_VERSION,
     METADATA_KEY,
@@ -34,7 +35,6 @@ from helios.pyg.calling import FlatModel, call
 from helios.pyg.convert import as_tensor, converted
 from helios.pyg.loader import Loader, Samples
 from helios.sample import Hop, Sample, Vertices
-from helios.schema.graph_file import ModelEntry
 
 _OPSET = 18  # the first that can scatter by min and max
 _CHECKED_SEEDS = 32

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import torch
 
-import helios
+from helios.client.blocking import Client
 from helios.errors import InvalidInput, Unavailable, shown
+from helios.graph_file import check_name
 from helios.models.model import empty_sample
 from helios.models.tensors import Arrays, Features, check_features, types_in
 from helios.offline.graph import Graph
 from helios.offline.vertices import as_texts
 from helios.pyg.convert import as_tensor, converted, store_of
 from helios.sample import Sample
-from helios.schema.graph_file import check_name
 from helios.updates.columns import as_values, id_column
 from helios.updates.times import time_column
 
@@ -66,7 +66,7 @@ class Loader:
         if isinstance(source, Graph):
             self._schema = source._schema
             self._plans = {name: source._plan(name) for name in self._queries.values()}
-        elif not isinstance(source, helios.Client):
+        elif not isinstance(source, Client):
             raise InvalidInput(f"a Loader reads a helios.Graph or a helios.Client, not {shown(source)}")
         elif time is not None or resample:
             raise InvalidInput(

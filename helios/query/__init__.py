@@ -1,0 +1,1 @@
+"""Parses a query, checks it against a schema, and plans its hops."""

@@ -1,0 +1,1 @@
+"""A graph's vertex types, edge types and features, and the edits that a stored graph can take."""

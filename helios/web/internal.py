@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from helios.cluster.catalog import Catalog
+from helios.wire.catalog import Catalog
 
 GRAPH_HEADER = "x-helios-graph"
 """Names the graph that a request is for, so that a worker of another at a reused address refuses it."""

@@ -7,9 +7,9 @@ import numpy as np
 from msgspec import Meta, Struct, field
 
 from helios import limits
-from helios.cluster.catalog import Catalog
 from helios.query.model import ReservoirSpec
 from helios.updates.batches import BEFORE_ALL_US, EdgeBatch, NameBatch, VertexBatch
+from helios.wire.catalog import Catalog
 from helios.wire.envelope import Decoder, encode
 
 Shards = Annotated[int, Meta(ge=1, le=limits.MAX_SHARDS)]

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from helios.cluster import topics
+from helios.cluster.placement import place
 from helios.cluster.setup import apply_graph_file
-from helios.heap import reuse_freed_memory
+from helios.graph_file import parse_graph_file
 from helios.log.interface import Log
-from helios.log.sqlite import SqliteLog
-from helios.schema.graph_file import parse_graph_file
+from helios.log.sqlite.log import SqliteLog
+from helios.process.heap import reuse_freed_memory
 from helios.updates.build import edge_batch, vertex_batch
-from helios.updates.placement import place
 from helios.updates.times import now_us
 from load_tests.bench.graphs import Graph
 from sampling_worker.warm_up import warm_up

@@ -11,8 +11,8 @@ import pytest
 
 from helios.cluster import topics
 from helios.cluster.setup import apply_graph_file
-from helios.log.kafka import KafkaLog
-from helios.schema.graph_file import parse_graph_file
+from helios.graph_file import parse_graph_file
+from helios.log.kafka.log import KafkaLog
 from helios.wire.messages import decode_updates
 from tests.failures.stream import GRAPH
 from tests.log.waiting import PARTITIONS, contents

@@ -6,9 +6,9 @@ from helios.cluster import changes, topics
 from helios.cluster.catalog_log import publish_catalog
 from helios.cluster.setup import apply_graph_file
 from helios.errors import Conflict
+from helios.graph_file import parse_graph_file
 from helios.log.interface import Address
 from helios.log.memory import MemoryLog
-from helios.schema.graph_file import parse_graph_file
 
 KEPT = """
 graph = { name = "g", partitions = 1 }

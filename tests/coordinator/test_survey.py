@@ -1,4 +1,4 @@
-from coordinator.survey import Survey
+from coordinator.lag_survey import Survey
 from helios.cluster import topics
 from helios.cluster.presence import Heartbeat
 from tests.sampling_worker.lone import Lone

@@ -1,6 +1,6 @@
 import pytest
 
-from coordinator.tasks import Tasks
+from coordinator.task_runner import TaskRunner
 from helios.errors import Conflict, Overloaded
 
 
@@ -18,7 +18,7 @@ class Barrier:
 
 def test_callers_share_a_run_only_until_it_begins():
     """A barrier that has begun may have read the log's ends before a later caller's write."""
-    tasks, barrier = Tasks(), Barrier()
+    tasks, barrier = TaskRunner(), Barrier()
     first = tasks.submit(barrier.run)
     assert tasks.submit(barrier.run) is first
     assert tasks.turn() and first.waiting_for == "the samplers"
@@ -26,7 +26,7 @@ def test_callers_share_a_run_only_until_it_begins():
 
 
 def test_a_crowd_of_barriers_becomes_a_few():
-    tasks, barrier, submitted = Tasks(), Barrier(), []
+    tasks, barrier, submitted = TaskRunner(), Barrier(), []
     for _ in range(1000):
         submitted.append(tasks.submit(barrier.run))
         tasks.turn()
@@ -37,7 +37,7 @@ def test_a_crowd_of_barriers_becomes_a_few():
 
 
 def test_a_task_is_dropped_when_its_last_caller_leaves():
-    tasks, barrier = Tasks(), Barrier()
+    tasks, barrier = TaskRunner(), Barrier()
     task = tasks.submit(barrier.run)
     tasks.submit(barrier.run)
     tasks.abandon(task)
@@ -50,14 +50,14 @@ def test_a_refusal_goes_to_its_own_caller_alone():
     def refuse():
         raise Conflict("no")
 
-    tasks = Tasks()
+    tasks = TaskRunner()
     refused, other = tasks.submit(refuse), tasks.submit(lambda: iter(()))
     tasks.turn()
     assert isinstance(refused.done.exception(0), Conflict) and other.done.exception(0) is None
 
 
 def test_the_queue_is_bounded():
-    tasks = Tasks()
+    tasks = TaskRunner()
     for _ in range(256):
         tasks.submit(Barrier().run)
     with pytest.raises(Overloaded):

@@ -6,23 +6,23 @@ from contextlib import ExitStack, closing
 from random import Random
 from types import SimpleNamespace
 
+from coordinator.checkpoints_and_trims import CheckpointsAndTrims
 from coordinator.control import Control
-from coordinator.upkeep import Upkeep
 from helios.cluster import topics
+from helios.cluster.placement import place
 from helios.cluster.setup import apply_graph_file
-from helios.log.sqlite import SqliteLog
+from helios.graph_file import parse_graph_file
+from helios.log.sqlite.log import SqliteLog
 from helios.sample import from_msgpack
-from helios.schema.graph_file import parse_graph_file
 from helios.updates.columns import id_column
-from helios.updates.placement import place
 from helios.updates.records import decode_records
 from helios.wire.envelope import encode
 from helios.wire.messages import TakeCheckpoint
-from sampling_worker.holding import Sizes
+from sampling_worker.held_partition import Sizes
 from sampling_worker.worker import SamplingWorker
-from serving_worker.answers import Seeds
-from serving_worker.disk import Disk
-from serving_worker.follower import Follower
+from serving_worker.cache.compiled_query import Seeds
+from serving_worker.cache.disk import Disk
+from serving_worker.cache.follower import Follower
 from tests.oracle import Oracle, assert_same
 
 PARTITIONS = 2
@@ -109,14 +109,14 @@ class Bench(ExitStack):
             [(address, encode([TakeCheckpoint()])) for address in topics.every(topics.WANTS, PARTITIONS)]
         )
         self.settle()
-        holdings = self.sampler.holdings.values()
-        self.finish(iter(lambda: any(holding.checkpointing for holding in holdings) or None, None))
+        held = self.sampler.held.values()
+        self.finish(iter(lambda: any(each.checkpointing for each in held) or None, None))
 
     def trim(self, history, samples):
-        upkeep = Upkeep(self.log, self.control.samplers)
-        upkeep.trim(self.control.catalog, NOW_US if history else 0)
+        trims = CheckpointsAndTrims(self.log, self.control.samplers)
+        trims.trim(self.control.catalog, NOW_US if history else 0)
         if samples:
-            upkeep.trim_samples(self.control.catalog, [])
+            trims.trim_samples(self.control.catalog, [])
 
     def check(self, phases):
         oracle, query = Oracle(GRAPH), self.replica.queries["q"]

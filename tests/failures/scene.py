@@ -14,8 +14,8 @@ import urllib3
 import helios
 from coordinator.barrier import Samplers
 from helios.errors import Unavailable
+from helios.graph_file import read_graph_file
 from helios.process.storage import open_log
-from helios.schema.graph_file import read_graph_file
 from tests.cluster import START_S, Cluster, clean_environment, command, eventually
 from tests.failures.stream import GRAPH, Stream
 from tests.oracle import assert_same

@@ -5,9 +5,9 @@ from contextlib import closing
 import numpy as np
 
 from helios.cluster import topics
+from helios.graph_file import read_graph_file
 from helios.log.interface import Address
 from helios.process.storage import open_log
-from helios.schema.graph_file import read_graph_file
 from tests.cluster import Cluster, eventually
 from tests.failures.scene import resident_bytes
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from helios.cluster import topics
+from helios.graph_file import read_graph_file
 from helios.log.interface import Address
 from helios.process.storage import open_log
-from helios.schema.graph_file import read_graph_file
 from tests.cluster import Cluster
 from tests.failures.scene import http
 

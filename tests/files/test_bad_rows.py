@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from helios.errors import InvalidInput
-from helios.files.draft import draft_graph_file
+from helios.files.drafting.draft import draft_graph_file
 from helios.files.refused import defused
 from tests.files.loading import column, loaded, stopped, written
 from tests.files.test_variations import VARIATIONS

@@ -3,9 +3,9 @@ from click.testing import CliRunner
 
 from helios.cli.init import init
 from helios.errors import InvalidInput
-from helios.files.draft import draft_graph_file
+from helios.files.drafting.draft import draft_graph_file
 from helios.files.load import Load
-from helios.schema.graph_file import parse_graph_file
+from helios.graph_file import parse_graph_file
 from tests.files.commands import load_commands
 from tests.files.loading import column, loaded, written
 from tests.files.test_examples import EVERY_LOAD, ROW_COUNTS, example_load

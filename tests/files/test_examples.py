@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from helios.files.load import Load
-from helios.schema.graph_file import read_graph_file
+from helios.graph_file import read_graph_file
 from tests.example_loads import LOADS
 from tests.files.commands import load_commands
 from tests.files.loading import plain_rows

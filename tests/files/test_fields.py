@@ -12,9 +12,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from helios.files import convert
 from helios.files import load as load_module
 from helios.files.load import Load
+from helios.files.mapping import convert
 from helios.updates.times import now_us, time_column
 from tests.files.loading import column, loaded, stopped, written
 from tests.graphs import SHOP_SCHEMA

@@ -9,8 +9,8 @@ from helios import limits
 from helios.errors import TooLarge
 from helios.sample import from_msgpack
 from helios.web.budget import NoRoom
-from serving_worker.excerpt import Excerpt, checked_copy, checked_lookups
-from serving_worker.follower import checked_rows
+from serving_worker.cache.excerpt import Excerpt, checked_copy, checked_lookups
+from serving_worker.cache.follower import checked_rows
 from tests.fuzzing import fuzzed
 from tests.kernels.walk_cases import Case
 

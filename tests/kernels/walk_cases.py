@@ -5,13 +5,13 @@ import pytest
 
 from helios import limits
 from helios.cluster import changes
-from helios.cluster.catalog import Catalog
+from helios.graph_file import parse_graph_file
 from helios.kernels.rows import BODY, GONE
 from helios.keys import shard_of, text_key
-from helios.schema.graph_file import parse_graph_file
 from helios.tables.rows import RowTable
-from serving_worker.answers import CompiledQuery, Seeds
-from serving_worker.follower import checked_rows
+from helios.wire.catalog import Catalog
+from serving_worker.cache.compiled_query import CompiledQuery, Seeds
+from serving_worker.cache.follower import checked_rows
 
 GRAPH = """
 graph = { name = "walk" }

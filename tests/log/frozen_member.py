@@ -4,9 +4,9 @@ import os
 import signal
 import sys
 
-from helios.log import kafka_member
 from helios.log.interface import Fenced, Progress
-from helios.log.kafka import KafkaLog
+from helios.log.kafka import member as kafka_member
+from helios.log.kafka.log import KafkaLog
 from tests.log.waiting import PARTITIONS, A, B, settle
 
 

@@ -7,9 +7,9 @@ import pytest
 
 from helios.errors import Conflict, TooLarge, Unavailable
 from helios.log.interface import MAX_RECORD_BYTES, Address, Fenced, Progress, Trimmed
-from helios.log.kafka import KafkaLog
+from helios.log.kafka.log import KafkaLog
 from helios.log.memory import MemoryLog
-from helios.log.sqlite import SqliteLog
+from helios.log.sqlite.log import SqliteLog
 from tests.log.waiting import PARTITIONS, A, B, contents, read_to, recovered, settle, until
 
 NOTHING = Progress({}, b"")

@@ -10,7 +10,7 @@ from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic
 
 from helios.errors import Unavailable
 from helios.log.interface import Address, Fenced, Progress
-from helios.log.kafka import KafkaLog
+from helios.log.kafka.log import KafkaLog
 from tests.broker import local_broker
 from tests.log.waiting import PARTITIONS, A, B, contents, read_to, recovered, settle, until
 

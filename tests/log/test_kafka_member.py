@@ -11,9 +11,9 @@ import pytest
 from confluent_kafka import ConsumerGroupTopicPartitions, Producer
 from confluent_kafka.admin import AdminClient
 
-from helios.log import kafka_progress
 from helios.log.interface import Address, Fenced, Progress
-from helios.log.kafka import KafkaLog
+from helios.log.kafka import progress as kafka_progress
+from helios.log.kafka.log import KafkaLog
 from helios.log.progress_format import encode_progress
 from tests.log.waiting import PARTITIONS, A, B, contents, recovered, settle, until
 

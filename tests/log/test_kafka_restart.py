@@ -9,9 +9,9 @@ from confluent_kafka.admin import AdminClient
 from helios.cluster import topics
 from helios.cluster.setup import apply_graph_file
 from helios.errors import Conflict
+from helios.graph_file import parse_graph_file
 from helios.log.interface import Address
-from helios.log.kafka import KafkaLog
-from helios.schema.graph_file import parse_graph_file
+from helios.log.kafka.log import KafkaLog
 from tests.broker.settings import change_settings, settings_of
 from tests.failures.stream import GRAPH
 from tests.log.waiting import contents, until

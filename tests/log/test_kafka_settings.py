@@ -7,9 +7,9 @@ import traceback
 import pytest
 
 from helios.errors import InvalidInput, Unavailable
-from helios.log import kafka_topics
 from helios.log.interface import Progress
-from helios.log.kafka import KafkaLog
+from helios.log.kafka import topics as kafka_topics
+from helios.log.kafka.log import KafkaLog
 from tests.broker import local_broker
 from tests.log.waiting import PARTITIONS, A, contents, recovered, settle
 

@@ -8,16 +8,18 @@ from pathlib import Path
 import pytest
 
 from helios.errors import CorruptData, NewerFormat, Unavailable
-from helios.log import sqlite, sqlite_database, sqlite_member
 from helios.log.interface import Trimmed
-from helios.log.sqlite import SqliteLog
+from helios.log.sqlite import database as sqlite_database
+from helios.log.sqlite import log as sqlite
+from helios.log.sqlite import member as sqlite_member
+from helios.log.sqlite.log import SqliteLog
 from tests.log.waiting import PARTITIONS, A, B, contents
 
 WRITER = """
 import sys
 from pathlib import Path
 from helios.log.interface import Address
-from helios.log.sqlite import SqliteLog
+from helios.log.sqlite.log import SqliteLog
 log = SqliteLog(Path(sys.argv[1]))
 log.create("history", 2)
 for n in range(100_000):

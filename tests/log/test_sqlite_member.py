@@ -9,9 +9,9 @@ import time
 
 import pytest
 
-from helios.log import sqlite_member
 from helios.log.interface import Progress
-from helios.log.sqlite import SqliteLog
+from helios.log.sqlite import member as sqlite_member
+from helios.log.sqlite.log import SqliteLog
 from tests.log.waiting import PARTITIONS, A, contents, recovered, settle, until
 
 LEASE_S = 1.5
@@ -21,9 +21,9 @@ YEAR_S = 365 * 86_400
 BUSY_MEMBER = f"""
 import select, sys
 from pathlib import Path
-from helios.log import sqlite_member
+from helios.log.sqlite import member as sqlite_member
 from helios.log.interface import Address, Fenced, Progress
-from helios.log.sqlite import SqliteLog
+from helios.log.sqlite.log import SqliteLog
 sqlite_member.LEASE_S = {LEASE_S}
 member = SqliteLog(Path(sys.argv[1])).join("busy", {PARTITIONS})
 lease = member.lease()

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from helios.errors import Conflict, CorruptData, HeliosError, InvalidInput, NewerFormat
+from helios.graph_file import ModelEntry, parse_graph_file
 from helios.models import Model
 from helios.query.plan import plan_query
-from helios.schema.graph_file import ModelEntry, parse_graph_file
 from tests.offline.graphs import graph_of
 from tests.pyg.shop import TEXT, USERS, fill, shop_graph, torch
 

@@ -7,10 +7,10 @@ import msgspec
 import numpy as np
 import pytest
 
+from helios.graph_file import parse_graph_file
 from helios.models.manifest import METADATA_KEY, Column, Manifest, Role, fingerprint
 from helios.models.tensors import input_name
 from helios.query.plan import plan_query
-from helios.schema.graph_file import parse_graph_file
 from tests.cluster import Cluster, eventually
 
 GRAPH = """

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from helios.errors import InvalidInput
+from helios.graph_file import ModelEntry
 from helios.models import Model
-from helios.schema.graph_file import ModelEntry
 from tests.offline.graphs import graph_of
 from tests.pyg.shop import ITEMS, TEXT, USERS, PairScorer, Sage, gnn, shop_graph, torch
 

@@ -10,10 +10,10 @@ import urllib3
 
 import helios
 from helios.errors import Conflict, InvalidInput, NotFound, Unavailable
+from helios.graph_file import read_graph_file
 from helios.models.loading import load_models
-from helios.schema.graph_file import read_graph_file
-from serving_worker.answers import Answer, CompiledQuery
-from serving_worker.predictions import Predictions, PredictRequest
+from serving_worker.cache.compiled_query import Answer, CompiledQuery
+from serving_worker.models.predictions import Predictions, PredictRequest
 from tests.cluster import Cluster, run_cli
 from tests.pyg.shop import ITEMS, TEXT, USERS, PairScorer, Sage, fill, gnn, shop_graph, torch
 

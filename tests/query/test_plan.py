@@ -1,8 +1,8 @@
 import pytest
 
 from helios import InvalidInput, limits
+from helios.graph_file import parse_graph_file
 from helios.query.plan import plan_query
-from helios.schema.graph_file import parse_graph_file
 from tests.graphs import SHOP, SHOP_SCHEMA
 
 PAPER = (

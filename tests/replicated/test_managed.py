@@ -8,9 +8,9 @@ from confluent_kafka.admin import AclOperation
 import helios
 from helios.cluster.setup import apply_graph_file
 from helios.errors import Unavailable
+from helios.graph_file import parse_graph_file
 from helios.log.interface import MAX_RECORD_BYTES
 from helios.process.storage import open_log
-from helios.schema.graph_file import parse_graph_file
 from tests.broker.settings import settings_of
 from tests.cluster import Cluster, eventually
 from tests.failures.stream import GRAPH

@@ -10,9 +10,9 @@ from confluent_kafka.admin import AdminClient, NewTopic
 
 from helios.cluster.setup import apply_graph_file
 from helios.errors import Unavailable
+from helios.graph_file import parse_graph_file
 from helios.log.interface import Progress
-from helios.log.kafka import KafkaLog
-from helios.schema.graph_file import parse_graph_file
+from helios.log.kafka.log import KafkaLog
 from tests.failures.stream import GRAPH
 from tests.log.waiting import PARTITIONS, A, settle, until
 

@@ -4,11 +4,11 @@ from types import SimpleNamespace
 
 from coordinator.control import Control
 from helios.cluster import topics
+from helios.cluster.placement import place
 from helios.cluster.setup import apply_graph_file
+from helios.graph_file import parse_graph_file
 from helios.log.memory import MemoryLog
-from helios.schema.graph_file import parse_graph_file
 from helios.updates.build import edge_batch, vertex_batch
-from helios.updates.placement import place
 from sampling_worker.worker import SamplingWorker
 
 

@@ -6,8 +6,8 @@ import pytest
 from helios.cluster import topics
 from helios.log.interface import Address
 from helios.tables import reservoirs
-from sampling_worker.holding import Sizes
-from sampling_worker.partition import Partition
+from sampling_worker.held_partition import Sizes
+from sampling_worker.partition.state import Partition
 from sampling_worker.worker import SamplingWorker
 from tests.sampling_worker.lone import Lone
 
@@ -53,7 +53,7 @@ def test_a_row_narrows_again_when_its_wide_edge_leaves():
     for time, edge_id in enumerate(["x", "x" * 256, "x"]):
         lone.add_edges("E", np.arange(5000) % 500, np.arange(5000), id=[edge_id] * 5000, time=time)
         lone.settle()
-        sizes.append(len(lone.sampler.holdings[0].partition.save().tables.reservoirs[0][1]["rows"]))
+        sizes.append(len(lone.sampler.held[0].partition.save().tables.reservoirs[0][1]["rows"]))
     assert sizes == [500 * (2 + 10 * stride) for stride in (4, 35, 4)]
 
 
@@ -75,14 +75,14 @@ def test_edges_that_expire_in_one_instant_go_over_several_steps_and_the_barrier_
     lone.now_us, lone.step_bytes = 2_000_000, []
     lone.settle()
     assert sum(lone.step_bytes) >= 16 * count and max(lone.step_bytes) < 3 * MIB
-    assert not len(next(iter(lone.sampler.holdings[0].partition.tables.reservoirs.values())).rows)
+    assert not len(next(iter(lone.sampler.held[0].partition.tables.reservoirs.values())).rows)
 
 
 def test_a_step_ends_when_its_time_is_up_and_the_next_goes_on_from_there():
     lone = Lone(graph())
     for source in range(10):
         lone.add_edges("E", [source], [1], time=0)
-    partition = lone.sampler.holdings[0].partition
+    partition = lone.sampler.held[0].partition
     partition.work_bytes, fold = 1, partition._fold_edges
 
     def slowly(*arguments):

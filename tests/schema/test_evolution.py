@@ -3,9 +3,9 @@
 import pytest
 
 from helios.cluster import changes
-from helios.cluster.catalog import Catalog
 from helios.errors import Conflict
-from helios.schema.graph_file import parse_graph_file
+from helios.graph_file import parse_graph_file
+from helios.wire.catalog import Catalog
 from tests.graphs import SHOP, SHOP_SCHEMA
 
 FANS = "g.V('User').inV('Follows').sample(2)"

@@ -1,8 +1,8 @@
 import pytest
 
 from helios import InvalidInput, limits
+from helios.graph_file import parse_graph_file, read_graph_file
 from helios.schema.durations import duration_text, parse_duration
-from helios.schema.graph_file import parse_graph_file, read_graph_file
 from tests.graphs import SHOP
 
 UNSAFE_NAMES = ["", "..", "../up", "a/b", "a.b", "a b", "-flag", "^shop", "shop\\n", "é", "x" * 65]

@@ -8,18 +8,18 @@ import numpy as np
 
 from coordinator.control import Control
 from helios.cluster import topics
+from helios.cluster.placement import place
 from helios.cluster.setup import apply_graph_file
 from helios.errors import Unavailable
+from helios.graph_file import parse_graph_file
 from helios.log.memory import MemoryLog
 from helios.sample import from_msgpack
-from helios.schema.graph_file import parse_graph_file
 from helios.updates.build import edge_batch
-from helios.updates.placement import place
 from sampling_worker.worker import SamplingWorker
-from serving_worker.answering import Answering
-from serving_worker.answers import Seeds
-from serving_worker.disk import Disk
-from serving_worker.follower import Follower
+from serving_worker.cache.compiled_query import Seeds
+from serving_worker.cache.disk import Disk
+from serving_worker.cache.follower import Follower
+from serving_worker.gathering import Gatherer
 
 FILE = parse_graph_file("""
 graph = { name = "shop", partitions = 1, time_unit = "us" }
@@ -113,8 +113,8 @@ class Pair:
 
     def sample(self, *users):
         """None if the replica would leave the request to another."""
-        answering = Answering(self.replica, None)
-        answer = answering.at_once(answering.query("q"), Seeds(np.array(users)), False)
+        gatherer = Gatherer(self.replica, None)
+        answer = gatherer.at_once(gatherer.query("q"), Seeds(np.array(users)), False)
         return answer and from_msgpack(answer.msgpack)
 
     def items(self, user):

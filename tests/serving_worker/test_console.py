@@ -14,7 +14,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from helios.cluster import topics
 from helios.log.interface import Address
-from helios.log.sqlite import SqliteLog
+from helios.log.sqlite.log import SqliteLog
 from tests.cluster import Cluster, eventually
 
 GRAPH = """

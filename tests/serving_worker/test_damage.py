@@ -11,7 +11,7 @@ from rocksdict import Options, Rdict
 from helios.errors import Unavailable
 from helios.kernels.rows import BODY
 from helios.tables.rows import Rows
-from serving_worker.disk import Disk
+from serving_worker.cache.disk import Disk
 from tests.serving_worker.pair import SAMPLES, Pair
 
 USERS = range(300)

@@ -9,6 +9,7 @@ import pytest
 from rocksdict import Options, Rdict
 
 from helios.cluster import topics
+from helios.cluster.placement import place, to_history
 from helios.errors import NewerFormat
 from helios.kernels.rows import PATCH
 from helios.keys import shard_of
@@ -16,10 +17,9 @@ from helios.log.interface import Address
 from helios.tables.rows import Rows
 from helios.updates.batches import NEVER_US, NameBatch
 from helios.updates.build import edge_batch, vertex_batch
-from helios.updates.placement import place, to_history
 from helios.wire.messages import Resend, decode_samples, decode_wants
-from sampling_worker.holding import Sizes
-from serving_worker.disk import DamagedCache, Disk
+from sampling_worker.held_partition import Sizes
+from serving_worker.cache.disk import DamagedCache, Disk
 from tests.serving_worker.pair import FILE, SAMPLES, Pair
 
 

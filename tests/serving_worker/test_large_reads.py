@@ -9,10 +9,10 @@ import pytest
 from helios import limits
 from helios.errors import TooLarge
 from helios.sample import from_msgpack
-from serving_worker import cache
-from serving_worker.answers import Seeds
-from serving_worker.excerpt import Excerpt
-from serving_worker.follower import checked_rows
+from serving_worker.cache import shard_cache as cache
+from serving_worker.cache.compiled_query import Seeds
+from serving_worker.cache.excerpt import Excerpt
+from serving_worker.cache.follower import checked_rows
 from tests.serving_worker.pair import Pair
 
 MIB = 1 << 20

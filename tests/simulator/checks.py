@@ -6,9 +6,9 @@ from helios.kernels.hashing import SHARD_STREAM, places_of
 from helios.query.plan import plan_query
 from helios.sample import from_msgpack
 from helios.updates.columns import id_column
-from serving_worker.answers import Seeds
-from serving_worker.excerpt import Excerpt
-from serving_worker.follower import checked_rows
+from serving_worker.cache.compiled_query import Seeds
+from serving_worker.cache.excerpt import Excerpt
+from serving_worker.cache.follower import checked_rows
 from tests.oracle import Oracle, assert_same
 
 
@@ -44,7 +44,7 @@ def check_nothing_is_left_over(world):
     specs = {spec for generation in catalog.generations for spec in generation.plan.reservoirs}
     for sampler in world.samplers:
         for number in sampler.worker.live if sampler.running else ():
-            if (partition := sampler.worker.holdings[number].partition).state.catalog == catalog:
+            if (partition := sampler.worker.held[number].partition).state.catalog == catalog:
                 assert partition.tables.reservoirs.keys() == specs
                 assert partition.tables.subscriptions.keys() == {each.id for each in catalog.generations}
 

@@ -3,17 +3,17 @@
 import shutil
 from types import SimpleNamespace
 
+from coordinator.checkpoints_and_trims import CheckpointsAndTrims
 from coordinator.control import Control
-from coordinator.upkeep import Upkeep
 from helios.clock import SteadyClock
 from helios.cluster.presence import Heartbeat
 from helios.errors import Unavailable
 from helios.kernels.rows import PATCH
 from helios.tables.rows import Rows
-from sampling_worker.holding import Sizes
+from sampling_worker.held_partition import Sizes
 from sampling_worker.worker import SamplingWorker
-from serving_worker.disk import Disk
-from serving_worker.follower import Follower, OutOfStep
+from serving_worker.cache.disk import Disk
+from serving_worker.cache.follower import Follower, OutOfStep
 from tests.simulator.faults import Crash, Faulty
 
 
@@ -75,12 +75,12 @@ class Sampler(Process):
 
     @property
     def _expiring(self):
-        return any(holding.expiring for holding in self.worker.holdings.values())
+        return any(each.expiring for each in self.worker.held.values())
 
     def crash(self):
-        if self.running and any(holding.checkpoint_begun for holding in self.worker.holdings.values()):
+        if self.running and any(each.checkpoint_begun for each in self.worker.held.values()):
             self.world.seen["crash amid a checkpoint"] += 1
-        if self.running and any(holding.backfilling for holding in self.worker.holdings.values()):
+        if self.running and any(each.backfilling for each in self.worker.held.values()):
             self.world.seen["crash amid a backfill"] += 1
         if self.running and self._expiring:
             self.world.seen["crash amid an expiry"] += 1
@@ -155,7 +155,7 @@ class Coordinator(Process):
 
     def start(self):
         self.control = Control(self.log, SimpleNamespace(waiting_for=self._waiting_for_replicas), self.now_us)
-        self.upkeep = Upkeep(self.log, self.control.samplers)
+        self.trims = CheckpointsAndTrims(self.log, self.control.samplers)
         self.reconciling, self.serving = iter(()), None
 
     def work(self):
@@ -163,10 +163,10 @@ class Coordinator(Process):
         if choice < 0.02:
             control.refresh()
         elif choice < 0.05:
-            self.upkeep.trigger_checkpoints()
+            self.trims.trigger_checkpoints()
         elif choice < 0.08:
-            self.upkeep.trim(control.catalog, self.now_us())
-            self.upkeep.trim_samples(
+            self.trims.trim(control.catalog, self.now_us())
+            self.trims.trim_samples(
                 control.catalog, [r.heartbeat() for r in self.world.replicas if r.running]
             )
         elif choice < 0.09:

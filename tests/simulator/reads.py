@@ -9,7 +9,7 @@ from helios.kernels.hashing import SHARD_STREAM, places_of
 from helios.kernels.rows import BODY, END, GONE
 from helios.sample import from_msgpack
 from helios.updates.columns import id_column
-from serving_worker.answers import Seeds
+from serving_worker.cache.compiled_query import Seeds
 from tests.oracle import key_of, shard_of
 
 _FREE = 1 << 59

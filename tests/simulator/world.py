@@ -12,12 +12,12 @@ from random import Random
 import msgspec
 
 from helios.cluster import topics
+from helios.cluster.placement import place
 from helios.cluster.setup import apply_graph_file
 from helios.errors import Conflict, NotFound
+from helios.graph_file import parse_graph_file
 from helios.log.interface import Address
 from helios.log.memory import MemoryLog
-from helios.schema.graph_file import parse_graph_file
-from helios.updates.placement import place
 from helios.updates.records import decode_records
 from helios.wire.envelope import encode
 from helios.wire.messages import TakeCheckpoint

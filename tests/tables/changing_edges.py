@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
+from helios.graph_file import parse_graph_file
 from helios.query.model import ReservoirSpec
-from helios.schema.graph_file import parse_graph_file
 from helios.schema.model import SOURCE
 from helios.tables.entries import pack_entries, ranking_for
 from helios.updates.batches import BEFORE_ALL_US, Column, EdgeBatch

@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from msgspec.structs import asdict
 
 from helios.cluster import changes, topics
-from helios.cluster.catalog import Catalog
 from helios.errors import InvalidInput
+from helios.graph_file import parse_graph_file
 from helios.log.interface import Address, Fetched
-from helios.schema.graph_file import parse_graph_file
 from helios.updates.checks import check_placed, check_unplaced
 from helios.updates.records import decode_records
+from helios.wire.catalog import Catalog
 from helios.wire.messages import decode_history
 from sampling_worker.routing import route
 from serving_worker.writes import _placed

@@ -6,12 +6,12 @@ import pytest
 
 from helios import limits
 from helios.cluster import changes, topics
-from helios.cluster.catalog import Catalog
+from helios.graph_file import parse_graph_file
 from helios.log.interface import Address, Fetched
-from helios.schema.graph_file import parse_graph_file
 from helios.updates import records
 from helios.updates.checks import check_unplaced
 from helios.updates.records import decode_records
+from helios.wire.catalog import Catalog
 from sampling_worker.routing import route
 from tests.graphs import SHOP, SHOP_SCHEMA
 from tests.updates.bad_records import BAD_RECORDS, CLICK, ITEM

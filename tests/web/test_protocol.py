@@ -12,8 +12,8 @@ import uvicorn
 from helios import limits
 from helios.web.access import Tokens
 from helios.web.gate import Gate
+from helios.web.parser_shortcut import protocol_with
 from helios.web.protocol import BoundedProtocol
-from helios.web.shortcut import protocol_with
 from tests.cluster import eventually
 
 PATIENCE_S = 0.3

@@ -13,16 +13,16 @@ import pytest
 from hypothesis import strategies as st
 
 from helios.cluster import changes, topics
-from helios.cluster.catalog import Catalog
 from helios.cluster.presence import Heartbeat, Summary, decode_heartbeat
 from helios.errors import CorruptData
+from helios.graph_file import parse_graph_file
 from helios.kernels.patches import whole_rows
 from helios.kernels.rows import PATCH
 from helios.log.interface import Address, Fetched
 from helios.sample import from_msgpack, to_json
-from helios.schema.graph_file import parse_graph_file
 from helios.tables.rows import Rows, RowTable
 from helios.updates.build import edge_batch, vertex_batch
+from helios.wire.catalog import Catalog
 from helios.wire.envelope import MAGIC, Decoder, encode
 from helios.wire.messages import (
     Chunk,
@@ -40,12 +40,12 @@ from helios.wire.messages import (
     decode_updates,
     decode_wants,
 )
-from sampling_worker.outbox import Outbox
-from sampling_worker.partition import Partition, SavedPartition
+from sampling_worker.partition.outbox import Outbox
+from sampling_worker.partition.state import Partition, SavedPartition
+from sampling_worker.partition.wants import WantsFold
 from sampling_worker.routing import route
-from sampling_worker.wants import WantsFold
-from serving_worker.answers import CompiledQuery, Seeds
-from serving_worker.follower import checked_rows
+from serving_worker.cache.compiled_query import CompiledQuery, Seeds
+from serving_worker.cache.follower import checked_rows
 from tests.fuzzing import fuzzed
 from tests.graphs import SHOP
 from tests.wire.forging import forged, resealed

@@ -31,7 +31,7 @@ def bare_asgi(reply_bytes: int) -> Iterator[Callable[[int], wrk.Peak]]:
 
 
 def _serve(listener: socket.socket, reply_bytes: int) -> None:
-    from helios.heap import reuse_freed_memory
+    from helios.process.heap import reuse_freed_memory
 
     body = bytes(reply_bytes)
     headers = [(b"content-type", b"application/msgpack"), (b"content-length", b"%d" % len(body))]

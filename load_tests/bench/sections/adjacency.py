@@ -8,10 +8,10 @@ import hiredis
 import numpy as np
 import redis
 
+from helios.graph_file import parse_graph_file
 from helios.kernels.priority import NEIGHBOR
 from helios.kernels.rows import BODY
 from helios.query.model import STRATEGIES, ReservoirSpec, Strategy
-from helios.schema.graph_file import parse_graph_file
 from helios.schema.model import SOURCE
 from helios.tables.adjacency import Adjacency
 from helios.tables.changing import ChangingReservoirs, warm_up

@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from helios.heap import reuse_freed_memory
+from helios.graph_file import parse_graph_file
+from helios.process.heap import reuse_freed_memory
 from helios.query.model import ReservoirSpec
-from helios.schema.graph_file import parse_graph_file
 from helios.schema.model import SOURCE
 from helios.tables.reservoirs import Reservoirs
 from helios.updates.batches import BEFORE_ALL_US, EdgeBatch

@@ -1,0 +1,75 @@
+"""Measures lag and staleness from the log's ends and everyone's positions."""
+
+from collections import deque
+from collections.abc import Iterable
+
+from coordinator.barrier import Samplers
+from coordinator.expiry_warnings import expiry_warnings
+from helios.cluster import topics
+from helios.cluster.presence import Heartbeat, Summary
+from helios.log.interface import Address, Log
+from helios.updates.batches import BEFORE_ALL_US
+from helios.wire.catalog import Catalog
+
+_MAX_MARKS = 600
+
+
+class Survey:
+    """A mark is the log's ends at some time. Staleness is the age of the newest mark that all have passed."""
+
+    def __init__(self, log: Log, samplers: Samplers) -> None:
+        self._log, self._samplers = log, samplers
+        self._marks: deque[tuple[float, dict[Address, int]]] = deque()
+        self.summary = Summary()
+
+    def take(self, catalog: Catalog, replicas: Iterable[Heartbeat], now_s: float) -> None:
+        partitions, layouts = (
+            catalog.schema.partitions,
+            {generation.shards for generation in catalog.active.values()},
+        )
+        inputs = [
+            a
+            for topic in (topics.UPDATES, topics.HISTORY, topics.WANTS)
+            for a in self._samplers.inputs(topic)
+        ]
+        shards = [address for count in layouts for address in topics.every_shard(count)]
+        ends, offsets, reports = (
+            self._log.ends(inputs + shards),
+            self._samplers.offsets(),
+            self._samplers.reports(),
+        )
+        lags = [0] * partitions
+        for address in inputs:
+            lags[address.partition % partitions] += max(0, ends[address] - offsets.get(address, 0))
+        for beat in replicas:  # any of them may be asked, so a shard is as stale as its slowest
+            for count, position in beat.positions.items() if beat.ready else ():
+                address = topics.samples(count, beat.shard or 0)
+                offsets[address] = min(position, offsets.get(address, position))
+        if len(self._marks) == _MAX_MARKS:
+            self._marks = deque(list(self._marks)[::2])
+        self._marks.append((now_s, ends))
+        fresh_at_s = self.summary.fresh_at_s
+        expiring = any(report.expiring for report in reports)
+        while (
+            self._marks
+            and not expiring
+            and all(offsets.get(a, 0) >= end for a, end in self._marks[0][1].items() if a in ends)
+        ):
+            fresh_at_s = self._marks.popleft()[0]
+        if catalog.schema.expires:
+            clock_us = min(report.clock_us for report in reports)
+        else:
+            newest_us = max(report.newest_us for report in reports)
+            clock_us = int(now_s * 1e6) if catalog.schema.clock == "wall" else newest_us
+        self.summary = Summary(
+            updates=sum(report.updates for report in reports),
+            rejected=sum(report.rejected for report in reports),
+            expired=sum(report.arrivals.expired for report in reports),
+            warnings=expiry_warnings(catalog.schema, reports, int(now_s * 1e6)),
+            clock_us=None if clock_us == BEFORE_ALL_US else clock_us,
+            fresh_at_s=fresh_at_s,
+            partition_lags=lags,
+            sample_ends={
+                count: [ends[address] for address in topics.every_shard(count)] for count in layouts
+            },
+        )

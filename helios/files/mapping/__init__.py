@@ -1,0 +1,1 @@
+"""Decides which column holds which field, and turns rows into checked batches."""

@@ -1,0 +1,156 @@
+"""Turns changes of a partition's rows and subscriptions into wants and published rows, for one generation."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from helios.cluster import topics
+from helios.cluster.costs import row_bytes
+from helios.kernels.patches import as_patches
+from helios.kernels.subscriptions import (
+    EMPTY,
+    EVICTED,
+    Destination,
+    Source,
+    changed_neighbors,
+    published_rows,
+)
+from helios.query.model import ReservoirSpec
+from helios.schema.model import Schema
+from helios.tables.rows import NO_ROWS, RowTable
+from helios.wire.catalog import Generation
+from sampling_worker.partition.outbox import Outbox, WantsKind
+from sampling_worker.partition.subscriptions import Subscriptions
+
+TableName = ReservoirSpec | str
+"""A reservoir table, or a vertex type's."""
+
+
+class Publisher:
+    """Holds no state. What it emits is always the difference between two states of the partition."""
+
+    def __init__(
+        self,
+        schema: Schema,
+        generation: Generation,
+        subscriptions: Subscriptions,
+        rows_of: Callable[[TableName], RowTable],
+    ) -> None:
+        plan = generation.plan
+        self.generation, self.subscriptions, self._rows_of = generation, subscriptions, rows_of
+        self.tables: list[TableName] = [*plan.reservoirs, *plan.vertex_tables]
+        levels = [0, *_counted_levels(generation)]
+        self._tables_at = {level: plan.tables_at(level) for level in levels}
+        self._levels_of = [
+            [level for level in levels if table in self._tables_at[level]]
+            for table in range(len(self.tables))
+        ]
+        self._hops = [(index + 1, hop) for index, hop in enumerate(plan.hops) if index + 1 in levels]
+        self.want_bytes = {
+            level: 16 + sum(row_bytes(schema, self.tables[table]) for table in tables)
+            for level, tables in self._tables_at.items()
+        }
+
+    @property
+    def nbytes(self) -> int:
+        return self.subscriptions.nbytes + sum(self._rows_of(name).nbytes for name in self.tables)
+
+    def rows_changing(self, name: TableName, keys: np.ndarray, new: Source, outbox: Outbox) -> None:
+        """For rows that the table does not hold yet."""
+        if not self.subscriptions.opened or name not in self.tables:
+            return
+        table = self.tables.index(name)
+        masks = {level: self.subscriptions.masks(level, keys) for level in self._levels_of[table]}
+        hops = [(level, hop) for level, hop in self._hops if hop.table == table]
+        subscribed, has_edges = _union(masks.values(), keys), not isinstance(name, str)
+        if not subscribed.any():
+            return
+        old = self._held(table, keys) if has_edges else new
+        for level, hop in hops:
+            self._want(level, changed_neighbors(old, new, masks[hop.center_level], hop.fanout), outbox)
+        self._publish(table, keys, as_patches(old, new, subscribed) if has_edges else new, subscribed, outbox)
+
+    def subscriptions_changed(self, level: int, flipped: np.ndarray, began: bool, outbox: Outbox) -> None:
+        """For wants that have just begun subscriptions, or have just ended them."""
+        keys = flipped[:, 0].copy()
+        masks = self.subscriptions.if_open(keys, 1 << (flipped[:, 1] & 0xFF))
+        if level not in self._tables_at or not masks.any():
+            return
+        for table in self._tables_at[level]:
+            held = self._held(table, keys)
+            for child, hop in self._hops:
+                if (hop.center_level, hop.table) == (level, table):
+                    old, new = (_none(keys, EMPTY), held) if began else (held, _none(keys, EMPTY))
+                    self._want(child, changed_neighbors(old, new, masks, hop.fanout), outbox)
+            others = [
+                self.subscriptions.masks(other, keys) for other in self._levels_of[table] if other != level
+            ]
+            self._publish(
+                table, keys, held if began else _none(keys, EVICTED), masks & ~_union(others, keys), outbox
+            )
+
+    def buckets_opened(self, first: int, end: int, outbox: Outbox) -> None:
+        for child, hop in self._hops:
+            keys = self._keys(hop.table, hop.center_level, first, end)
+            masks = self.subscriptions.masks(hop.center_level, keys)
+            wants = changed_neighbors(_none(keys, EMPTY), self._held(hop.table, keys), masks, hop.fanout)
+            self._want(child, wants, outbox)
+        self.send_buckets(first, end, -1, outbox)
+
+    def send_buckets(self, first: int, end: int, shard_mask: int, outbox: Outbox) -> None:
+        for table, levels in enumerate(self._levels_of):
+            keys = np.unique(np.concatenate([self._keys(table, level, first, end) for level in levels]))
+            masks = _union([self.subscriptions.masks(level, keys) for level in levels], keys)
+            self._publish(table, keys, self._held(table, keys), masks & shard_mask, outbox)
+
+    def _keys(self, table: int, level: int, first: int, end: int) -> np.ndarray:
+        """The keys in a range of buckets that may be subscribed to a table at a level."""
+        rows = self.subscriptions.levels.get(level) if level else self._rows_of(self.tables[table])
+        return rows.keys(first, end) if rows else NO_ROWS.words
+
+    def _held(self, table: int, keys: np.ndarray) -> Source:
+        rows = self._rows_of(self.tables[table])
+        return Source(rows.store.arena, rows.find(keys))
+
+    def _want(self, level: int, wants: np.ndarray, outbox: Outbox) -> None:
+        outbox.want(
+            WantsKind(self.generation.id, level, self.generation.shards, self.want_bytes[level]), wants
+        )
+
+    def _publish(
+        self, table: int, keys: np.ndarray, source: Source, masks: np.ndarray, outbox: Outbox
+    ) -> None:
+        shards, anywhere = self.generation.shards, int(np.bitwise_or.reduce(masks))
+        for shard in range(shards):
+            if anywhere >> shard & 1:
+                to = Destination(
+                    shard, shards, table, isinstance(self.tables[table], str), 0 in self._levels_of[table]
+                )
+                outbox.publish(
+                    topics.samples(shards, shard), self.generation.id, published_rows(source, keys, masks, to)
+                )
+
+
+def _counted_levels(generation: Generation) -> list[int]:
+    """The levels whose wants could bring a shard a row that it would not have anyway.
+
+    A lone shard has the whole of every table that seeds need, so a query over one type sends no wants.
+    """
+    plan = generation.plan
+    held_whole = set(plan.tables_at(0)) if generation.shards == 1 else set()
+    counted: set[int] = set()
+    for level in range(len(plan.hops), 0, -1):
+        if level in counted or set(plan.tables_at(level)) - held_whole:
+            counted |= {level, plan.hops[level - 1].center_level}
+    return sorted(counted - {0})
+
+
+def _none(keys: np.ndarray, state: int) -> Source:
+    return Source(NO_ROWS.words, np.full(len(keys), state))
+
+
+def _union(masks: Iterable[np.ndarray], keys: np.ndarray) -> np.ndarray:
+    union = np.zeros(len(keys), np.int64)
+    for mask in masks:
+        union |= mask
+    return union

@@ -1,0 +1,196 @@
+"""Compiles a query's plan into what the answer kernel follows."""
+
+import struct
+from collections.abc import Callable
+from functools import cache
+from itertools import chain, pairwise
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from helios import limits
+from helios.errors import TooLarge
+from helios.kernels import reply as ops
+from helios.kernels import walk
+from helios.kernels.hashing import text_keys
+from helios.kernels.priority import DRAW_WEIGHT, ID, TIME
+from helios.kernels.reply import Template, reply
+from helios.kernels.rows import Store
+from helios.query.model import Hop
+from helios.schema.model import Feature, IdKind, Schema, VertexType
+from helios.tables.entries import as_words
+from helios.updates.columns import id_column
+from helios.web.budget import ANY_BYTES, NoRoom
+from helios.wire.catalog import Generation
+
+_NO_TEXTS = np.zeros(0, np.int64)
+_MAP16, _ARRAY16 = 0xDE, 0xDC
+_TEXT_BYTES = 3 + limits.MAX_ID_BYTES
+
+SMALL_BYTES = 1 << 20
+"""An answer up to this size is written in one piece, and needs no room in a budget."""
+
+
+class Seeds(NamedTuple):
+    keys: np.ndarray
+    texts: np.ndarray = _NO_TEXTS
+    """For string IDs, each one's padded words: a seed that the graph has never seen has no row to name it."""
+
+    @staticmethod
+    def of(ids: np.ndarray) -> "Seeds":
+        if ids.dtype.kind != "S":
+            return Seeds(ids)
+        words = as_words(ids)
+        return Seeds(text_keys(words), words.reshape(-1))
+
+    @property
+    def nbytes(self) -> int:
+        return self.keys.nbytes + self.texts.nbytes
+
+
+def checked_seeds(values: list[Any], kind: IdKind, name: str = "seeds") -> np.ndarray:
+    if len(values) > limits.MAX_SEEDS:
+        raise TooLarge(f"a request can have up to {limits.MAX_SEEDS:,} seeds; send them in parts")
+    return id_column(values, kind, name)
+
+
+class Answer(NamedTuple):
+    msgpack: bytes | memoryview
+    pending: np.ndarray
+    """One count for each seed if the answer is disjoint, and else one in all."""
+
+
+class CompiledQuery:
+    def __init__(self, schema: Schema, generation: Generation, shard: int) -> None:
+        plan = generation.plan
+        self.generation = generation
+        self.seed_ids = schema.vertices[plan.seed_type].id
+        self.undirected = frozenset(name for name, edge in schema.edges.items() if not edge.directed)
+        sizes = [1]
+        for hop in plan.hops:
+            sizes.append(sizes[hop.center_level] * hop.fanout)
+        hops = [
+            (hop.center_level, hop.table, hop.fanout, plan.types.index(hop.neighbor_type))
+            for hop in plan.hops
+        ]
+        tables = [plan.vertex_table(name) for name in plan.types]
+        texts = [schema.vertices[name].id == "string" for name in plan.types]
+        self.route = walk.Route(
+            hops=np.array(hops, np.int64),
+            types=np.array(
+                [(-1 if t is None else t, text) for t, text in zip(tables, texts, strict=True)], np.int64
+            ),
+            seed_tables=sum(1 << table for table in plan.tables_at(0)),
+            shard=shard,
+            shards=generation.shards,
+            max_edges=sum(sizes[1:]),
+            edge_limit=limits.MAX_ANSWER_EDGES,
+        )
+        self._gathered_route = self.route._replace(seed_tables=0)
+        self._template = cache(lambda disjoint: _template(_tree(schema, generation, disjoint)))
+
+    def answer(
+        self, store: Store, seeds: Seeds, disjoint: bool, gathered: bool = False, room_bytes: int = ANY_BYTES
+    ) -> Answer:
+        """`gathered` is for rows brought together from several shards, among which empty ones are spelled out."""
+        route, template = self._gathered_route if gathered else self.route, self._template(disjoint)
+        body, pending, size = reply(store, route, template, seeds.keys, seeds.texts, disjoint, room_bytes)
+        if not len(body):
+            raise answer_too_large() if size < 0 else NoRoom("large answers", size)
+        return Answer(body.tobytes() if size <= SMALL_BYTES else body.data, pending)
+
+
+def answer_too_large() -> TooLarge:
+    return TooLarge(
+        f"the answer would have more than {limits.MAX_ANSWER_EDGES:,} edges or "
+        f"{limits.MAX_ANSWER_BYTES >> 20} MiB; ask for fewer seeds at a time"
+    )
+
+
+class _Hole(NamedTuple):
+    """A place in the answer that the kernel fills."""
+
+    operation: int
+    subject: int = 0
+    offset: int = 0
+    width: int = 0
+
+
+def _tree(schema: Schema, generation: Generation, disjoint: bool) -> dict[str, Any]:
+    plan = generation.plan
+    return {
+        "query": generation.query,
+        "seed_type": plan.seed_type,
+        "seed_index": _array("<i8", _Hole(ops.SEED_COUNT), _Hole(ops.SEED_INDEX, width=8)),
+        "pending": _Hole(ops.PENDING),
+        "vertices": {
+            name: _vertices(schema.vertices[name], index, disjoint) for index, name in enumerate(plan.types)
+        },
+        "hops": [_hop(schema, hop, index) for index, hop in enumerate(plan.hops)],
+    }
+
+
+def _vertices(kind: VertexType, index: int, disjoint: bool) -> dict[str, Any]:
+    column = _columns(ops.VERTEX_COUNT, index)
+    text = _Hole(ops.VERTEX_TEXT, index, width=_TEXT_BYTES)
+    tree = {
+        "id": text if kind.id == "string" else column("<i8", ops.VERTEX_COLUMN, walk.KEY),
+        "features": {name: _values(column, ops.VERTEX_FEATURE, f) for name, f in kind.features.items()},
+        "present": {name: column("|b1", ops.VERTEX_FEATURE, f.offset) for name, f in kind.features.items()},
+    }
+    return tree | ({"batch": column("<i8", ops.VERTEX_COLUMN, walk.BATCH)} if disjoint else {})
+
+
+def _hop(schema: Schema, hop: Hop, index: int) -> dict[str, Any]:
+    column, edge = _columns(ops.EDGE_COUNT, index), schema.edges[hop.edge]
+    tree = {
+        key: getattr(hop, key) for key in ("edge", "direction", "parent", "center_type", "neighbor_type")
+    } | {
+        "center": column("<i8", ops.EDGE_COLUMN, walk.CENTER),
+        "neighbor": column("<i8", ops.EDGE_COLUMN, walk.NEIGHBOR),
+        "time_us": column("<i8", ops.EDGE_FIELD, 8 * TIME),
+        "weight": column("<f4", ops.EDGE_FIELD, 8 * DRAW_WEIGHT),
+        "features": {name: _values(column, ops.EDGE_FEATURE, f) for name, f in edge.features.items()},
+    }
+    if edge.id:
+        text = _Hole(ops.EDGE_TEXT, index, width=_TEXT_BYTES)
+        tree["id"] = text if edge.id == "string" else column("<i8", ops.EDGE_FIELD, 8 * ID)
+    return tree
+
+
+def _columns(count_operation: int, subject: int) -> Callable[..., dict[str, Any]]:
+    def column(dtype: str, operation: int, offset: int, shape: tuple[int, ...] = ()) -> dict[str, Any]:
+        width = np.dtype((dtype, shape)).itemsize
+        return _array(dtype, _Hole(count_operation, subject), _Hole(operation, subject, offset, width), shape)
+
+    return column
+
+
+def _values(column: Callable[..., dict[str, Any]], operation: int, feature: Feature) -> dict[str, Any]:
+    return column(np.dtype(feature.dtype).str, operation, feature.offset + 1, feature.shape)
+
+
+def _array(dtype: str, count: _Hole, data: _Hole, shape: tuple[int, ...] = ()) -> dict[str, Any]:
+    return {"dtype": dtype, "shape": [count, *shape], "data": data}
+
+
+def _template(tree: dict[str, Any]) -> Template:
+    literals, ends = bytearray(), [0]
+    holes: list[_Hole] = []
+
+    def write(node: Any) -> None:
+        if isinstance(node, _Hole):
+            holes.append(node)
+            ends.append(len(literals))
+        elif isinstance(node, dict | list):
+            literals.extend(struct.pack(">BH", _MAP16 if isinstance(node, dict) else _ARRAY16, len(node)))
+            for item in chain.from_iterable(node.items()) if isinstance(node, dict) else node:
+                write(item)
+        else:
+            literals.extend(msgspec.msgpack.encode(node))
+
+    write(tree)
+    write(_Hole(ops.NOTHING))
+    steps = [(start, end - start, *hole) for (start, end), hole in zip(pairwise(ends), holes, strict=True)]
+    return Template(np.array(steps, np.int64), np.frombuffer(literals, np.uint8), limits.MAX_ANSWER_BYTES)

@@ -1,0 +1,1 @@
+"""The serving worker's routes, its OpenAPI document and the console."""
