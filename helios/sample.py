@@ -41,7 +41,7 @@ class Hop:
 
 @dataclass(eq=False)
 class Sample:
-    """The sampled neighbourhood of some seeds, named as in the HTTP answer."""
+    """The sampled neighborhood of some seeds, named as in the HTTP answer."""
 
     query: str
     seed_type: str

@@ -36,7 +36,7 @@ def sample_tree(sample: Sample) -> Iterator[str]:
 
     for row in sample.seed_index.tolist():
         lines = list(below(None, row, ""))
-        yield _vertex(sample, sample.seed_type, row) + ("" if lines else "  (no neighbours)")
+        yield _vertex(sample, sample.seed_type, row) + ("" if lines else "  (no neighbors)")
         yield from lines
     if sample.pending:
         yield f"{sample.pending} rows are still on their way"

@@ -29,7 +29,7 @@ def _show(as_json: bool, answer: Any, lines: Iterable[str]) -> None:
 @click.option("--disjoint", is_flag=True, help="Give each seed its own copy of its vertices.")
 @client_option
 def sample(client: "Client", query: str, seeds: tuple[str, ...], as_json: bool, disjoint: bool) -> None:
-    """Print the sampled neighbourhood of each seed."""
+    """Print the sampled neighborhood of each seed."""
     for seed in seeds:
         if seed.startswith("--"):
             raise click.NoSuchOption(seed)

@@ -1,6 +1,6 @@
 """The order of a vertex's edges, whose first k are its sample. docs/sampling.md is the specification.
 
-An entry is one edge seen from its center, as int64 words: the neighbour's key, the time, the draw
+An entry is one edge seen from its center, as int64 words: the neighbor's key, the time, the draw
 (high half) with the weight (low half), the edge's ID if it has one, and its features.
 """
 
@@ -143,7 +143,7 @@ def compare_contents(ranking: Ranking, a: np.ndarray, i: int, b: np.ndarray, j: 
 
 @routine
 def compare_identities(ranking: Ranking, a: np.ndarray, i: int, b: np.ndarray, j: int) -> int:
-    """By time, neighbour and edge ID."""
+    """By time, neighbor and edge ID."""
     if a[i + TIME] != b[j + TIME]:
         return 1 if a[i + TIME] > b[j + TIME] else -1
     if a[i + NEIGHBOR] != b[j + NEIGHBOR]:

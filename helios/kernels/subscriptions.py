@@ -114,7 +114,7 @@ def _want(wants: np.ndarray, count: int, key: int, change: int, mask: int) -> in
 
 @kernel
 def changed_neighbors(old: Source, new: Source, masks: np.ndarray, fanout: int) -> np.ndarray:
-    """The wants that take the subscribed shards from the old rows' neighbours to the new rows'."""
+    """The wants that take the subscribed shards from the old rows' neighbors to the new rows'."""
     room = 0
     for row in range(len(masks)):
         mask = masks[row]

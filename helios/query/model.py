@@ -37,7 +37,7 @@ class Hop(Struct, frozen=True):
 
 
 class Plan(Struct, frozen=True):
-    """Level 0 is the seeds, and level i + 1 the neighbours that hop i reaches.
+    """Level 0 is the seeds, and level i + 1 the neighbors that hop i reaches.
 
     Tables are numbered: the reservoirs, then the vertex tables.
     """

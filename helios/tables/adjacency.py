@@ -128,7 +128,7 @@ class Adjacency:
         return nodes.keys[(nodes.headers >> 24) & 0xFF == ROOTS]
 
     def records(self, centers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What these centers hold, as `update` takes it: state edges by neighbour, and events by time."""
+        """What these centers hold, as `update` takes it: state edges by neighbor, and events by time."""
         counts = np.empty(len(centers), np.int64)
         read_records(*self._trees, self._work.path, centers, counts, NOTHING)
         entries = np.empty(counts.sum() * self._shape.stride, np.int64)

@@ -47,7 +47,7 @@ def _add_data_routes(router: APIRouter, worker: ServingWorker) -> None:
     @router.get("/v1/queries/{name}/sample", openapi_extra=openapi.GET_SAMPLE, operation_id="sample")
     @router.post("/v1/queries/{name}/sample", openapi_extra=openapi.POST_SAMPLE, operation_id="sample_many")
     async def sample(name: str) -> Response:
-        """The sampled neighbourhood of some seeds, in JSON or, with `Accept: application/msgpack`, MessagePack."""
+        """The sampled neighborhood of some seeds, in JSON or, with `Accept: application/msgpack`, MessagePack."""
         raise AssertionError("the fast path answers this route")
 
     @router.post("/v1/updates", openapi_extra=openapi.UPDATES)
@@ -69,7 +69,7 @@ def _add_data_routes(router: APIRouter, worker: ServingWorker) -> None:
 
     @router.post("/v1/models/{name}/predict", openapi_extra=openapi.PREDICT)
     async def predict(name: str, request: Request) -> Response:
-        """Samples each seed's neighbourhood and runs a model on it."""
+        """Samples each seed's neighborhood and runs a model on it."""
         if name not in worker.predictions:
             raise NotFound(f"no model is named {shown(name)}; {suggest(name, worker.predictions)}")
         with Share(worker.requests) as share:

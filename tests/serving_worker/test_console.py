@@ -184,7 +184,7 @@ def test_ids_and_features_beyond_53_bits_are_exact(cluster, visit):
     page = visit(cluster, query="similar", seed=item)
     vertex(page, f"Item {item}").focus()
     expect(page.locator("#details dd")).to_have_text([str(code), "not set"])
-    expect(page.locator("#message")).to_contain_text("has no neighbours")
+    expect(page.locator("#message")).to_contain_text("has no neighbors")
 
 
 def test_a_bad_seed_or_query_is_explained(cluster, visit):

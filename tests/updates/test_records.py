@@ -39,7 +39,7 @@ def routed(values, time_ms=1000):
 
 @pytest.mark.parametrize("encode", ENCODINGS, ids=["json", "msgpack"])
 @pytest.mark.parametrize(("record", "reason"), BAD_RECORDS, ids=[reason for _, reason in BAD_RECORDS])
-def test_a_bad_record_is_refused_by_name_and_its_neighbours_are_kept(encode, record, reason):
+def test_a_bad_record_is_refused_by_name_and_its_neighbors_are_kept(encode, record, reason):
     _, [(index, given)] = decoded(list(map(encode, [CLICK, ITEM, record, CLICK, ITEM])))
     assert index == 2 and reason in given
 

@@ -90,7 +90,7 @@ def test_huge_and_negative_ids_survive(shop):
         assert answer["vertices"]["Item"]["id"] == [id] and neighbors(answer) == [user]
 
 
-def test_unknown_and_isolated_seeds_get_no_neighbours_and_no_padding(shop):
+def test_unknown_and_isolated_seeds_get_no_neighbors_and_no_padding(shop):
     send(shop, [{"vertex": "User", "id": "alone", "features": {"age": 9}}, click("busy", 1300)])
     answer = sample(shop, "recommend", ["never seen", "alone", "busy"])
     assert answer["vertices"]["User"]["id"] == ["never seen", "alone", "busy"]

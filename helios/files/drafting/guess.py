@@ -192,7 +192,7 @@ class _Guesser:
 
         free = [at for at in self._free() if self._columns[at].is_number or self._columns[at].length]
         free = sorted(set(free) - set(self._id_columns()))
-        # Neighbouring columns such as emb_0, emb_1 and emb_2 are one vector.
+        # Neighboring columns such as emb_0, emb_1 and emb_2 are one vector.
         for (name, _), run in groupby(enumerate(free), lambda pair: (stem(pair[1]), pair[1] - pair[0])):
             found = [at for _, at in run]
             if len(found) > 2 and all(self._columns[at].is_number for at in found):

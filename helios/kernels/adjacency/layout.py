@@ -80,7 +80,7 @@ def is_tombstone(entries: np.ndarray, entry: int) -> bool:
 
 @routine
 def compare_keys(shape: Shape, a: np.ndarray, i: int, b: np.ndarray, j: int) -> int:
-    """The order in a tree: state edges by neighbour, and events by time first. 0 for records of one edge."""
+    """The order in a tree: state edges by neighbor, and events by time first. 0 for records of one edge."""
     if shape.key_words > 1 and a[i + TIME] != b[j + TIME]:
         return 1 if a[i + TIME] > b[j + TIME] else -1
     if a[i + NEIGHBOR] != b[j + NEIGHBOR]:

@@ -1,4 +1,4 @@
-"""A leaf is a sorted block of packed records: the neighbour and the time as offsets from the leaf's bases,
+"""A leaf is a sorted block of packed records: the neighbor and the time as offsets from the leaf's bases,
 the weight's bits, then the entry's other words. Draws are not kept, since a hash gives them again."""
 
 import numpy as np
@@ -15,7 +15,7 @@ NEIGHBOR_BASE, TIME_BASE, RECORDS = 3, 4, 5
 
 @routine
 def _widths(shape: Shape, header: int) -> tuple[int, int, int]:
-    """The bytes of a neighbour, of a time and of a whole record."""
+    """The bytes of a neighbor, of a time and of a whole record."""
     neighbor, time = text_of(header) & 15, text_of(header) >> 4
     return neighbor, time, neighbor + time + 4 + 8 * (shape.stride - ID)
 

@@ -67,7 +67,7 @@ def find_states(
     found: np.ndarray,
     entries: np.ndarray,
 ) -> None:
-    """Puts the records that there are at the start of `entries`. A state edge's key is its neighbour alone."""
+    """Puts the records that there are at the start of `entries`. A state edge's key is its neighbor alone."""
     end = 0
     for row in range(len(centers)):
         root = find(nodes, ROOTS, centers[row])

@@ -1,6 +1,6 @@
 -- The newest edges of each hop, then the features of each distinct vertex, as one binary string.
 -- ARGV: the seed, its type's letter, then for each hop its edge type's letter and its last rank.
--- A member is the neighbour's 9-byte key and the time, so no score has to be printed or parsed.
+-- A member is the neighbor's 9-byte key and the time, so no score has to be printed or parsed.
 local call, sub, char, concat = redis.call, string.sub, string.char, table.concat
 local seed = ARGV[2] .. struct.pack('<i8', tonumber(ARGV[1]))
 local centers, keys, key_count, reached_at = {seed}, {seed}, 1, {[seed] = 0}

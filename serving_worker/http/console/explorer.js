@@ -1,4 +1,4 @@
-// The neighbourhood card: the drawing, its legend and changes, and the pointer and keyboard on it.
+// The neighborhood card: the drawing, its legend and changes, and the pointer and keyboard on it.
 
 import { describe, place } from "./details.js";
 import { Drawing } from "./drawing.js";
@@ -49,7 +49,7 @@ export class Explorer {
     this.#drawing.show(nodes);
     this.#inspect(this.#inspectedKey);
     if (earlier.size) listChanges(earlier, nodes);
-    fill(byId("message"), nodes.size > 1 ? "" : `${seed.type} ${shortened(seed.id, 80)} has no neighbours in this query yet.`);
+    fill(byId("message"), nodes.size > 1 ? "" : `${seed.type} ${shortened(seed.id, 80)} has no neighbors in this query yet.`);
     fill(byId("summary"), summary(answer, cut));
     fill(
       byId("legend"),
