@@ -9,13 +9,14 @@ import click
 from helios import limits
 from helios.cluster.presence import Presence
 from helios.process.commands import run_command
+from helios.process.compiling import jobs
+from helios.process.compiling.launch import load_kernels
 from helios.process.options import cache_option, option, role_options
 from helios.process.role import Role
 from helios.web.metrics import expose
 from serving_worker.http.public_routes import serving_app
 from serving_worker.http.sample_routes import SampleRoutes
 from serving_worker.service import ServingWorker
-from serving_worker.warm_up import warm_up
 
 _GIL_TURN_S = 0.0005  # the longest that a request waits for a thread that is busy with updates
 
@@ -32,7 +33,7 @@ _GIL_TURN_S = 0.0005  # the longest that a request waits for a thread that is bu
 def command(shard: int, cache_mb: int, **options: Any) -> None:
     """Keep one shard's samples of the graph in GRAPH, and answer every HTTP route."""
     with Role("serving", **options) as role:
-        warm_up()
+        load_kernels(jobs.for_serving(), options["log_format"])
         catalog = role.wait_for_catalog()
         worker = ServingWorker(role, catalog, shard, cache_mb)
         worker.expose_metrics()

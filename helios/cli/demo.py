@@ -53,9 +53,7 @@ _BEAT_S, _BEATS_A_SHOWING = 0.1, 20
 def demo(seconds: float | None, port: int | None) -> None:
     """Serve a generated live shop graph, and show one user's sample changing."""
     configure_logs("demo", "text", logging.WARNING)
-    click.echo(
-        "Starting Helios. A first start compiles the kernels, which takes about half a minute.", err=True
-    )
+    click.echo("Starting Helios.", err=True)
     with tempfile.TemporaryDirectory(prefix="helios-demo-") as folder:
         graph = Path(folder, "shop.toml")
         graph.write_text(_GRAPH)
@@ -71,9 +69,8 @@ def _run(settings: Settings, seconds: float | None) -> None:
     with Supervisor(settings) as supervisor, Client(supervisor.url, timeout_s=10) as client:
         if not supervisor.wait_until_ready():
             return
-        shop = _Shop(client)
-        click.echo(f"\nThe console is at {supervisor.url}/#query=recommend&seed={_WATCHED}")
-        click.echo(f"Try: curl '{supervisor.url}/v1/queries/recommend/sample?seed={_WATCHED}'")
+        shop = _Shop(client, f"{supervisor.url}/#query=recommend&seed={_WATCHED}")
+        click.echo(f"\nTry: curl '{supervisor.url}/v1/queries/recommend/sample?seed={_WATCHED}'")
         shop.show(f"{_WATCHED}'s 3 newest clicks, and 2 items bought with each")
         shop.click_and_show()
         traffic = threading.Thread(target=shop.live, args=(supervisor.stopping,), daemon=True)
@@ -85,7 +82,8 @@ def _run(settings: Settings, seconds: float | None) -> None:
 
 
 class _Shop:
-    def __init__(self, client: Client) -> None:
+    def __init__(self, client: Client, console_url: str) -> None:
+        self._console_url = console_url
         self._client, self._random = client, np.random.default_rng(42)
         self._users = np.array([f"u{number}" for number in range(_USERS)])
         self.failure: HeliosError | None = None
@@ -123,7 +121,9 @@ class _Shop:
         self.show(f"{_WATCHED} clicks item {item}; {1000 * (time.perf_counter() - started_s):.0f} ms later")
 
     def show(self, title: str) -> None:
-        click.echo("\n".join(["", title + ":", *sample_tree(self._client.sample("latest", [_WATCHED]))]))
+        """The address ends every showing, so that it never scrolls out of sight."""
+        tree = sample_tree(self._client.sample("latest", [_WATCHED]))
+        click.echo("\n".join(["", title + ":", *tree, f"The console is at {self._console_url}"]))
 
     def _items(self, size: int) -> np.ndarray:
         """A few items are far more popular than the rest."""

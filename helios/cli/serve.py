@@ -29,10 +29,9 @@ def serve(**options: Any) -> None:
     """Run and supervise every role for the graph that the file GRAPH describes."""
     settings = Settings(**options)
     configure_logs("serve", settings.log_format, logging.INFO)
-    logger = logging.getLogger("helios.serve")
     with Supervisor(settings) as supervisor:
         name = supervisor.catalog.schema.name
-        logger.info("starting %s (a first start compiles the kernels, which takes about half a minute)", name)
+        logging.getLogger("helios.serve").info("starting %s", name)
         if supervisor.wait_until_ready():
             click.echo(f"{name} is ready at {supervisor.url}")
             supervisor.supervise()

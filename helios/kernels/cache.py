@@ -19,6 +19,8 @@ from helios.kernels.rows import (
     claim,
     entries_of,
     find,
+    flags_of,
+    in_table,
     length_of,
     prefetch_row,
     prefetch_slot,
@@ -26,6 +28,7 @@ from helios.kernels.rows import (
     stride_of,
     table_of,
     text_of,
+    with_length,
 )
 from helios.kernels.walk import (
     KNOWN_EMPTY,
@@ -49,7 +52,7 @@ def rows_are_sound(
     for start in starts[:-1]:
         header = rows[start + 1]
         body, text, stride = length_of(header) - BODY, text_of(header), stride_of(header)
-        flags = header >> 56 << 56
+        flags = flags_of(header)
         if flags == PATCH and with_patches and table_of(header) < reservoirs and length_of(header) > STEPS:
             body = rows[start + WHOLE_LENGTH] - BODY
             if not 0 < body < length_of(-1) - BODY:
@@ -118,9 +121,12 @@ def copied_rows(store: Store, lookups: np.ndarray) -> np.ndarray:
         position, length = lookups[lookup, LOOKUP_RESULT], _copied_length(store, lookups, lookup)
         if position >= 0:
             copy_words(rows, end, store.arena, position, length)
-            rows[end + 1] = (rows[end + 1] & ~(DIRTY | USED)) - length_of(rows[end + 1]) + length
+            rows[end + 1] = with_length(rows[end + 1] & ~(DIRTY | USED), length)
         elif position == KNOWN_EMPTY:
-            rows[end], rows[end + 1] = lookups[lookup, LOOKUP_KEY], BODY | lookups[lookup, LOOKUP_TABLE] << 24
+            rows[end], rows[end + 1] = (
+                lookups[lookup, LOOKUP_KEY],
+                in_table(BODY, lookups[lookup, LOOKUP_TABLE]),
+            )
         end += length
     return rows
 

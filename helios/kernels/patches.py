@@ -25,6 +25,7 @@ from helios.kernels.rows import (
     stride_of,
     table_of,
     text_of,
+    with_length,
 )
 from helios.kernels.subscriptions import Source
 from helios.kernels.widths import copy_entries
@@ -92,7 +93,7 @@ def _write_patch(out: np.ndarray, at: int, old: np.ndarray, before: int, new: np
         else:
             first, kept = found - kept, kept + 1
         out[step] = sent | first << 16 | kept << 32
-    out[at], out[at + 1] = new[after], header - length_of(header) + (end - at) | PATCH
+    out[at], out[at + 1] = new[after], with_length(header, end - at) | PATCH
     out[at + DIGEST], out[at + WHOLE_LENGTH] = _digest(old, before), length_of(header)
     return end - at
 
@@ -131,7 +132,7 @@ def _apply(out: np.ndarray, at: int, old: np.ndarray, before: int, patches: np.n
         if kept:
             copy_entries(out, end + sent * stride, header, old, before, first, kept)
         step, end = step + 1 + sent * stride, end + (sent + kept) * stride
-    out[at], out[at + 1] = patches[patch], (header & ~PATCH) - length_of(header) + length
+    out[at], out[at + 1] = patches[patch], with_length(header & ~PATCH, length)
     return end == at + length
 
 

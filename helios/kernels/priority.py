@@ -60,6 +60,16 @@ def _sortable(bits: int) -> int:
 
 
 @routine
+def draw_bits(draw_weight: int) -> int:
+    return draw_weight >> 32
+
+
+@routine
+def weight_bits(draw_weight: int) -> int:
+    return draw_weight & 0xFFFFFFFF
+
+
+@routine
 def weight_of(entries: np.ndarray, entry: int) -> float:
     return np.int32(entries[entry + DRAW_WEIGHT]).view(np.float32)
 
@@ -74,7 +84,7 @@ def _edge_hash(ranking: Ranking, center: int, entries: np.ndarray, entry: int) -
         return absorb(hashed, entries[entry + ID])
     if ranking.identity == BY_STRING_ID:
         return absorb(hashed, text_key(entries, entry + ID, ranking.id_words))
-    hashed = absorb(hashed, entries[entry + DRAW_WEIGHT] & 0xFFFFFFFF)
+    hashed = absorb(hashed, weight_bits(entries[entry + DRAW_WEIGHT]))
     for feature in range(len(ranking.features)):
         start = 8 * (entry + ID) + ranking.features[feature, 1]
         if byte_at(entries, start):
@@ -99,7 +109,7 @@ def set_draw(ranking: Ranking, center: int, entries: np.ndarray, entry: int) -> 
     else:
         draw = uniform - 1  # float32 is finest near 0, where a hub's winners are
     sortable = _sortable(np.int64(np.float32(draw).view(np.int32)))
-    entries[entry + DRAW_WEIGHT] = sortable << 32 | entries[entry + DRAW_WEIGHT] & 0xFFFFFFFF
+    entries[entry + DRAW_WEIGHT] = sortable << 32 | weight_bits(entries[entry + DRAW_WEIGHT])
 
 
 @kernel
@@ -111,7 +121,7 @@ def set_draws(ranking: Ranking, centers: np.ndarray, entries: np.ndarray) -> Non
 @routine
 def lead_of(ranking: Ranking, entries: np.ndarray, entry: int) -> int:
     """The first thing that the order compares. Where leads tie, the draw is the second."""
-    draw = entries[entry + DRAW_WEIGHT] >> 32
+    draw = draw_bits(entries[entry + DRAW_WEIGHT])
     if ranking.strategy == TOP_K:
         return entries[entry + TIME]
     if ranking.strategy == TIME_DECAY:
@@ -159,7 +169,7 @@ def compare(ranking: Ranking, a: np.ndarray, i: int, b: np.ndarray, j: int) -> i
     """Above 0 if the entry at a[i] comes before the one at b[j], and 0 only if they are equal."""
     first, second = lead_of(ranking, a, i), lead_of(ranking, b, j)
     if first == second:
-        first, second = a[i + DRAW_WEIGHT] >> 32, b[j + DRAW_WEIGHT] >> 32
+        first, second = draw_bits(a[i + DRAW_WEIGHT]), draw_bits(b[j + DRAW_WEIGHT])
     if first != second:
         return 1 if first > second else -1
     return compare_identities(ranking, a, i, b, j) or compare_contents(ranking, a, i, b, j)

@@ -51,6 +51,22 @@ def make_header(length: int, text: int, stride: int) -> int:
 
 
 @routine
+def in_table(header: int, table: int) -> int:
+    """For a header of table 0, as `make_header` gives."""
+    return header | table << 24
+
+
+@routine
+def with_length(header: int, length: int) -> int:
+    return header - length_of(header) + length
+
+
+@routine
+def flags_of(header: int) -> int:
+    return header >> 56 << 56
+
+
+@routine
 def length_of(header: int) -> int:
     return header & 0xFFFFFF
 

@@ -20,6 +20,7 @@ from helios.kernels.rows import (
     entries_of,
     find,
     find_rows,
+    in_table,
     length_of,
     make_header,
     prefetch_row,
@@ -50,6 +51,22 @@ class Destination(NamedTuple):
     """Then the shard knows that its own keys are empty when absent, and keeps no empty rows for them."""
 
 
+@routine
+def make_want(change: int, shard: int) -> int:
+    """A want's second word."""
+    return change << 8 | shard
+
+
+@routine
+def change_of(want: int) -> int:
+    return want >> 8
+
+
+@routine
+def shard_of(want: int) -> int:
+    return want & 0xFF
+
+
 @kernel
 def subscribers(store: Store, keys: np.ndarray, shards: int) -> np.ndarray:
     positions, masks = find_rows(store, keys), np.zeros(len(keys), np.int64)
@@ -68,7 +85,7 @@ def count_wants(store: Store, wants: np.ndarray, shards: int) -> np.ndarray:
         if row + 16 < len(wants):
             prefetch_slot(store, 0, wants[row + 16, 0])
             prefetch_row(store, 0, wants[row + 8, 0])
-        key, change, shard = wants[row, 0], wants[row, 1] >> 8, wants[row, 1] & 0xFF
+        key, change, shard = wants[row, 0], change_of(wants[row, 1]), shard_of(wants[row, 1])
         position = find(store, 0, key)
         if position < 0:
             position = claim(store, key, make_header(length, 0, 1))
@@ -106,7 +123,7 @@ def _want(wants: np.ndarray, count: int, key: int, change: int, mask: int) -> in
     shard = 0
     while mask:
         if mask & 1:
-            wants[count, 0], wants[count, 1] = key, change << 8 | shard
+            wants[count, 0], wants[count, 1] = key, make_want(change, shard)
             count += 1
         mask, shard = mask >> 1, shard + 1
     return count
@@ -149,18 +166,18 @@ def net_wants(wants: np.ndarray) -> np.ndarray:
     slots, net, count = np.zeros(table_size(len(wants)), np.int32), np.empty((len(wants), 2), np.int64), 0
     mask = len(slots) - 1
     for row in range(len(wants)):
-        key, shard = wants[row, 0], wants[row, 1] & 0xFF
+        key, shard = wants[row, 0], shard_of(wants[row, 1])
         slot = absorb(shard << 56, key) & mask
-        while slots[slot] and (net[slots[slot] - 1, 0] != key or net[slots[slot] - 1, 1] & 0xFF != shard):
+        while slots[slot] and (net[slots[slot] - 1, 0] != key or shard_of(net[slots[slot] - 1, 1]) != shard):
             slot = (slot + 1) & mask
         if not slots[slot]:
-            net[count, 0], net[count, 1] = key, shard
+            net[count, 0], net[count, 1] = key, make_want(0, shard)
             count += 1
             slots[slot] = count
-        net[slots[slot] - 1, 1] += wants[row, 1] - shard
+        net[slots[slot] - 1, 1] += make_want(change_of(wants[row, 1]), 0)
     kept = 0
     for row in range(count):
-        if net[row, 1] >> 8:
+        if change_of(net[row, 1]):
             net[kept, 0], net[kept, 1] = net[row, 0], net[row, 1]
             kept += 1
     return net[:kept]
@@ -202,6 +219,6 @@ def published_rows(source: Source, keys: np.ndarray, masks: np.ndarray, to: Dest
             to.holds_seeds and place(keys[row], SHARD_STREAM, to.shards) == to.shard
         ):
             header |= GONE
-        rows[end], rows[end + 1] = keys[row], header | to.table << 24
+        rows[end], rows[end + 1] = keys[row], in_table(header, to.table)
         end += length
     return rows

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from helios.kernels.compiler import brief_kernel, routine
+from helios.kernels.compiler import allocating_routine, routine
 from helios.kernels.hashing import SHARD_STREAM, absorb, place, table_size
 from helios.kernels.memory import prefetch_words
 from helios.kernels.priority import ID
@@ -180,7 +180,7 @@ def _most_lookups(route: Route, seeds: int, room: int) -> int:
     return total
 
 
-@brief_kernel
+@allocating_routine
 def walk(store: Store, route: Route, seeds: np.ndarray, disjoint: bool, with_lookups: bool) -> Reached:
     """Every vertex is a seed or the end of a followed edge, so the limit on those edges bounds each array."""
     max_edges, hops = min(len(seeds) * route.max_edges, route.edge_limit), len(route.hops)

@@ -80,6 +80,6 @@ def laid_out(words: np.ndarray, positions: np.ndarray, widths: np.ndarray) -> np
         count, stride = entries_of(words[positions[row] + 1]), ID + widths[row, 0] + widths[row, 1]
         header = make_header(BODY + count * stride, widths[row, ID_WORDS], stride)
         out[end], out[end + 1] = words[positions[row]], header
-        copy_entries(out, end + BODY, header, words, positions[row], np.int64(0), count)
+        copy_entries(out, end + BODY, header, words, positions[row], 0, count)
         end += length_of(header)
     return out

@@ -11,9 +11,13 @@ _PR_SET_PDEATHSIG = 1
 _BEAT_S = 1.0
 
 
-def hold(descriptor: int) -> None:
+def die_with_parent() -> None:
     if sys.platform == "linux":  # this also takes a child that is stopped or hung
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def hold(descriptor: int) -> None:
+    die_with_parent()
     threading.Thread(
         target=_beat, args=(socket.socket(fileno=descriptor),), name="lifeline", daemon=True
     ).start()

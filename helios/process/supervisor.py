@@ -18,6 +18,7 @@ from helios.cluster.status import cluster_status
 from helios.errors import HeliosError, Unavailable
 from helios.graph_file import read_graph_file_and_text
 from helios.process.children import Child
+from helios.process.compiling.launch import compile_ahead
 from helios.process.listening import check_certificate, listen, url_of
 from helios.process.pinned_graph import pin_graph
 from helios.process.storage import data_folder, lock, open_log
@@ -84,14 +85,13 @@ class Supervisor:
             self.catalog = apply_graph_file(
                 self._log, file, settings.shards, settings.replace_queries, nothing_running=True
             )
+            compile_ahead(self.catalog, settings.log_format)
             self._roster = exits.enter_context(closing(Roster(self._log)))
             for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-                if (
-                    signal.getsignal(number) != signal.SIG_IGN or number != signal.SIGHUP
-                ):  # nohup is respected
-                    exits.callback(
-                        signal.signal, number, signal.signal(number, lambda *_: self.stopping.set())
-                    )
+                is_under_nohup = number == signal.SIGHUP and signal.getsignal(number) == signal.SIG_IGN
+                if not is_under_nohup:
+                    earlier_handler = signal.signal(number, lambda *_: self.stopping.set())
+                    exits.callback(signal.signal, number, earlier_handler)
             exits.callback(self._stop_children)
             self._start_children()
             self._exits = exits.pop_all()
@@ -109,17 +109,16 @@ class Supervisor:
             self._tend()
             self._follow_catalog()
             self._roster.listen(0)
-            own = [
-                w
-                for w in self._roster.workers.values()
-                if (c := self._children.get(w.beat.id)) and c.pid == w.beat.pid
-            ]
-            if len(own) == len(self._children) and all(worker.beat.ready for worker in own):  # noqa: SIM102
-                if cluster_status(
-                    self.catalog, self._roster.workers.values(), self._roster.summary, CLOCK.now_s()
-                )["ready"]:
-                    return True
+            if self._is_ready():
+                return True
         return False
+
+    def _is_ready(self) -> bool:
+        workers = self._roster.workers.values()
+        ready = {(worker.beat.id, worker.beat.pid) for worker in workers if worker.beat.ready}
+        if any((child.name, child.pid) not in ready for child in self._children.values()):
+            return False
+        return bool(cluster_status(self.catalog, workers, self._roster.summary, CLOCK.now_s())["ready"])
 
     def supervise(self, seconds: float | None = None) -> None:
         """Keeps the children running until it is told to stop."""
@@ -165,11 +164,8 @@ class Supervisor:
         self._children[name] = Child(name, module, arguments, [*self._pinned, *descriptors])
 
     def _start_children(self) -> None:
-        for variable in (
-            "ADVERTISE",
-            "TLS_CERT",
-            "TLS_KEY",
-        ):  # these are about the front port, not the children's own
+        # These are about the front port, not the children's own.
+        for variable in ("ADVERTISE", "TLS_CERT", "TLS_KEY"):
             os.environ.pop(f"HELIOS_{variable}", None)
         self._match_shards(self.catalog)
         for number in range(self._settings.samplers):

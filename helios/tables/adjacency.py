@@ -13,7 +13,7 @@ from helios.kernels.adjacency.refill import changed_rows
 from helios.kernels.adjacency.schedule import pop_due
 from helios.kernels.adjacency.updates import apply_changes
 from helios.kernels.hashing import group_rows, number_keys
-from helios.kernels.priority import BY_ALL_FIELDS, BY_ENDS, DRAW_WEIGHT, ID, Ranking
+from helios.kernels.priority import BY_ALL_FIELDS, BY_ENDS, DRAW_WEIGHT, ID, Ranking, weight_bits
 from helios.kernels.rows import END, FREE_WORDS, SWEEP, Store
 from helios.tables.entries import widened
 from helios.tables.rows import Rows, RowTable
@@ -125,7 +125,7 @@ class Adjacency:
     def centers(self) -> np.ndarray:
         """Those with an edge or a tombstone."""
         nodes = Rows.of(self._nodes.snapshot())
-        return nodes.keys[(nodes.headers >> 24) & 0xFF == ROOTS]
+        return nodes.keys[nodes.tables == ROOTS]
 
     def records(self, centers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What these centers hold, as `update` takes it: state edges by neighbor, and events by time."""
@@ -133,7 +133,7 @@ class Adjacency:
         read_records(*self._trees, self._work.path, centers, counts, NOTHING)
         entries = np.empty(counts.sum() * self._shape.stride, np.int64)
         read_records(*self._trees, self._work.path, centers, counts, entries)
-        deleted = entries[DRAW_WEIGHT :: self._shape.stride] & 0xFFFFFFFF == TOMBSTONE
+        deleted = weight_bits(entries[DRAW_WEIGHT :: self._shape.stride]) == TOMBSTONE
         return np.repeat(centers, counts), entries, deleted
 
     def states(self, centers: np.ndarray, neighbors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

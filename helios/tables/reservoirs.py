@@ -47,7 +47,8 @@ class Reservoirs:
         if not len(batch):
             return NO_ROWS
         widths = edge_widths(self._edge, batch)
-        if len(widths) == 1 and self._widths <= {width := Width(*widths[0].tolist())}:
+        width = Width(*widths[0].tolist())
+        if len(widths) == 1 and self._widths <= {width}:
             self._widths.add(width)
             return self._fold_at(width, batch, clock_us)
         keys, groups = number_keys(owner_keys(batch))
@@ -161,7 +162,8 @@ class Reservoirs:
 
 def alike(traits: np.ndarray, groups: np.ndarray) -> Iterator[tuple[list[int], np.ndarray]]:
     """Each distinct row of `traits`, and the members of the groups that have it. A trait is below 2^16."""
-    distinct, numbers = number_keys(traits @ (1 << 16 * np.arange(traits.shape[1])))
+    place_values = 2 ** (16 * np.arange(traits.shape[1]))
+    distinct, numbers = number_keys(traits @ place_values)
     order, bounds = group_rows(numbers[groups], len(distinct))
     for start, end in pairwise(bounds[: len(distinct) + 1].tolist()):
         yield traits[groups[order[start]]].tolist(), order[start:end]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from helios.kernels import rows as kernels
-from helios.kernels.rows import END, EVICT_WORDS, FREE_WORDS, ROWS, SWEEP, Store
+from helios.kernels.rows import BODY, END, EVICT_WORDS, FREE_WORDS, GONE, ROWS, SWEEP, Store
 
 _SMALLEST_ARENA = 64
 _SMALLEST_INDEX = 16
@@ -39,6 +39,19 @@ class Rows(NamedTuple):
         return self.words[self.starts[:-1] + 1]
 
     @property
+    def tables(self) -> np.ndarray:
+        return kernels.table_of(self.headers)
+
+    @property
+    def names(self) -> np.ndarray:
+        """A pair for each row: its table and its key."""
+        return np.stack([self.tables, self.keys], axis=1)
+
+    @property
+    def gone(self) -> np.ndarray:
+        return self.headers & GONE != 0
+
+    @property
     def size(self) -> int:
         return len(self.starts) - 1
 
@@ -53,6 +66,11 @@ class Rows(NamedTuple):
 
 
 NO_ROWS = Rows(np.zeros(0, np.int64), np.zeros(1, np.int64))
+
+
+def evictions(names: np.ndarray) -> np.ndarray:
+    """The words of a run that says of each named row that there is none."""
+    return np.stack([names[:, 1], kernels.in_table(BODY | GONE, names[:, 0])], axis=1).reshape(-1)
 
 
 class RowTable:

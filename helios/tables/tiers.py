@@ -32,7 +32,8 @@ class TieredReservoirs(Reservoirs):
 
     @property
     def nbytes(self) -> int:
-        return self.rows.nbytes * (len(self._tiers) > 1) + sum(tier.nbytes for tier in self._tiers.values())
+        own = self.rows.nbytes if len(self._tiers) > 1 else 0
+        return own + sum(tier.nbytes for tier in self._tiers.values())
 
     def adopt(self, schema: Schema) -> None:
         super().adopt(schema)
@@ -40,10 +41,9 @@ class TieredReservoirs(Reservoirs):
             tier.adopt(schema)
 
     def fold(self, batch: EdgeBatch, clock_us: int) -> Rows:
-        if (ttl_us := self._edge.ttl_us) is not None and not (
-            live := batch.time_us > clock_us - ttl_us
-        ).all():
-            batch = take(batch, live)
+        if self._edge.ttl_us is not None:
+            live = batch.time_us > clock_us - self._edge.ttl_us
+            batch = batch if live.all() else take(batch, live)
         if not len(batch):
             return NO_ROWS
         numbers = _TIER_WORDS.searchsorted(edge_widths(self._edge, batch).sum(axis=1))

@@ -21,6 +21,10 @@ class Generation(Struct, frozen=True):
     whole_at: tuple[int, ...] = ()
     """Once active: for each shard, the offset of its `samples` before which a cache lacks some rows."""
 
+    def whole_offset(self, shard: int) -> int:
+        """0 for a shard that this generation does not have."""
+        return self.whole_at[shard] if shard < len(self.whole_at) else 0
+
 
 class Catalog(Struct, frozen=True, tag="catalog"):
     graph_id: str

@@ -17,7 +17,7 @@ Bucket = Annotated[int, Meta(ge=0, le=1 << 16)]
 
 
 class Wants(Struct, tag="wants"):
-    """Changes to subscription counts. A pair is a key, and the change times 256 plus the shard."""
+    """Changes to subscription counts. `helios.kernels.subscriptions` lays out the pairs."""
 
     generation: int
     level: Annotated[int, Meta(ge=1, le=limits.MAX_HOPS)]

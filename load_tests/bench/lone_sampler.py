@@ -12,11 +12,12 @@ from helios.cluster.setup import apply_graph_file
 from helios.graph_file import parse_graph_file
 from helios.log.interface import Log
 from helios.log.sqlite.log import SqliteLog
+from helios.process.compiling import jobs
+from helios.process.compiling.launch import load_kernels
 from helios.process.heap import reuse_freed_memory
 from helios.updates.build import edge_batch, vertex_batch
 from helios.updates.times import now_us
 from load_tests.bench.graphs import Graph
-from sampling_worker.warm_up import warm_up
 from sampling_worker.worker import SamplingWorker
 
 _LIMIT_S = 600
@@ -27,7 +28,7 @@ def edges_per_s(folder: Path, graph: Graph) -> float:
     reuse_freed_memory()
     file = parse_graph_file(graph.toml())
     schema, samples = file.schema, topics.samples(1, 0)
-    warm_up(schema)
+    load_kernels(jobs.for_sampling(schema))
     with closing(SqliteLog(folder / "log.sqlite")) as log:
         catalog = apply_graph_file(log, file, 1, False)
         for vertex, count in graph.vertices.items():

@@ -14,6 +14,7 @@ from helios.kernels.subscriptions import (
     Source,
     changed_neighbors,
     published_rows,
+    shard_of,
 )
 from helios.query.model import ReservoirSpec
 from helios.schema.model import Schema
@@ -73,7 +74,7 @@ class Publisher:
     def subscriptions_changed(self, level: int, flipped: np.ndarray, began: bool, outbox: Outbox) -> None:
         """For wants that have just begun subscriptions, or have just ended them."""
         keys = flipped[:, 0].copy()
-        masks = self.subscriptions.if_open(keys, 1 << (flipped[:, 1] & 0xFF))
+        masks = self.subscriptions.if_open(keys, 1 << shard_of(flipped[:, 1]))
         if level not in self._tables_at or not masks.any():
             return
         for table in self._tables_at[level]:

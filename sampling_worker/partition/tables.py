@@ -7,6 +7,7 @@ from helios.query.model import ReservoirSpec
 from helios.schema.model import Schema
 from helios.tables.reservoirs import Reservoirs
 from helios.tables.rows import Rows, RowTable
+from helios.tables.tiers import TieredReservoirs
 from helios.tables.vertices import VertexTable
 from helios.wire.catalog import Catalog
 from sampling_worker.partition.publisher import Publisher, TableName
@@ -99,9 +100,5 @@ class Tables:
 
 
 def new_reservoirs(schema: Schema, spec: ReservoirSpec) -> Reservoirs:
-    if not schema.edges[spec.edge].changes:
-        return Reservoirs(schema, spec)
-    # Imported here, so that graphs without such edges never load the adjacency store's kernels.
-    from helios.tables.tiers import TieredReservoirs
-
-    return TieredReservoirs(schema, spec)
+    kind = TieredReservoirs if schema.edges[spec.edge].changes else Reservoirs
+    return kind(schema, spec)

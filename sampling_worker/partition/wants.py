@@ -8,7 +8,7 @@ import numpy as np
 from helios.cluster import topics
 from helios.errors import CorruptData, InvalidInput
 from helios.kernels.hashing import BUCKETS
-from helios.kernels.subscriptions import net_wants
+from helios.kernels.subscriptions import net_wants, shard_of
 from helios.log.interface import Address, Fetched
 from helios.wire.messages import Open, Resend, Resent, TakeCheckpoint, Tick, Wants, WantsSection, decode_wants
 from sampling_worker.partition.outbox import Outbox
@@ -100,7 +100,7 @@ class WantsFold:
             shaped = (
                 pairs.dtype == np.int64 and pairs.shape[1:] == (2,) and section.shards == subscriptions.shards
             )
-            if not shaped or (pairs[:, 1] & 0xFF).max(initial=0) >= section.shards:
+            if not shaped or shard_of(pairs[:, 1]).max(initial=0) >= section.shards:
                 raise CorruptData("a wants record does not fit its generation's shards")
         return True
 

@@ -17,8 +17,7 @@ import numpy as np
 from rocksdict import BlockBasedOptions, Cache, DBCompressionType, DBRecoveryMode, Options, Rdict, WriteBatch
 
 from helios.errors import HeliosError, NewerFormat, Unavailable
-from helios.kernels.rows import BODY, GONE
-from helios.tables.rows import Rows
+from helios.tables.rows import Rows, evictions
 from serving_worker.cache.disk_files import hidden_damage
 
 FORMAT_VERSION = 1
@@ -70,11 +69,10 @@ class Disk:
             db[_BOOKMARK_KEY] = msgspec.json.encode(bookmark)
 
     def write(self, generation: int, rows: Rows) -> None:
-        headers, data = rows.headers, rows.words.tobytes()
-        keys = _row_keys(generation, np.stack([headers >> 24 & 0xFF, rows.keys], axis=1))
+        keys, data = _row_keys(generation, rows.names), rows.words.tobytes()
         batch = WriteBatch(raw_mode=True)
         for key, gone, (start, end) in zip(
-            keys, (headers & GONE).tolist(), pairwise((8 * rows.starts).tolist()), strict=True
+            keys, rows.gone.tolist(), pairwise((8 * rows.starts).tolist()), strict=True
         ):
             if gone:
                 batch.delete(key)
@@ -90,9 +88,8 @@ class Disk:
         assert isinstance(values, list)
         is_absent = np.array([value is None for value in values], bool)
         absent = names[is_absent]
-        gone = np.stack([absent[:, 1], BODY | GONE | absent[:, 0] << 24], axis=1)
         return self._rows(
-            [*filter(None, values), gone.tobytes()], np.concatenate([names[~is_absent], absent])
+            [*filter(None, values), evictions(absent).tobytes()], np.concatenate([names[~is_absent], absent])
         )
 
     def scan(self) -> Iterator[tuple[int, Rows]]:
@@ -151,12 +148,7 @@ class Disk:
     def _rows(self, values: list[bytes], names: np.ndarray) -> Rows:
         data = bytearray().join(values)
         rows = Rows.of(np.frombuffer(data, np.int64, len(data) // 8))
-        if (
-            8 * rows.starts[-1] != len(data)
-            or rows.size != len(names)
-            or (rows.keys != names[:, 1]).any()
-            or (rows.headers >> 24 & 0xFF != names[:, 0]).any()
-        ):
+        if 8 * rows.starts[-1] != len(data) or not np.array_equal(rows.names, names):
             raise self.damaged("a value is not the row that its key names")
         return rows
 

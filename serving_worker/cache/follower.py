@@ -232,7 +232,7 @@ class Follower:
             for each in (query.generation for query in self.queries.values())
             if (feed := self.feeds.get(each.shards))
             and each.id >= feed.lacks_below
-            and feed.has_reached(sum(each.whole_at[self.shard : self.shard + 1]))
+            and feed.has_reached(each.whole_offset(self.shard))
         )
 
     def _open_feed(self, shards: int) -> Feed:

@@ -135,7 +135,7 @@ class Cache:
         for part in rows.split(_APPLY_WORDS, counted):
             with self._lock:
                 if held.spilled:  # patches need the old rows, and an exact count needs to know which exist
-                    self._fetch(generation, held, np.stack([part.headers >> 24 & 0xFF, part.keys], axis=1), 0)
+                    self._fetch(generation, held, part.names, 0)
                 whole = Rows(*whole_rows(held.table.store, *part))
                 misfits += part.size - whole.size
                 growth, dirtied = self._put(held, whole, DIRTY)

@@ -21,7 +21,16 @@ from helios.kernels.adjacency.layout import (
 from helios.kernels.adjacency.packing import choose
 from helios.kernels.compiler import routine, subroutine
 from helios.kernels.memory import copy_words
-from helios.kernels.priority import DRAW_WEIGHT, NEIGHBOR, TIME, Ranking, can_be_drawn, lead_of, set_draw
+from helios.kernels.priority import (
+    DRAW_WEIGHT,
+    NEIGHBOR,
+    TIME,
+    Ranking,
+    can_be_drawn,
+    draw_bits,
+    lead_of,
+    set_draw,
+)
 from helios.kernels.rows import Store, claim, find
 
 SLOTS = 3
@@ -118,7 +127,7 @@ def is_candidate(ranking: Ranking, entries: np.ndarray, entry: int) -> bool:
 @routine
 def priority_of(ranking: Ranking, entries: np.ndarray, entry: int) -> tuple[int, int]:
     """With the draw, or a hub whose edges share one time would have the same TopK bound everywhere."""
-    return lead_of(ranking, entries, entry), entries[entry + DRAW_WEIGHT] >> 32
+    return lead_of(ranking, entries, entry), draw_bits(entries[entry + DRAW_WEIGHT])
 
 
 @subroutine

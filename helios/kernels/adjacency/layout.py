@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from helios.kernels.compiler import routine
-from helios.kernels.priority import DRAW_WEIGHT, ID, NEIGHBOR, TIME
-from helios.kernels.rows import make_header
+from helios.kernels.priority import DRAW_WEIGHT, ID, NEIGHBOR, TIME, weight_bits
+from helios.kernels.rows import in_table, make_header, stride_of
 
 ROOTS, CHILDREN = 0, 1  # the store's tables
 
@@ -52,18 +52,19 @@ class Work(NamedTuple):
 
 @routine
 def node_header(table: int, length: int, level: int, count: int, widths: int) -> int:
-    return make_header(length, widths, count | level << 10) | table << 24
+    """A node keeps its count and level where a row has its stride."""
+    return in_table(make_header(length, widths, count | level << 10), table)
 
 
 @routine
 def count_of(arena: np.ndarray, node: int) -> int:
-    return (arena[node + 1] >> 40) & 0x3FF
+    return stride_of(arena[node + 1]) & 0x3FF
 
 
 @routine
 def level_of(arena: np.ndarray, node: int) -> int:
     """0 for a leaf."""
-    return (arena[node + 1] >> 50) & 0x3F
+    return stride_of(arena[node + 1]) >> 10
 
 
 @routine
@@ -75,7 +76,7 @@ def room_for(count: int) -> int:
 
 @routine
 def is_tombstone(entries: np.ndarray, entry: int) -> bool:
-    return entries[entry + DRAW_WEIGHT] & 0xFFFFFFFF == TOMBSTONE
+    return weight_bits(entries[entry + DRAW_WEIGHT]) == TOMBSTONE
 
 
 @routine
@@ -89,5 +90,5 @@ def compare_keys(shape: Shape, a: np.ndarray, i: int, b: np.ndarray, j: int) -> 
         if a[i + word] != b[j + word]:
             return 1 if a[i + word] > b[j + word] else -1
     if shape.keyed_by_weight:
-        return (a[i + DRAW_WEIGHT] & 0xFFFFFFFF) - (b[j + DRAW_WEIGHT] & 0xFFFFFFFF)
+        return weight_bits(a[i + DRAW_WEIGHT]) - weight_bits(b[j + DRAW_WEIGHT])
     return 0

@@ -27,7 +27,7 @@ def look_ahead(
     start: int,
 ) -> None:
     """For the records `order[start:start + WINDOW]`. It writes only `scratch`, of 2 × WINDOW words."""
-    arena, table, count = nodes.arena, np.int64(ROOTS), min(WINDOW, len(order) - start)
+    arena, table, count = nodes.arena, ROOTS, min(WINDOW, len(order) - start)
     # Each descent that goes on is its record, and a node's key or position.
     for index in range(count):
         scratch[2 * index], scratch[2 * index + 1] = order[start + index], centers[order[start + index]]

@@ -37,7 +37,7 @@ def read_records(
     entries: np.ndarray,
 ) -> None:
     """Counts each center's records, tombstones too. Unless `entries` is empty, it also gets them, in order."""
-    arena, end = nodes.arena, np.int64(0)
+    arena, end = nodes.arena, 0
     for row in range(len(centers)):
         node, counts[row] = find(nodes, ROOTS, centers[row]), 0
         height = level_of(arena, node) if node >= 0 else 0
@@ -123,4 +123,4 @@ def draw_edges(
         if chosen >= 0:
             found[row] = True
             read_record(shape, arena, node, chosen, entries, row * shape.stride)
-            redraw(ranking, centers[row], entries, row * shape.stride, np.int64(1))
+            redraw(ranking, centers[row], entries, row * shape.stride, 1)

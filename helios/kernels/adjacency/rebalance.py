@@ -95,24 +95,24 @@ def settle(
     Every node but a root keeps at least two items, and a third of what it can hold.
     """
     arena, path, items, spare = nodes.arena, work.path, work.items, work.spare
-    level, slot_words = np.int64(0), KEY + shape.key_words
+    level, slot_words = 0, KEY + shape.key_words
     while True:
         width, limit = (slot_words, shape.fanout) if level else (shape.stride, shape.leaf_size)
         if level == height and not count:
             remove(nodes, ROOTS, center)
             return
         if level == height and level and count == 1:
-            count = _unpack(nodes, shape, find(nodes, CHILDREN, items[CHILD]), items, np.int64(0))
+            count = _unpack(nodes, shape, find(nodes, CHILDREN, items[CHILD]), items, 0)
             level = height = height - 1
             continue
         if level == height and count <= limit:
-            root = _pack(nodes, shape, np.int64(ROOTS), center, level, items, np.int64(0), count)
+            root = _pack(nodes, shape, ROOTS, center, level, items, 0, count)
             arena[root + DUE] = due
             work.counters[HEIGHT] = max(work.counters[HEIGHT], height)
             return
 
         # The items replace `taken` of the parent's `slots`, from `first` on. A full root gets a new parent.
-        parent = first = taken = slots = np.int64(0)
+        parent = first = taken = slots = 0
         if level == height:
             height += 1
         else:
@@ -134,7 +134,7 @@ def settle(
                 work.counters[LAST_SERIAL] += 1
                 spare[part * slot_words + CHILD] = work.counters[LAST_SERIAL]
             slot, start, size = part * slot_words, part * (count // 2) * width, (count + part) // parts
-            node = _pack(nodes, shape, np.int64(CHILDREN), spare[slot + CHILD], level, items, start, size)
+            node = _pack(nodes, shape, CHILDREN, spare[slot + CHILD], level, items, start, size)
             _summarize(shape, arena, node, work, start, slot)
             if parts == 2 and not level:
                 _bound_afresh(ranking, center, work, start, size, slot)

@@ -72,8 +72,9 @@ def _refill(
     count: int,
 ) -> int:
     """Opens leaves, greatest bound first, until none can improve the row. Gives the row's new count."""
-    arena, path, items, stride, zero = nodes.arena, work.path, work.items, shape.stride, np.int64(0)
-    center, height, known, opened, size = arena[root], level_of(arena, root), count, np.int64(-1), zero
+    arena, path, items, stride = nodes.arena, work.path, work.items, shape.stride
+    center, height = arena[root], level_of(arena, root)
+    known, opened, size = count, -1, 0
     while True:
         leaf = root
         if height:
@@ -86,14 +87,14 @@ def _refill(
         for level in range(height, 0, -1):
             path[2 * level], path[2 * level + 1] = leaf, best_slot(shape, arena, leaf)[0]
             leaf = child_of(nodes, slot_on_path(shape, path, level))
-        size = unpack_leaf(shape, arena, leaf, items, zero)
-        redraw(ranking, center, items, zero, size)
+        size = unpack_leaf(shape, arena, leaf, items, 0)
+        redraw(ranking, center, items, 0, size)
         for entry in range((size - 1) * stride, -1, -stride):
             if is_candidate(ranking, items, entry) and _ranks_below(ranking, items, entry, row, body, known):
                 count = _offer(ranking, row, body, count, items, entry)
         if not height:
             return count
-        _set_bound(shape, arena, path, height, np.int64(NO_LEAD), zero)
+        _set_bound(shape, arena, path, height, NO_LEAD, 0)
         arena[leaf + _NEXT], opened = opened, leaf
 
     # Each opened leaf is now bounded by its best edge that stayed out. The last one is still unpacked.
@@ -102,14 +103,14 @@ def _refill(
         for entry in range(0, size * stride, stride):
             if is_candidate(ranking, items, entry) and _ranks_below(ranking, items, entry, row, body, count):
                 lead, draw = priority_of(ranking, items, entry)
-                raise_bound(work.spare, zero, lead, draw)
-        _descend(nodes, shape, path, root, items, zero)
+                raise_bound(work.spare, 0, lead, draw)
+        _descend(nodes, shape, path, root, items, 0)
         _set_bound(shape, arena, path, height, work.spare[LEAD], work.spare[DRAW])
         following = arena[opened + _NEXT]
         arena[opened + _NEXT], opened = 0, following
         if opened >= 0:
-            size = unpack_leaf(shape, arena, opened, items, zero)
-            redraw(ranking, center, items, zero, size)
+            size = unpack_leaf(shape, arena, opened, items, 0)
+            redraw(ranking, center, items, 0, size)
     return count
 
 

@@ -81,7 +81,7 @@ def _put(
                 weight = branch_weight(shape, arena, path[2 * level - 2])
             set_weight(shape, arena, path[2 * level], path[2 * level + 1], weight)
         return outcome, 0
-    unpack_leaf(shape, arena, leaf, work.items, np.int64(0))
+    unpack_leaf(shape, arena, leaf, work.items, 0)
     if not found:
         copy_words(work.items, (index + 1) * stride, work.items, index * stride, (count - index) * stride)
         count += 1
@@ -112,7 +112,7 @@ def _trim(nodes: Store, shape: Shape, work: Work, node: int, cutoff_us: int) -> 
             return -1, arena[slot + OLDEST]
         node = child_of(nodes, slot)
     kept, oldest = 0, NEVER
-    for index in range(unpack_leaf(shape, arena, node, items, np.int64(0))):
+    for index in range(unpack_leaf(shape, arena, node, items, 0)):
         time_us = items[index * shape.stride + TIME]
         if time_us > cutoff_us:
             for word in range(shape.stride):

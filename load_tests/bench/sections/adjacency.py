@@ -11,10 +11,12 @@ import redis
 from helios.graph_file import parse_graph_file
 from helios.kernels.priority import NEIGHBOR
 from helios.kernels.rows import BODY
+from helios.process.compiling import jobs
+from helios.process.compiling.launch import load_kernels
 from helios.query.model import STRATEGIES, ReservoirSpec, Strategy
 from helios.schema.model import SOURCE
 from helios.tables.adjacency import Adjacency
-from helios.tables.changing import ChangingReservoirs, warm_up
+from helios.tables.changing import ChangingReservoirs
 from helios.tables.entries import pack_entries, ranking_for
 from helios.updates.batches import BEFORE_ALL_US, EdgeBatch, take
 from load_tests.bench.peers.sorted_sets import Redis
@@ -173,7 +175,7 @@ def updates(stage: Stage, graph: EdgeBatch, more: EdgeBatch, random: np.random.G
 
 
 def measure(stage: Stage, results: Results) -> None:
-    warm_up()
+    load_kernels(jobs.for_sampling(SCHEMA))
     random, vertices, edges = np.random.default_rng(4), stage.graph.seed_count, stage.graph.edge_count
     drawn = skewed_graph(vertices, edges + edges // 20, random)
     graph, more = take(drawn, slice(edges)), take(drawn, slice(edges, None))

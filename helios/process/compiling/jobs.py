@@ -1,0 +1,89 @@
+"""Which jobs of `helios.kernels.warm_up` a graph needs, and which of them are done. It does not import Numba."""
+
+import hashlib
+import sys
+from collections.abc import Iterable
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+
+from helios.kernels.cache_folder import cache_root, digest_of
+from helios.schema.model import Schema
+from helios.wire.catalog import Catalog
+
+COMMON = "rows"
+"""The others use its kernels."""
+
+# Each job's share of the work. Long ones come first, so that the cores finish together.
+WEIGHTS = {
+    COMMON: 4,
+    "trees": 8,
+    "answers": 4,
+    "reservoirs": 3,
+    "vertices": 3,
+    "subscriptions": 3,
+    "gathering": 3,
+    "caching": 2,
+    "tree_reads": 2,
+    "draws": 1,
+    "widths": 1,
+    "texts": 1,
+}
+_TREES = {"trees", "tree_reads"}
+_SERVING_ALONE = {"answers", "caching", "gathering"}
+
+
+def for_serving() -> set[str]:
+    return {COMMON, "texts"} | _SERVING_ALONE
+
+
+def for_sampling(schema: Schema) -> set[str]:
+    """For any query that could be installed."""
+    has_changing_edges = any(edge.changes for edge in schema.edges.values())
+    return set(WEIGHTS) - _SERVING_ALONE - (set() if has_changing_edges else _TREES)
+
+
+def before_ready(catalog: Catalog) -> set[str]:
+    """A new graph starts with what its first writes and reads use. One that has data may use anything at once."""
+    schema = catalog.schema
+    if catalog.active:
+        return for_serving() | for_sampling(schema)
+    sampled = [schema.edges[spec.edge] for each in catalog.generations for spec in each.plan.reservoirs]
+    has_texts = any(vertex.id == "string" for vertex in schema.vertices.values())
+    is_used = {
+        "trees": any(edge.changes for edge in sampled),
+        "reservoirs": not all(edge.changes for edge in sampled),
+        "vertices": has_texts or any(vertex.features for vertex in schema.vertices.values()),
+        "texts": has_texts,
+        "gathering": catalog.shards > 1,
+    }
+    return {COMMON, "draws", "subscriptions", "caching", "answers"} | {job for job in is_used if is_used[job]}
+
+
+def in_order(jobs: Iterable[str]) -> list[str]:
+    return sorted(jobs, key=list(WEIGHTS).index)
+
+
+def not_done(jobs: Iterable[str]) -> set[str]:
+    folder = marks_folder()
+    return {job for job in jobs if not folder or not (folder / f"{job}.done").exists()}
+
+
+def mark_done(job: str) -> None:
+    if folder := marks_folder():
+        (folder / f"{job}.done").touch()
+
+
+@cache
+def marks_folder() -> Path | None:
+    """A mark is only a hint: a kernel that turns out to be missing is compiled where it is first called."""
+    root = cache_root()
+    if root is None:
+        return None
+    build = (digest_of("warm_up"), __file__, version("numba"), sys.version)
+    folder = root / f"jobs-{hashlib.sha256(repr(build).encode()).hexdigest()[:16]}"
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError:
+        return None
+    return folder

@@ -1,0 +1,80 @@
+"""Starts the compiler process, and waits for it.
+
+Two file locks say what is going on. `urgent` is held while kernels that someone waits for are compiled,
+and `background` until the compiler process has ended.
+"""
+
+import fcntl
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO
+
+from helios.process.compiling import jobs
+from helios.wire.catalog import Catalog
+
+_LONGEST_WAIT_S = 120.0  # the holder of a lock may have been stopped
+
+
+def compile_ahead(catalog: Catalog, log_format: str) -> None:
+    """For `helios serve`, whose children then find the work under way. It does not wait."""
+    urgent = jobs.not_done(jobs.before_ready(catalog))
+    later = jobs.not_done(jobs.for_serving() | jobs.for_sampling(catalog.schema)) - urgent
+    if urgent or later:
+        with _locked("urgent", 0) as urgent_lock, _locked("background", 0) as background_lock:
+            if urgent_lock and (urgent or background_lock):
+                compiler = _start(urgent, later, log_format, urgent_lock, background_lock)
+                threading.Thread(target=compiler.wait, name="compiler", daemon=True).start()
+
+
+def load_kernels(wanted: set[str], log_format: str = "text") -> None:
+    """Returns once these jobs' kernels are in this process, but for any that `helios serve` left for later."""
+    from helios.kernels import warm_up  # Numba, which `helios serve` itself does without
+
+    if jobs.not_done(wanted):
+        with _locked("urgent", _LONGEST_WAIT_S) as urgent_lock, _locked("background", 0) as background_lock:
+            missing = jobs.not_done(wanted)
+            if urgent_lock and not background_lock:
+                wanted = wanted - missing
+            elif urgent_lock and background_lock and missing:
+                _start(missing, set(), log_format, urgent_lock, background_lock).wait()
+    for job in jobs.in_order(wanted):
+        getattr(warm_up, job)()  # this compiles here whatever the compiler process could not
+
+
+def _start(
+    urgent: set[str], later: set[str], log_format: str, *locks: IO[bytes] | None
+) -> subprocess.Popen[bytes]:
+    descriptors = [lock.fileno() for lock in locks if lock]
+    arguments = [",".join(urgent), ",".join(later), log_format, str(descriptors[0])]
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", "helios.process.compiling.compiler", *arguments],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        pass_fds=descriptors,
+        start_new_session=True,  # Ctrl-C is for its parent, with which it dies
+    )
+
+
+@contextmanager
+def _locked(name: str, wait_s: float) -> Iterator[IO[bytes] | None]:
+    """None if the lock is not to be had. A process that is passed the file keeps the lock after this ends."""
+    folder, deadline = jobs.marks_folder(), time.monotonic() + wait_s
+    if folder is None:
+        yield None
+        return
+    with open(folder / f"{name}.lock", "ab") as file:
+        while not (is_ours := _try_lock(file)) and time.monotonic() < deadline:
+            time.sleep(0.02)
+        yield file if is_ours else None
+
+
+def _try_lock(file: IO[bytes]) -> bool:
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
