@@ -9,7 +9,8 @@ from typing import Any
 import llvmlite.binding as llvm
 from numba.core import compiler
 from numba.core.codegen import JITCodeLibrary
-from numba.core.registry import CPUDispatcher
+from numba.core.registry import CPUDispatcher, cpu_target
+from numba.core.runtime import rtsys
 from numba.core.typed_passes import NopythonRewrites
 from numba.core.types.misc import unliteral
 from numba.core.untyped_passes import InlineClosureLikes
@@ -75,6 +76,13 @@ class KernelPipeline(compiler.Compiler):
 
 class _RoutinePipeline(KernelPipeline):
     _library = _RoutineLibrary
+
+
+def treat_numbas_functions_as_routines() -> None:
+    """Such as `np.empty` and `min`. It is for a process that compiles nothing but our kernels."""
+    context = cpu_target.target_context
+    rtsys.initialize(context)  # Numba's allocator, which does need machine code of its own
+    context.codegen()._library_class = _RoutineLibrary
 
 
 class Routine(CPUDispatcher):

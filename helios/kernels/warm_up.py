@@ -47,7 +47,9 @@ _SHAPE = Shape(4, 4, ID, 1, False)
 _ROUTE = Route(_PAIRS, _PAIRS, 0, 0, 1, 0, 0)
 
 
-def rows() -> None:
+def common() -> None:
+    set_draws(_RANKING, _WORDS, _WORDS)
+    leads_of(_RANKING, _WORDS)
     number_keys(_WORDS)
     group_rows(_WORDS, 0)
     places_of(_WORDS, 0, 1)
@@ -61,11 +63,6 @@ def rows() -> None:
 
 def texts() -> None:
     text_keys(_PAIRS)
-
-
-def draws() -> None:
-    set_draws(_RANKING, _WORDS, _WORDS)
-    leads_of(_RANKING, _WORDS)
 
 
 def reservoirs() -> None:

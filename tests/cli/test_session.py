@@ -134,7 +134,7 @@ def test_a_drafted_graph_loads_and_outlasts_a_restart_and_a_reshard(tmp_path):
 
 def test_the_demo_shows_a_sample_changing_and_cleans_up(tmp_path):
     result = run_cli("demo", "--seconds", 1, "--port", 0, env={"TMPDIR": str(tmp_path)}, cwd=tmp_path)
-    assert re.search(r"The console is at http://127.0.0.1:\d+/", output(result))
+    assert re.match(r"The console is at http://127.0.0.1:\d+/", output(result).splitlines()[-1])
     clicks = re.findall(r"u42 clicks item (\d+);.*\nUser u42.*\n├─ Click → Item (\d+)", result.stdout)
     assert clicks and clicks[0][0] == clicks[0][1]
     assert "Traceback" not in result.stderr and not list(tmp_path.glob("helios-d*"))

@@ -6,6 +6,8 @@ import os
 import sys
 from concurrent.futures import ProcessPoolExecutor, as_completed
 
+from helios.kernels import warm_up
+from helios.kernels.pipeline import treat_numbas_functions_as_routines
 from helios.process.compiling import jobs
 from helios.process.compiling.progress import Progress
 from helios.process.lifeline import die_with_parent
@@ -14,6 +16,7 @@ from helios.process.lifeline import die_with_parent
 def main(urgent: list[str], later: list[str], log_format: str, urgent_lock: int) -> None:
     die_with_parent()
     gc.disable()  # the compiler makes millions of objects, and this process is short-lived
+    treat_numbas_functions_as_routines()
     if urgent:
         _compile_on_every_core(urgent, Progress(sum(jobs.WEIGHTS[job] for job in urgent), log_format))
     os.close(urgent_lock)
@@ -35,8 +38,6 @@ def _compile_on_every_core(names: list[str], progress: Progress) -> None:
 
 
 def _compile(job: str) -> str:
-    from helios.kernels import warm_up  # after the first line of progress, since Numba is slow to import
-
     getattr(warm_up, job)()
     jobs.mark_done(job)
     return job

@@ -11,21 +11,20 @@ from helios.kernels.cache_folder import cache_root, digest_of
 from helios.schema.model import Schema
 from helios.wire.catalog import Catalog
 
-COMMON = "rows"
+COMMON = "common"
 """The others use its kernels."""
 
 # Each job's share of the work. Long ones come first, so that the cores finish together.
 WEIGHTS = {
-    COMMON: 4,
+    COMMON: 5,
     "trees": 8,
     "answers": 4,
-    "reservoirs": 3,
     "vertices": 3,
     "subscriptions": 3,
+    "reservoirs": 3,
     "gathering": 3,
     "caching": 2,
     "tree_reads": 2,
-    "draws": 1,
     "widths": 1,
     "texts": 1,
 }
@@ -57,7 +56,7 @@ def before_ready(catalog: Catalog) -> set[str]:
         "texts": has_texts,
         "gathering": catalog.shards > 1,
     }
-    return {COMMON, "draws", "subscriptions", "caching", "answers"} | {job for job in is_used if is_used[job]}
+    return {COMMON, "subscriptions", "caching", "answers"} | {job for job in is_used if is_used[job]}
 
 
 def in_order(jobs: Iterable[str]) -> list[str]:
