@@ -44,18 +44,21 @@ _SCRATCH = np.zeros(16, np.int64)
 _STORE = Store(_SCRATCH, _WORDS, _SCRATCH.copy())
 _RANKING = Ranking(0, 1, 0, 0.0, 0, 0, ID, _PAIRS)
 _SHAPE = Shape(4, 4, ID, 1, False)
+_LAYOUT = Layout(_PAIRS, 0, _WORDS, 0, 0)
 _ROUTE = Route(_PAIRS, _PAIRS, 0, 0, 1, 0, 0)
 
 
 def common() -> None:
     set_draws(_RANKING, _WORDS, _WORDS)
-    leads_of(_RANKING, _WORDS)
     number_keys(_WORDS)
     group_rows(_WORDS, 0)
-    places_of(_WORDS, 0, 1)
     row_starts(_WORDS)
     put_rows(_STORE, _WORDS, _STARTS, False)
     find_rows(_STORE, _WORDS)
+
+
+def tables() -> None:
+    places_of(_WORDS, 0, 1)
     keys_in_buckets(_STORE, 0, 0)
     build_index(_STORE)
     sweep(_STORE, 0)
@@ -69,7 +72,8 @@ def reservoirs() -> None:
     merged_rows(_STORE, _RANKING, _WORDS, _WORDS)
 
 
-def widths() -> None:
+def wide_rows() -> None:
+    leads_of(_RANKING, _WORDS)
     held_widths(_WORDS, _WORDS)
     needed_widths(_WORDS, _WORDS, _PAIRS)
     laid_out(_WORDS, _WORDS, _PAIRS)
@@ -82,15 +86,17 @@ def trees() -> None:
 
 
 def tree_reads() -> None:
-    pop_due(_PAIRS, _SCRATCH, 0)
     read_records(_STORE, _SHAPE, _RANKING, _WORDS, _WORDS, _WORDS, _WORDS)
     find_states(_STORE, _SHAPE, _WORDS, _WORDS, _WORDS, np.zeros(0, bool), _WORDS)
 
 
 def vertices() -> None:
-    layout = Layout(_PAIRS, 0, _WORDS, 0, 0)
-    merged_vertices(_STORE, layout, _WORDS, _WORDS, CONTENT)
-    due_vertices(_STORE, layout)
+    merged_vertices(_STORE, _LAYOUT, _WORDS, _WORDS, CONTENT)
+
+
+def expiry() -> None:
+    due_vertices(_STORE, _LAYOUT)
+    pop_due(_PAIRS, _SCRATCH, 0)
 
 
 def subscriptions() -> None:

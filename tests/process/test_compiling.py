@@ -124,7 +124,9 @@ def test_a_first_start_compiles_each_kernel_once_and_says_so_and_later_starts_do
     assert compiled() == before
 
 
-@pytest.mark.parametrize(("log_format", "wanted"), [("text", b"[######..................]  25%\r"), ("json", b'25%"')])
+@pytest.mark.parametrize(
+    ("log_format", "wanted"), [("text", b"[######..................]  25%\r"), ("json", b'25%"')]
+)
 def test_a_terminal_gets_a_bar_unless_the_logs_are_json(log_format, wanted):
     ours, terminal = pty.openpty()
     program = f"from helios.process.compiling.progress import *; p = Progress(4, {log_format!r}); p.show(1); p.show(3)"

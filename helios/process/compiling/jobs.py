@@ -16,7 +16,7 @@ COMMON = "common"
 
 # Each job's share of the work. Long ones come first, so that the cores finish together.
 WEIGHTS = {
-    COMMON: 5,
+    COMMON: 4,
     "trees": 8,
     "answers": 4,
     "vertices": 3,
@@ -25,7 +25,9 @@ WEIGHTS = {
     "gathering": 3,
     "caching": 2,
     "tree_reads": 2,
-    "widths": 1,
+    "wide_rows": 1,
+    "tables": 1,
+    "expiry": 1,
     "texts": 1,
 }
 _TREES = {"trees", "tree_reads"}
@@ -33,7 +35,7 @@ _SERVING_ALONE = {"answers", "caching", "gathering"}
 
 
 def for_serving() -> set[str]:
-    return {COMMON, "texts"} | _SERVING_ALONE
+    return {COMMON, "tables", "texts"} | _SERVING_ALONE
 
 
 def for_sampling(schema: Schema) -> set[str]:
@@ -54,9 +56,12 @@ def before_ready(catalog: Catalog) -> set[str]:
         "reservoirs": not all(edge.changes for edge in sampled),
         "vertices": has_texts or any(vertex.features for vertex in schema.vertices.values()),
         "texts": has_texts,
+        "expiry": any(kind.ttl_us for kind in schema.vertices.values()) or any(e.ttl_us for e in sampled),
         "gathering": catalog.shards > 1,
     }
-    return {COMMON, "subscriptions", "caching", "answers"} | {job for job in is_used if is_used[job]}
+    return {COMMON, "tables", "subscriptions", "caching", "answers"} | {
+        job for job in is_used if is_used[job]
+    }
 
 
 def in_order(jobs: Iterable[str]) -> list[str]:
