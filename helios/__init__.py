@@ -1,5 +1,15 @@
 """Helios: fresh K-hop samples of a streaming graph, for online GNN inference.
 
+    import helios
+
+    with helios.Client("http://127.0.0.1:8080") as client:
+        client.add_edges("Click", ["u1"], [20])
+        client.barrier()
+        sample = client.sample("recommend", ["u1"])
+
+`Client` and `AsyncClient` talk to a running graph, and `Producer` writes to one through Kafka. `Graph` gives
+the same samples with no server, for training. `helios.pyg` connects them to PyTorch Geometric.
+
 What is named here and in `helios.pyg` is the public API. Every other module is private.
 """
 

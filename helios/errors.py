@@ -7,13 +7,27 @@ from functools import lru_cache
 
 
 class HeliosError(Exception):
-    """The root of all Helios errors. Its text names the place and the cause."""
+    """The base class of every Helios error. Its text says what was wrong and where.
+
+    Example:
+        try:
+            client.sample("recommend", ["u1"])
+        except helios.HeliosError as error:
+            print(error.status, error)
+
+    Attributes:
+        status: The HTTP status that stands for the error.
+    """
 
     status = 500
 
 
 class InvalidInput(HeliosError):
-    """A graph file, query, update, seed or option that cannot be used. Nothing was changed."""
+    """A graph file, query, update, seed or option cannot be used, or is past a limit.
+
+    For a bad value, the text names the column and the row, as in `dst[3]`. Nothing was changed, except that
+    a load keeps the rows before the bad one.
+    """
 
     status = 400
 
@@ -44,13 +58,16 @@ class Forbidden(HeliosError):
 
 
 class NotFound(HeliosError):
-    """No query, model or route has this name."""
+    """No query, model, graph or route has this name."""
 
     status = 404
 
 
 class Conflict(HeliosError):
-    """The request is valid, but what is stored or running does not allow it."""
+    """The request is valid, but what is stored or running does not allow it.
+
+    An example is removing a query that a served model uses.
+    """
 
     status = 409
 
@@ -62,7 +79,10 @@ class TooLarge(InvalidInput):
 
 
 class Unavailable(HeliosError):
-    """A worker or the log cannot be reached now. Every request is safe to send again."""
+    """A worker or the log is out of reach or overloaded, or a wait timed out.
+
+    The call is safe to repeat. When you repeat a write, give its updates the same times.
+    """
 
     status = 503
 

@@ -11,19 +11,46 @@ import orjson
 
 @dataclass(eq=False)
 class Vertices:
-    """The vertices of one type: seeds first, then in order of discovery."""
+    """A sample's vertices of one type, one row each: seeds first, then in order of discovery.
+
+    Example:
+        items = sample.vertices["Item"]
+        known = items.id[items.present["embedding"]]  # the items that have an embedding
+
+    Attributes:
+        id: The IDs, as int64 or as `str` objects.
+        features: Each feature by name. A value that was never sent is zeros.
+        present: For each feature, whether each vertex has a value.
+        batch: In a disjoint sample, the seed that each row belongs to. Otherwise None.
+    """
 
     id: np.ndarray
-    """int64, or `str` objects."""
     features: dict[str, np.ndarray]
     present: dict[str, np.ndarray]
     batch: np.ndarray | None = None
-    """In a disjoint sample, the seed that each row belongs to."""
 
 
 @dataclass(eq=False)
 class Hop:
-    """The edges that one hop sampled. `center` and `neighbor` are rows of their types' `Vertices`."""
+    """The edges that one hop of a query sampled. Each array has one row for each edge.
+
+    Example:
+        hop = sample.hops[0]
+        neighbor_ids = sample.vertices[hop.neighbor_type].id[hop.neighbor]
+
+    Attributes:
+        edge: The edge type.
+        direction: "out" for `outV`, or "in" for `inV`.
+        parent: The number of the hop that this one continues from, or None if it starts at the seeds.
+        center_type: The type of the vertices that the hop starts from, its centers.
+        neighbor_type: The type of the vertices that it reaches.
+        center: Each edge's center, as a row number in `sample.vertices[center_type]`.
+        neighbor: Each edge's neighbor, as a row number in `sample.vertices[neighbor_type]`.
+        time_us: Each edge's time, in microseconds since 1970.
+        weight: Each edge's weight.
+        features: Each edge feature by name.
+        id: Each edge's ID, or None if the edge type declares none.
+    """
 
     edge: str
     direction: str
@@ -36,12 +63,26 @@ class Hop:
     weight: np.ndarray
     features: dict[str, np.ndarray]
     id: np.ndarray | None = None
-    """Where the edge type declares IDs."""
 
 
 @dataclass(eq=False)
 class Sample:
-    """The sampled neighborhood of some seeds, named as in the HTTP answer."""
+    """The sampled neighborhood of some seeds, from `Client.sample` or `Graph.sample`, as NumPy arrays.
+
+    Example:
+        sample = client.sample("recommend", ["u1"])
+        items, clicks = sample.vertices["Item"], sample.hops[0]
+        print(items.id[clicks.neighbor])  # the items that u1 clicked
+
+    Attributes:
+        query: The query's name.
+        seed_type: The seeds' vertex type.
+        seed_index: For each seed that was asked for, its row in `vertices[seed_type]`.
+        pending: How many rows had not reached the serving worker yet. 0 means that the sample is
+            complete, though it may not show the latest writes.
+        vertices: For each vertex type, its `Vertices`: IDs and features.
+        hops: For each hop of the query, in order, a `Hop` with the sampled edges.
+    """
 
     query: str
     seed_type: str
@@ -52,11 +93,24 @@ class Sample:
     _undirected: frozenset[str] = field(default=frozenset(), repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON answer."""
+        """Returns the sample as plain dicts and lists, in the form of the HTTP API's JSON answer."""
         return orjson.loads(to_json(self))
 
     def to_pyg(self, features: Mapping[str, Sequence[str]] | None = None) -> Any:
-        """A PyTorch Geometric `HeteroData`, or `Data` for one relation over one type. Needs `[pyg]`."""
+        """Converts the sample for PyTorch Geometric. This needs the extra `[pyg]`.
+
+        Args:
+            features: For each type, the features that make up its `x` or `edge_attr`, in order, such as
+                {"Item": ["embedding"]}. A vertex type that is left out gets a column of ones. By default
+                every feature is used.
+
+        Returns:
+            `Data` if the query has one relation over one vertex type, and otherwise `HeteroData`.
+
+        Raises:
+            InvalidInput: `features` names a type or a feature that the sample lacks.
+            ImportError: The extra is not installed.
+        """
         from helios.pyg import to_pyg
 
         return to_pyg(self, features)

@@ -20,13 +20,28 @@ T = TypeVar("T")
 
 
 class AsyncClient(Writer[Awaitable[int]]):
-    """The twin of `Client`, whose methods are awaited. Use it on one event loop, and close it."""
+    """`Client` for asyncio, with the same arguments and methods. Await every method, the writes too.
+
+    Example:
+        async with helios.AsyncClient("http://127.0.0.1:8080") as client:
+            await client.add_edges("Click", ["u1", "u1"], [20, 21])
+            await client.barrier()
+            sample = await client.sample("recommend", ["u1"])
+
+    Use it on one event loop, and close it. `help(helios.Client)` gives each method's arguments and errors.
+
+    Args:
+        url: Any serving worker. The default is HELIOS_URL, or else http://127.0.0.1:8080.
+        token: The bearer token, if the service needs one. The default is HELIOS_TOKEN.
+        timeout_s: How long a request that fails on the way is tried again, on any worker.
+    """
 
     def __init__(self, url: str | None = None, *, token: str | None = None, timeout_s: float = 30.0) -> None:
         self._connection = Connection(url, token, timeout_s)
         self._session: aiohttp.ClientSession | None = None
 
     async def sample(self, query: str, seeds: Any, *, disjoint: bool = False) -> Sample:
+        """Gets a `Sample` of the seeds' current neighborhoods for the named query. See `Client.sample`."""
         return await self._run(operations.sample(self._connection, query, seeds, disjoint))
 
     async def predict(
@@ -38,29 +53,37 @@ class AsyncClient(Writer[Awaitable[int]]):
         timeout_ms: float = 1000,
         allow_pending: bool = False,
     ) -> Prediction:
+        """Runs a served model on each seed's current sample, for a `Prediction`. See `Client.predict`."""
         return await self._run(
             operations.predict(self._connection, model, seeds, inputs, timeout_ms, allow_pending)
         )
 
     async def load(self, path: FilePath, **options: Unpack[LoadOptions]) -> LoadResult:
+        """Loads a file, and returns a `LoadResult` once its rows show in answers. See `Client.load`."""
         return await self._run(operations.load(self._connection, path, options))
 
     async def barrier(self, *, timeout_s: float = LONG_WAIT_S) -> None:
+        """Waits until every update accepted so far shows in every answer. See `Client.barrier`."""
         return await self._run(operations.barrier(self._connection, timeout_s))
 
     async def status(self) -> dict[str, Any]:
+        """Returns the graph's health as a dict. See `Client.status`."""
         return await self._admin("GET", "/v1/status")
 
     async def queries(self) -> list[dict[str, Any]]:
+        """Returns a dict for each installed query. See `Client.queries`."""
         return (await self._admin("GET", "/v1/queries"))["queries"]
 
     async def install_query(self, name: str, query: str, *, timeout_s: float = LONG_WAIT_S) -> dict[str, Any]:
+        """Installs or replaces a query, and returns its plan once it answers. See `Client.install_query`."""
         return await self._admin("PUT", query_path(name), {"query": query}, timeout_s)
 
     async def remove_query(self, name: str) -> None:
+        """Removes the query called `name`, and frees its samples. See `Client.remove_query`."""
         await self._admin("DELETE", query_path(name))
 
     async def close(self) -> None:
+        """Closes the connections, as leaving an `async with` block does."""
         session, self._session = self._session, None
         if session:
             await session.close()

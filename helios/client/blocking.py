@@ -29,10 +29,24 @@ _decode_page: Decoder[HistoryPage] = Decoder(HistoryPage, "a page of history")
 
 
 class Client(Writer[int]):
-    """Talks to a running graph. Threads may share one. Writes return once they are durable.
+    """Writes to and reads from a running graph, over HTTP. Threads may share one client.
 
-    `url` and `token` default to HELIOS_URL and HELIOS_TOKEN. A request that fails on the way is tried
-    again, on any worker, for `timeout_s`.
+    Example:
+        with helios.Client("http://127.0.0.1:8080") as client:
+            client.add_edges("Click", ["u1", "u1"], [20, 21])
+            client.barrier()  # waits until the edges show in answers
+            sample = client.sample("recommend", ["u1"])
+
+    A write returns once it is durable, and shows in answers a little later. Any method that sends a request
+    can raise `Unavailable`, or a `HeliosError` if the token is missing or does not allow the call.
+
+    Args:
+        url: Any serving worker. The default is HELIOS_URL, or else http://127.0.0.1:8080.
+        token: The bearer token, if the service needs one. The default is HELIOS_TOKEN.
+        timeout_s: How long a request that fails on the way is tried again, on any worker.
+
+    Raises:
+        InvalidInput: The URL or the token is malformed. Nothing connects until the first call.
     """
 
     def __init__(self, url: str | None = None, *, token: str | None = None, timeout_s: float = 30.0) -> None:
@@ -40,7 +54,20 @@ class Client(Writer[int]):
         self._pools: dict[tuple[int, str], urllib3.HTTPConnectionPool] = {}
 
     def sample(self, query: str, seeds: Any, *, disjoint: bool = False) -> Sample:
-        """With `disjoint`, each seed gets its own copy of its vertices."""
+        """Gets the current sampled neighborhood of each seed.
+
+        Args:
+            query: The name of an installed query.
+            seeds: Up to 10,000 IDs of the vertices to start from. An unknown one has no neighbors.
+            disjoint: Gives each seed its own copy of its vertices. Otherwise seeds share them.
+
+        Returns:
+            One `Sample` for all the seeds.
+
+        Raises:
+            NotFound: No query has this name.
+            InvalidInput: A seed is not an ID of the query's seed type, or the answer is too large.
+        """
         return self._run(operations.sample(self._connection, query, seeds, disjoint))
 
     def predict(
@@ -52,34 +79,95 @@ class Client(Writer[int]):
         timeout_ms: float = 1000,
         allow_pending: bool = False,
     ) -> Prediction:
-        """`seeds` is a column, or for a model of pairs, one for each role."""
+        """Runs a served model on the current sample of each seed.
+
+        Args:
+            model: The name of a model in the graph file.
+            seeds: A column of IDs. For a model of pairs, a dict with one column for each role.
+            inputs: The extra columns that the model was exported with, by name, one value a seed.
+            timeout_ms: How long the service waits for parts of a sample that are still on their way.
+            allow_pending: Predicts from an incomplete sample, without waiting.
+
+        Returns:
+            A `Prediction`, whose `outputs` have one row for each seed.
+
+        Raises:
+            NotFound: No model has this name.
+            InvalidInput: The seeds or inputs do not fit the model.
+            Unavailable: A sample was still incomplete after `timeout_ms`.
+        """
         return self._run(
             operations.predict(self._connection, model, seeds, inputs, timeout_ms, allow_pending)
         )
 
     def load(self, path: FilePath, **options: Unpack[LoadOptions]) -> LoadResult:
-        """As `helios load`: returns once the rows are visible."""
+        """Loads a file as `helios load` does, and returns once its rows show in every answer.
+
+        Args:
+            path: A delimited text, JSON Lines, Parquet or Arrow file, or a folder of them.
+            **options: The flags of `helios load`: `edge` or `vertex` names the rows' type. The others are
+                `columns`, `map`, `time_unit`, `time`, `skip_bad_rows`, `refused_rows`, `delimiter`,
+                `header`, `encoding`, `date_order` and `decimal`. docs/loading.md describes them.
+
+        Returns:
+            A `LoadResult`, which counts the rows that were loaded and refused.
+
+        Raises:
+            InvalidInput: The file is unreadable or ambiguous, or has a bad row and `skip_bad_rows` is
+                off. The rows before that point stay loaded.
+        """
         return self._load(path, options)
 
     def barrier(self, *, timeout_s: float = LONG_WAIT_S) -> None:
-        """Returns once every update accepted before the call, by any way in, shows in every answer."""
+        """Waits until every update accepted before the call, from any writer, shows in every answer.
+
+        Raises:
+            Unavailable: That took more than `timeout_s` seconds. The updates are not lost.
+        """
         return self._run(operations.barrier(self._connection, timeout_s))
 
     def status(self) -> dict[str, Any]:
+        """Returns the graph's health as a dict.
+
+        `ready` says whether everything is in service, `problems` lists what is wrong, and `stale_s` is how
+        many seconds answers may lag behind writes. docs/http.md lists the other keys.
+        """
         return self._admin("GET", "/v1/status")
 
     def queries(self) -> list[dict[str, Any]]:
-        """The installed queries, each with its plan."""
+        """Returns a dict for each installed query: `name`, `query`, `state`, `seed_type` and `hops`."""
         return self._admin("GET", "/v1/queries")["queries"]
 
     def install_query(self, name: str, query: str, *, timeout_s: float = LONG_WAIT_S) -> dict[str, Any]:
-        """Returns once the query answers, history included."""
+        """Installs or replaces a query, and waits until it answers from all the data written so far.
+
+        Args:
+            name: The name by which requests will ask for it.
+            query: Its text, such as "g.V('User').outV('Click').sample(25)".
+            timeout_s: How long to wait for it to be built.
+
+        Returns:
+            The query and its plan, like an item of `queries()`.
+
+        Raises:
+            InvalidInput: The text is not a valid query for this graph.
+            Conflict: A served model uses the query that it would replace, it needs history that has been
+                trimmed, or the graph has too many queries.
+            Unavailable: The wait timed out. The build goes on.
+        """
         return self._admin("PUT", query_path(name), {"query": query}, timeout_s)
 
     def remove_query(self, name: str) -> None:
+        """Removes the query called `name`, and frees its samples.
+
+        Raises:
+            NotFound: No query has this name.
+            Conflict: A served model uses it.
+        """
         self._admin("DELETE", query_path(name))
 
     def close(self) -> None:
+        """Closes the connections, as leaving a `with` block does."""
         while self._pools:
             self._pools.popitem()[1].close()
 

@@ -29,8 +29,18 @@ LONG_WAIT_S = 300.0
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
+    """A served model's results, from `Client.predict`.
+
+    Example:
+        scores = client.predict("ranker", ["u1", "u2"]).outputs["output"]
+
+    Attributes:
+        outputs: Each output by name, with one row for each seed. A single tensor is called "output".
+        pending: For each seed, how many rows of its sample had not arrived. It is 0 unless you passed
+            `allow_pending`.
+    """
+
     outputs: dict[str, np.ndarray]
-    """One row for each seed."""
     pending: np.ndarray
 
 

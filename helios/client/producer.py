@@ -27,11 +27,25 @@ _logger = logging.getLogger("helios.producer")
 
 
 class Producer(Writer[int]):
-    """Writes column batches straight to the graph's `updates` topic, so it needs Kafka and no Helios worker.
+    """Writes updates straight to a graph's Kafka topic, so no Helios worker has to be running.
 
-    Writes are checked at once and sent in the background; `flush` returns once they are durable.
-    `properties` are Kafka client properties, such as those for SASL and TLS. Threads may share one.
-    After a fork the child's copy connects anew, and leaves what the parent had written to the parent.
+    Example:
+        with helios.Producer("localhost:9092", "shop") as producer:
+            producer.add_edges("Click", ["u42"], [7])
+            producer.flush()
+
+    Writes are checked at once and sent in the background; `flush` returns once they are durable. A write
+    waits while 32 MiB are unsent. Threads may share one producer. After a fork the child's copy connects
+    anew, and leaves what the parent had written for the parent to send.
+
+    Args:
+        bootstrap: Kafka's bootstrap servers.
+        graph: The `name` in the graph file.
+        properties: Kafka client properties, such as those for SASL and TLS.
+
+    Raises:
+        NotFound: The graph has never been started on this Kafka cluster.
+        Unavailable: Kafka cannot be reached.
     """
 
     def __init__(
@@ -50,11 +64,16 @@ class Producer(Writer[int]):
             raise
 
     def flush(self) -> None:
-        """After an error the updates are still held, and the next `flush` tries them again."""
+        """Waits until Kafka has durably stored every update written so far.
+
+        Raises:
+            HeliosError: Sending failed. The updates are still held, and the next `flush` tries them again.
+        """
         with self._changed:
             self._wait_until_below(1)
 
     def close(self) -> None:
+        """Flushes and disconnects, as leaving a `with` block does. If `flush` raises, it stays open."""
         self.flush()
         if self._log is not None:
             self._log.close()

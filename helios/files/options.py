@@ -35,12 +35,23 @@ class LoadOptions(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class LoadResult:
+    """What `Client.load` or `Graph.load` did.
+
+    Example:
+        result = client.load("clicks.csv", edge="Click", skip_bad_rows=True)
+        print(result.loaded, result.refused, result.refused_rows)
+
+    Attributes:
+        loaded: The number of rows that were written.
+        refused: The number of bad rows that were skipped.
+        notices: What the loader assumed or left out, such as a column that it did not use.
+        refused_rows: The path of the file that lists the refused rows, or None if there were none.
+    """
+
     loaded: int = 0
     refused: int = 0
     notices: list[str] = field(default_factory=list)
-    """What the loader assumed or left out."""
     refused_rows: str | None = None
-    """The file that lists the refused rows, if there are any."""
 
 
 @dataclass(frozen=True)

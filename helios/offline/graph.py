@@ -22,7 +22,22 @@ from helios.updates.writer import Batches, Writer
 
 
 class Graph(Writer[int]):
-    """Holds every update in memory, and needs no server. Threads may share one."""
+    """A graph inside this process, which gives the service's samples for any moment, with no server.
+
+    Example:
+        graph = helios.Graph("shop.toml")
+        graph.add_edges("Click", ["u1", "u1"], [20, 21], time=[100, 200])
+        sample = graph.sample("recommend", ["u1"], as_of=150)  # has only the first click
+
+    It starts empty and keeps every update in memory. The first sample after a write sorts the data, so
+    write first and sample afterwards. Threads may share one graph.
+
+    Args:
+        path: The graph file, which declares the types and queries.
+
+    Raises:
+        InvalidInput: The graph file cannot be read, or is not valid.
+    """
 
     def __init__(self, path: FilePath) -> None:
         file = read_graph_file(path)
@@ -32,7 +47,21 @@ class Graph(Writer[int]):
         self._lock = threading.Lock()
 
     def load(self, path: FilePath | Sequence[FilePath], **options: Unpack[LoadOptions]) -> LoadResult:
-        """Reads files as `helios load` does, with its flags as keyword arguments."""
+        """Reads files into the graph, as `helios load` does.
+
+        Args:
+            path: A delimited text, JSON Lines, Parquet or Arrow file, a folder of them, or a list.
+            **options: The flags of `helios load`: `edge` or `vertex` names the rows' type. The others are
+                `columns`, `map`, `time_unit`, `time`, `skip_bad_rows`, `refused_rows`, `delimiter`,
+                `header`, `encoding`, `date_order` and `decimal`. docs/loading.md describes them.
+
+        Returns:
+            A `LoadResult`, which counts the rows that were loaded and refused.
+
+        Raises:
+            InvalidInput: A file is unreadable or ambiguous, or has a bad row and `skip_bad_rows` is off.
+                The rows before that point stay loaded.
+        """
         from helios.files.load import Load  # brings in Arrow
 
         load = Load(path, self._schema, options)
@@ -42,7 +71,17 @@ class Graph(Writer[int]):
         return load.result
 
     def read_history(self, service: Any) -> None:
-        """Adds every update that a running graph holds, and its queries. `service` is a `Client` or a URL."""
+        """Copies in every update that a running graph still holds, and its installed queries.
+
+        Calling it again adds only what is new.
+
+        Args:
+            service: A `Client` or a URL. If the service uses tokens, this needs the admin token.
+
+        Raises:
+            Conflict: The graph file, or a query in it, differs from the service's.
+            Unavailable: The service cannot be reached.
+        """
         if isinstance(service, str):
             with Client(service) as client:
                 return self.read_history(client)
@@ -65,10 +104,22 @@ class Graph(Writer[int]):
     def sample(
         self, query: str, seeds: Any, *, as_of: Any = None, salt: int | None = None, disjoint: bool = False
     ) -> Sample:
-        """What the service answers when it holds just the updates whose time is ≤ `as_of`.
+        """Gives the answer of a service that holds just the updates with a time at or before `as_of`.
 
-        `as_of` is one time, or one for each seed, which implies `disjoint`. It is also any `ttl`'s clock.
-        `salt` stands in for the graph file's, and so draws other samples.
+        Args:
+            query: The name of a query in the graph file, or of one that `read_history` brought.
+            seeds: A column of IDs of the vertices to start from.
+            as_of: A date-time, or a number in the graph's `time_unit`. Any `ttl` counts back from it. A
+                column with one time for each seed implies `disjoint`. By default every update counts.
+            salt: Replaces the graph file's salt, and so draws other random samples.
+            disjoint: Gives each seed its own copy of its vertices. Otherwise seeds share them.
+
+        Returns:
+            One `Sample` for all the seeds.
+
+        Raises:
+            NotFound: No query has this name.
+            InvalidInput: A seed, a time or the salt cannot be used.
         """
         plan = self._plan(query)
         ids = id_column(seeds, self._schema.vertices[plan.seed_type].id, "seeds")

@@ -1,4 +1,8 @@
-"""Training with PyTorch Geometric on the samples that the service gives, and exporting the result."""
+"""Training with PyTorch Geometric on the samples that the service gives, and exporting the result.
+
+`Loader` makes mini-batches, `to_pyg` converts a single sample, and `export_onnx` writes a trained model for the
+service to run. This module needs the extra `[pyg]`.
+"""
 
 from importlib.util import find_spec
 

@@ -20,6 +20,20 @@ from helios.sample import Sample
 
 
 def to_pyg(sample: Sample, features: Features | None = None) -> Any:
+    """Converts a sample for PyTorch Geometric. `Sample.to_pyg` does the same.
+
+    Args:
+        sample: From `Client.sample` or `Graph.sample`.
+        features: For each type, the features that make up its `x` or `edge_attr`, in order. A vertex type
+            that is left out gets a column of ones. By default every feature is used.
+
+    Returns:
+        `Data` if the query has one relation over one vertex type, and otherwise `HeteroData`. Seeds are
+        the first rows of their type, and edges point toward them.
+
+    Raises:
+        InvalidInput: `features` names a type or a feature that the sample lacks.
+    """
     if features is not None:
         check_features(features, types_in(sample))
     return converted(sample, features)

@@ -42,10 +42,20 @@ _TOLERANCE = 1e-4
 
 
 def export_onnx(model: Any, loader: Loader, path: FilePath) -> None:
-    """Exports `model` in evaluation mode for the loader's queries, features and inputs.
+    """Writes a trained model as an ONNX file that the service can run.
 
-    The file is written only if onnxruntime agrees with PyTorch on the loader's seeds, and no seed's output
-    depends on the others. docs/models.md says how the model is called.
+    The model is exported in evaluation mode. The file is written only if, on up to 32 of the loader's seeds,
+    onnxruntime agrees with PyTorch and no seed's output depends on the other seeds.
+
+    Args:
+        model: A `torch.nn.Module` whose `forward` takes `(x, edge_index)`, a whole batch, or one batch for
+            each role of a pair. docs/models.md lists every form.
+        loader: A `Loader` with at least two seeds, usually the one used in training. The file records its
+            queries, features and inputs.
+        path: The file to write. An existing one is replaced.
+
+    Raises:
+        InvalidInput: The model cannot be exported or fails a check, or the file cannot be written.
     """
     if not isinstance(model, torch.nn.Module) or not isinstance(loader, Loader):
         raise InvalidInput("export_onnx takes a torch.nn.Module, a helios.pyg.Loader and a path")

@@ -25,13 +25,25 @@ _PENDING_WAIT_S = 10.0
 
 
 class Pairs(dict[str, Any]):
-    """Each role's `Data` or `HeteroData`. Row i of one role goes with row i of the others."""
+    """A `Loader`'s batch of pairs: a dict from each role to its `Data` or `HeteroData`.
+
+    Seed i of one role goes with seed i of the others.
+
+    Example:
+        loss = criterion(model(batch["payer"], batch["payee"], **batch.inputs), batch.y)
+
+    Attributes:
+        y: Each pair's label, or None if the loader has no labels.
+        input_id: Each pair's position in the loader's `seeds`.
+        inputs: The loader's extra columns for these pairs, by name.
+    """
 
     y: Any = None
     input_id: Any
     inputs: dict[str, Any]
 
     def to(self, device: Any) -> "Pairs":
+        """Returns the batch with all of its tensors on `device`."""
         moved = Pairs({role: data.to(device) for role, data in self.items()})
         moved.y = None if self.y is None else self.y.to(device)
         moved.input_id = self.input_id.to(device)
@@ -40,11 +52,35 @@ class Pairs(dict[str, Any]):
 
 
 class Loader:
-    """Iterate once an epoch. docs/training.md describes the batches.
+    """Yields PyTorch Geometric mini-batches of sampled neighborhoods. Iterating once is one epoch.
 
-    For pairs, `seeds` maps each role to a column, and `query` is one name or maps each role to one.
-    A seed is sampled a microsecond before its `time`. `resample` takes a new salt each epoch.
-    Shuffling follows `torch.manual_seed`.
+    Example:
+        loader = Loader(graph, "recent", accounts, labels=fraud, time=times, shuffle=True)
+        for batch in loader:
+            scores = model(batch.x, batch.edge_index)[: batch.batch_size]
+            loss = criterion(scores, batch.y)
+
+    A batch is `Data` or `HeteroData` with the seeds as the first rows of their type. For pairs it is a dict
+    with one of those for each role. docs/training.md lists a batch's attributes.
+
+    Args:
+        source: A `helios.Graph` or a `helios.Client`.
+        query: A query's name. For pairs, one name for all roles, or a dict with a name for each.
+        seeds: A column of IDs. For pairs, a dict with one column for each role.
+        labels: One label for each seed or pair. They become `y`.
+        time: Each label's time. The seed is sampled a microsecond earlier, so that it never sees the
+            event that it should predict. Needs a `Graph`.
+        inputs: Extra columns for the model, by name. They become `batch.inputs`.
+        features: For each type, the features that make up its `x` or `edge_attr`. The default is all.
+        batch_size: The number of seeds or pairs in a batch.
+        shuffle: Takes the seeds in a new order each epoch, following `torch.manual_seed`.
+        disjoint: Gives each seed its own copy of its vertices, as a served prediction does.
+        resample: Draws other random samples each epoch. Needs a `Graph`.
+
+    Raises:
+        NotFound: No query has this name.
+        InvalidInput: The columns differ in length, or a value or an option cannot be used.
+        Unavailable: While iterating, a `Client`'s sample stayed incomplete for ten seconds.
     """
 
     def __init__(
