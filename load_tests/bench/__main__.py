@@ -53,7 +53,7 @@ def main() -> int:
         stage = Stage(Path(folder), scale, seconds, options.repeats, options.quick, not options.no_kafka)
         failed = _run(stage, names, saved)
     saved_results = {path.stem: Results.read(path) for path in saved.glob("*.json")}
-    print(tables.markdown(saved_results))
+    print(tables.markdown(saved_results), *tables.missed_targets(saved_results), sep="\n")
     if is_full and saved_results.keys() >= SECTIONS.keys() and not failed:
         report.write_docs(saved_results)
     if failed:

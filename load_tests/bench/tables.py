@@ -48,7 +48,7 @@ def comparisons(saved: Saved) -> list[Comparison]:
 
 
 def markdown(saved: Saved) -> str:
-    head = ["Measure", "Helios", "Against", "", "Ratio", "Target"]
+    head = ["Measure", "Helios", "Compared with", "Its figure", "Ratio"]
     parts = [
         _table(title, head, map(_cells, rows))
         for title, rows in groupby(comparisons(saved), attrgetter("table"))
@@ -56,14 +56,22 @@ def markdown(saved: Saved) -> str:
     parts += [_shapes(saved["shapes"])] if "shapes" in saved else []
     parts += [_workers(saved["workers"])] if "workers" in saved else []
     problems = [f"- {name}: {problem}\n" for name, results in saved.items() for problem in results.problems]
-    return "\n".join([*parts, *(["### Not as planned\n", "".join(problems)] if problems else [])])
+    return "\n".join([*parts, *(["### Caveats\n", "".join(problems)] if problems else [])])
+
+
+def missed_targets(saved: Saved) -> list[str]:
+    """For whoever runs the benchmarks. The targets are the project's own, so the docs leave them out."""
+    return [
+        f"Missed a target: {row.label} is {number(row.ratio)}× {row.against}, and should be {row.target}"
+        for row in comparisons(saved)
+        if row.target and not row.is_met
+    ]
 
 
 def _cells(row: Comparison) -> list[str]:
     if row.theirs is None:
-        return [row.label, number(row.ours), "", "", "", ""]
-    target = row.target and (row.target if row.is_met else f"{row.target}, **missed**")
-    return [row.label, number(row.ours), row.against, number(row.theirs), f"{number(row.ratio)}×", target]
+        return [row.label, number(row.ours), "", "", ""]
+    return [row.label, number(row.ours), row.against, number(row.theirs), f"{number(row.ratio)}×"]
 
 
 def _shapes(results: Results) -> str:
@@ -77,15 +85,22 @@ def _shapes(results: Results) -> str:
             ratios = [f"{number(ours / other)}×" if other else "" for other in (floor, redis)]
             shape = f"{list(query.fanouts)} {query.strategy}"
             rows.append([shape, str(floats), number(size / 1024), number(ours), *ratios])
-    head = ["Query", "Floats", "KiB an answer", "Answers a second", "Of bare ASGI", "Of Redis"]
+    head = [
+        "Query",
+        "Floats per vertex",
+        "KiB per answer",
+        "Answers a second",
+        "Ratio to bare ASGI",
+        "Ratio to Redis",
+    ]
     return _table("Query shapes", head, rows)
 
 
 def _workers(results: Results) -> str:
     columns = {
         "A shard's share of the graph (%)": "share_percent",
-        "CPU an edge (µs)": "ingest.cpu_us",
-        "CPU an answer (µs)": "own.cpu_us",
+        "CPU time per edge (µs)": "ingest.cpu_us",
+        "CPU time per answer (µs)": "own.cpu_us",
         "The same for another shard's seed": "forwarded.cpu_us",
         "Answers with `pending` under writes (%)": "pending_percent",
     }
@@ -93,7 +108,7 @@ def _workers(results: Results) -> str:
         [f"{count} and {count}", *(number(results.median(f"{count}.{name}")) for name in columns.values())]
         for count in workers.COUNTS
     ]
-    return _table("More workers", ["Samplers and shards", *columns], rows)
+    return _table("More workers", ["Sampling workers and shards", *columns], rows)
 
 
 def _table(title: str, head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
