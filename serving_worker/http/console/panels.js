@@ -43,11 +43,11 @@ export function showPlans(queries) {
 
 function plan(query) {
   const state = html("span", `pill ${query.state === "ready" ? "good" : "warn"}`, query.state);
-  const texts = [query.query, ...query.hops.map((hop, index) => `hop ${index + 1}: ${hop.query}`)];
+  const texts = [query.query, ...query.hops.map((hop, index) => `hop ${index}: ${hop.query}`)];
   const hops = query.hops.map((hop, index) => {
-    const start = hop.parent === null ? "the seed" : `hop ${hop.parent + 1}`;
+    const start = hop.parent === null ? "the seed" : `hop ${hop.parent}`;
     const how = `${hop.strategy} ${hop.fanout}, from ${start}`;
-    return html("li", "", html("span", `swatch ${hopTone(index)}`, hopName(hop)), html("span", "quiet", how));
+    return html("li", "", html("span", `swatch ${hopTone(index)}`, `hop ${index}: ${hopName(hop)}`), html("span", "quiet", how));
   });
   const heading = html("details", "", html("summary", "", query.name, state), ...texts.map((text) => html("pre", "", text)));
   return html("article", "", heading, html("ol", "", ...hops));
