@@ -17,7 +17,7 @@ from helios.web.internal import CUT_ROWS_HEADER, GRAPH_HEADER
 if TYPE_CHECKING:
     import aiohttp
 
-Purpose = Literal["other shards' rows", "barriers and admin calls", "status"]
+Purpose = Literal["other shards' rows", "barriers and admin calls", "status", "suggested seeds"]
 
 _MAX_CALLS = 1_024  # for each purpose, so that calls that wait cannot take the place of reads
 _LONGEST_BODY_S = 60.0

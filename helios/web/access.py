@@ -29,6 +29,7 @@ _BY_ROUTE = {
     ("POST", "/v1/barrier"): Level.WRITE,
     ("GET", "/v1/rejected"): Level.WRITE,
     ("GET", "/internal/topology"): Level.READ,
+    ("GET", "/internal/seed"): Level.READ,
     ("GET", "/internal/history"): Level.ADMIN,
 }
 

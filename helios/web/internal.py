@@ -35,6 +35,11 @@ class Topology(Struct):
     """Those that are ready."""
 
 
+class SuggestedSeed(Struct):
+    seed: str | None
+    """An int ID is text too, since JavaScript would round it."""
+
+
 class HistoryPage(Struct):
     values: list[bytes]
     position: int

@@ -8,7 +8,7 @@ import shutil
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import pairwise
+from itertools import islice, pairwise, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -94,6 +94,14 @@ class Disk:
         return self._rows(
             [*filter(None, values), gone.tobytes()], np.concatenate([names[~is_absent], absent])
         )
+
+    def keys_from(self, generation: int, table: int, start_key: int, count: int) -> np.ndarray:
+        """Up to `count` of a table's keys, in stored order from `start_key`, and on from the first after the last."""
+        first, start = _row_keys(generation, np.array([[table, 0], [table, start_key]]))
+        with self._db() as db:
+            keys = _table_keys_from(db, start, count)
+            keys += [key for key in _table_keys_from(db, first, count - len(keys)) if key < start]
+        return np.frombuffer(b"".join(keys), _ROW_KEY)["key"]
 
     def scan(self) -> Iterator[tuple[int, Rows]]:
         """Every row, in runs of one generation."""
@@ -222,6 +230,16 @@ def _row_keys(generation: int, names: np.ndarray) -> list[Any]:
     keys = np.empty(len(names), _ROW_KEY)
     keys["generation"], keys["table"], keys["key"] = generation, names[:, 0], names[:, 1]
     return keys.view(f"V{_ROW_KEY.itemsize}").tolist()
+
+
+def _table_keys_from(db: Rdict, start: bytes, count: int) -> list[bytes]:
+    table_prefix = start[: -_ROW_KEY["key"].itemsize]
+
+    def is_in_table(key: Any) -> bool:
+        return len(key) == _ROW_KEY.itemsize and key.startswith(table_prefix)
+
+    stored: Iterator[Any] = db.keys(from_key=start)
+    return list(takewhile(is_in_table, islice(stored, count)))
 
 
 def _why_iteration_ends(db: Rdict, key: bytes) -> str:

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ _FLUSH_ROWS = 64
 
 _READ_WORDS = 4 << 20  # from RocksDB in one call, and into the arrays between two evictions
 _EVICT_FROM = 0.85  # of the budget
+_SOME_ROWS, _SOME_UNWRITTEN_RUNS = 64, 64
 
 
 @dataclass
@@ -121,6 +123,28 @@ class Cache:
                 if not cut:
                     lookups[:, LOOKUP_ENTRIES] = WHOLE
                 return checked_copy(store, lookups)
+            finally:
+                self._evict()
+
+    def some_rows(self, generation: int, table: int, start_key: int) -> Rows:
+        """A few of a table's rows, at a cost that does not grow with the cache. `start_key` picks among those on disk."""
+        with self._lock:
+            count = min(_SOME_ROWS, max(1, _READ_WORDS // self._held(generation).longest_words))
+        keys = self._disk.keys_from(generation, table, start_key, count)
+        # RocksDB is written behind, so it has nothing yet of a graph that was just loaded.
+        runs = (each.names for each in self._unwritten.copy() if each.generation == generation)
+        for names in islice(runs, _SOME_UNWRITTEN_RUNS):
+            keys = np.append(keys, names[names[:, 0] == table, 1][:count])[: 2 * count]
+        return self.named_rows(generation, np.stack([np.full(len(keys), table), keys], axis=1))
+
+    def named_rows(self, generation: int, names: np.ndarray) -> Rows:
+        """One that the cache does not have comes empty."""
+        with self._lock:
+            held = self._held(generation)
+            try:
+                if held.spilled:
+                    self._fetch(generation, held, names, 0)
+                return Rows.of(copied_rows(held.table.store, located(held.table.store, names)))
             finally:
                 self._evict()
 

@@ -14,11 +14,12 @@ from helios.cluster import topics
 from helios.errors import InvalidInput
 from helios.log.interface import Address, Log
 from helios.web.budget import Share
-from helios.web.internal import HistoryPage, Reach, Reached, Topology
-from helios.web.requests import decode_json, read_body
+from helios.web.internal import HistoryPage, Reach, Reached, SuggestedSeed, Topology
+from helios.web.requests import decode_json, flag, read_body
 from helios.wire.envelope import encode
 from serving_worker.gathering import ROOM_PATIENCE_S
 from serving_worker.http.paced_sending import as_it_is, send_body
+from serving_worker.seed_suggestions import cached_seed, other_shards_seed
 from serving_worker.service import ServingWorker
 
 _PAGE_BYTES = 32 << 20
@@ -44,6 +45,15 @@ def internal_routes(worker: ServingWorker) -> list[Route]:
     async def topology(request: Request) -> Response:
         return Response(encode(Topology(follower.catalog, worker.replicas())))
 
+    async def seed(request: Request) -> Response:
+        """With `cached`, which workers pass to each other, no other shard is asked."""
+        query = worker.gatherer.query(request.query_params.get("query", ""))
+        cached_only = flag("cached", request.query_params.get("cached", "false"))
+        found = await asyncio.to_thread(cached_seed, follower, query)
+        if found is None and not cached_only:
+            found = await other_shards_seed(worker.peers, query, follower.shard)
+        return Response(msgspec.json.encode(SuggestedSeed(found)), media_type="application/json")
+
     async def history(request: Request) -> ASGIApp:
         try:
             partition, offset = (int(request.query_params.get(name, "")) for name in ("partition", "offset"))
@@ -57,6 +67,7 @@ def internal_routes(worker: ServingWorker) -> list[Route]:
         Route("/internal/reach", reach, methods=["POST"]),
         Route("/internal/heartbeat", heartbeat),
         Route("/internal/topology", topology),
+        Route("/internal/seed", seed),
         Route("/internal/history", history),
     ]
 

@@ -169,6 +169,30 @@ def test_a_newcomer_takes_the_place_of_what_left_and_nothing_else_moves(cluster,
     expect(vertex(page, "User ann")).to_be_focused()
 
 
+def test_a_seed_is_suggested_once_there_is_one_and_replaced_when_it_has_no_neighbors(visit, tmp_path):
+    graph = GRAPH.replace("[edges.Click]", '[edges.Click]\nkind = "state"')
+    with Cluster(tmp_path, graph, "--shards", "2", env=TOKENS) as fresh:
+        page = visit(fresh)
+        with page.expect_navigation():
+            page.get_by_role("textbox", name="Token").fill("to-read")
+            page.keyboard.press("Enter")
+        expect(page.locator("#message")).to_contain_text("No User with neighbors was found yet")
+
+        fresh.client.add_edges("Click", [MARKUP], [1], time=1)
+        expect(vertex(page, "Item 1")).to_be_visible()
+        expect(page.locator("#seed")).to_have_attribute("placeholder", MARKUP)
+
+        fresh.client.add_edges("Click", ["bo"], [2], time=2)
+        fresh.client.delete_edges("Click", [MARKUP], [1], time=2)
+        expect(vertex(page, "User bo")).to_be_visible()
+
+        fresh.client.add_edges("Similar", [2**63 - 1], [3], time=1)
+        page.locator("#query").select_option("similar")
+        expect(vertex(page, "Item 3")).to_be_visible()
+        page.get_by_role("button", name="Draw").click()
+        expect(page).to_have_url(f"{fresh.url}/#query=similar&seed={2**63 - 1}")
+
+
 def test_markup_in_ids_and_rejected_records_stays_text(cluster, visit):
     cluster.client.add_edges("Follows", [MARKUP], [MARKUP + "2"], time=1)
     record = json.dumps({"edge": MARKUP, "src": "a", "dst": 1})

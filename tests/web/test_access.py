@@ -40,6 +40,7 @@ LEVELS = {
     "POST /v1/queries/{name}/sample": READ,
     "POST /v1/models/{name}/predict": READ,
     "GET /internal/topology": READ,
+    "GET /internal/seed": READ,
     "POST /v1/updates": WRITE,
     "POST /v1/barrier": WRITE,
     "GET /v1/rejected": WRITE,

@@ -10,7 +10,7 @@ import { reading } from "./readings.js";
 const POLL_MS = 1000;
 const explorer = new Explorer();
 const plots = new Plots();
-const state = { paused: false, locked: false, queries: null, lastStatus: null, rejectedCount: null };
+const state = { paused: false, locked: false, queries: null, lastStatus: null, rejectedCount: null, suggestion: null };
 
 /** Repeats `refresh` a while after each answer. The function it gives refreshes now, and outdates a call in flight. */
 function poll(refresh) {
@@ -55,16 +55,30 @@ const refreshSample = poll(async (isOutdated) => {
   const queries = (await get("v1/queries")).body?.queries;
   if (isOutdated() || !queries) return;
   if (JSON.stringify(queries) !== JSON.stringify(state.queries)) showQueries(queries);
-  const { name, seed } = chosen();
+  const { name, seed: typed } = chosen();
   const query = queries.find((each) => each.name === name);
   if (!queries.length) return explorer.say("Install a query with `helios query install` to draw its samples.");
   if (!query) return explorer.say(`No query is named ${name}.`);
-  if (!seed) return explorer.say(`Type the ID of a seed (${query.seed_type}) to watch its sample change.`);
+  const seed = typed || (await suggestedSeed(query));
+  if (isOutdated()) return;
+  byId("seed").placeholder = typed ? "" : seed;
+  if (!seed) return explorer.say(`No ${query.seed_type} with neighbors was found yet. Load some edges, or type a seed's ID.`);
   const { body, problem } = await get(`v1/queries/${encodeURIComponent(name)}/sample?${new URLSearchParams({ seed, ids: "string" })}`);
   if (isOutdated()) return;
-  if (problem) explorer.say(problem);
-  else explorer.show(body, query);
+  if (problem) return explorer.say(problem);
+  explorer.show(body, query);
+  if (body.hops.every((hop) => !hop.center.length)) state.suggestion = null;
 });
+
+/** Empty if there is none. It stays the same until the query changes or a sample comes back empty. */
+async function suggestedSeed(query) {
+  // While a query is being rebuilt its old form answers, whose seeds may be of another type.
+  const subject = JSON.stringify([query.name, query.query, query.state]);
+  if (state.suggestion?.subject === subject) return state.suggestion.seed;
+  const seed = (await get(`internal/seed?${new URLSearchParams({ query: query.name })}`)).body?.seed ?? "";
+  if (seed) state.suggestion = { subject, seed };
+  return seed;
+}
 
 function chosen() {
   const fragment = new URLSearchParams(location.hash.slice(1));
@@ -86,7 +100,8 @@ function followFragment() {
 
 function choose(event) {
   event.preventDefault();
-  location.hash = new URLSearchParams({ query: byId("query").value, seed: byId("seed").value });
+  const suggested = event.type === "submit" ? byId("seed").placeholder : "";
+  location.hash = new URLSearchParams({ query: byId("query").value, seed: byId("seed").value || suggested });
 }
 
 function askForToken() {
