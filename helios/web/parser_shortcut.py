@@ -5,14 +5,24 @@ Whatever is not a plain success goes the usual way, so every refusal has one sou
 
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from hmac import compare_digest
 from typing import NamedTuple
 
 from helios.web.gate import Fields, Gate
 from helios.web.protocol import BoundedProtocol
 
-Shortcut = Callable[[str, bytes, Fields], tuple[bytes, bytes] | None]
-"""From a GET's path, query string and headers to a content type and a body, or None if it needs the app."""
+
+@dataclass(frozen=True, slots=True)
+class Declined:
+    """The request needs the app."""
+
+    parsed: object = None
+    """What the shortcut read of it. The app finds this in `scope["parsed"]`, and need not read it again."""
+
+
+Shortcut = Callable[[str, bytes, Fields], tuple[bytes, bytes] | Declined]
+"""From a GET's path, query string and headers to a content type and a body."""
 
 _HEAD = b"HTTP/1.1 200 OK\r\n%bcontent-type: %b\r\ncontent-length: %d\r\nvary: accept\r\n\r\n"
 _BURST, _BURST_BODY_BYTES = 32, 1 << 20
@@ -46,6 +56,8 @@ def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
         _answered = _amid_request = _used_lately = False
         _whole_read: bytes | None = None
         _last: _Admitted | None = None
+        _declined: Declined | None = None
+        """Set from the shortcut's one try at a request until the app has that request."""
 
         def data_received(self, data: bytes) -> None:
             """A request that differs from the last one only in its query string needs no parsing."""
@@ -66,9 +78,12 @@ def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
         def on_headers_complete(self) -> None:
             fields, (raw_path, _, query_string) = dict(self.headers), self.url.partition(b"?")
             path = raw_path.decode("latin-1")
-            self._answered = self._is_plain(path, fields) and self._answer(path, query_string, fields)
+            may_try = self._declined is None and self._is_plain(path, fields)
+            self._answered = may_try and self._answer(path, query_string, fields)
             if not self._answered:
-                self._whole_read = None
+                if self._declined:
+                    self.scope["parsed"] = self._declined.parsed  # type: ignore[typeddict-unknown-key]
+                self._declined = self._whole_read = None
                 send_all()
                 self._unset_keepalive_if_required()  # a reply to this same packet may have set it
                 return super().on_headers_complete()
@@ -117,10 +132,11 @@ def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
 
         def _answer(self, path: str, query_string: bytes, fields: Fields) -> bool:
             try:
-                reply = None if self.flow.write_paused else shortcut(path, query_string, fields)
+                reply = Declined() if self.flow.write_paused else shortcut(path, query_string, fields)
             except Exception:  # the app meets it again, and reports it
-                return False
-            if reply is None:
+                reply = Declined()
+            if isinstance(reply, Declined):
+                self._declined = reply
                 return False
             content_type, body = reply
             defaults = b"".join([b"%b: %b\r\n" % header for header in self.server_state.default_headers])

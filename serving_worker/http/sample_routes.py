@@ -18,6 +18,7 @@ from helios.schema.model import IdKind
 from helios.web.budget import Share
 from helios.web.gate import Fields
 from helios.web.internal import CUT_ROWS_HEADER, GRAPH_HEADER
+from helios.web.parser_shortcut import Declined
 from helios.web.problems import problem_for
 from helios.web.requests import decode_json, flag, read_body
 from serving_worker.cache.compiled_query import SMALL_BYTES, Answer, Seeds, checked_seeds
@@ -47,11 +48,11 @@ class SampleRoutes:
         self._requests, self._answers = worker.requests, worker.answers
         self._latency, self.shortcuts = worker.latency, 0
 
-    def at_once(self, path: str, query_string: bytes, fields: Fields) -> tuple[bytes, bytes] | None:
+    def at_once(self, path: str, query_string: bytes, fields: Fields) -> tuple[bytes, bytes] | Declined:
         """A GET for seeds that are all this worker's own. It raises `NoRoom` if the answer is large."""
         started_s, sampling = time.perf_counter(), _SAMPLE_PATH.fullmatch(path)
         if not sampling or fields.get(_GRAPH_HEADER, self._graph_id) != self._graph_id:
-            return None
+            return Declined()
         query = self._gatherer.query(sampling[1])
         if query.seed_ids == "int" and (one := _ONE_INT_SEED.fullmatch(query_string)):
             seeds, disjoint, string_ids = Seeds(np.array([int(one[1])])), False, False
@@ -63,7 +64,7 @@ class SampleRoutes:
             query, seeds, disjoint, _CONVERTED_BYTES if is_converted else SMALL_BYTES
         )
         if answer is None:
-            return None
+            return Declined((seeds, disjoint, string_ids))
         body = _converted(answer, content_type, string_ids) if is_converted else answer.msgpack
         assert isinstance(body, bytes)
         self.shortcuts += 1
@@ -96,9 +97,7 @@ class SampleRoutes:
     ) -> tuple[bytes, bytes | Pieces]:
         started_s, kind = time.perf_counter(), self._gatherer.query(name).seed_ids
         with Share(self._requests) as request_share:
-            seeds, disjoint, string_ids = _wanted(
-                await _sample_request(scope, receive, request_share), scope["query_string"], kind
-            )
+            seeds, disjoint, string_ids = scope.get("parsed") or await _read_wanted(scope, receive, request_share, kind)
             request_share.resize(seeds.nbytes)
             answer = await self._answers.when_there_is_room(
                 partial(self._gatherer.answer, name, seeds, disjoint, self._answers.room_bytes),
@@ -127,10 +126,11 @@ class SampleRoutes:
         return as_it_is(await self._answers.when_there_is_room(held_rows, _ROWS_PATIENCE_S))
 
 
-async def _sample_request(scope: Scope, receive: Receive, share: Share) -> _SampleRequest:
-    if scope["method"] == "GET":
-        return _SampleRequest()
-    return decode_json(await read_body(Request(scope, receive), on_bytes=share.add), _SampleRequest)
+async def _read_wanted(scope: Scope, receive: Receive, share: Share, kind: IdKind) -> tuple[Seeds, bool, bool]:
+    request = _SampleRequest()
+    if scope["method"] == "POST":
+        request = decode_json(await read_body(Request(scope, receive), on_bytes=share.add), _SampleRequest)
+    return _wanted(request, scope["query_string"], kind)
 
 
 def _converted(answer: Answer, content_type: bytes, string_ids: bool) -> bytes | Pieces:
