@@ -220,9 +220,10 @@ class Follower:
         }
         self.queries = {name: self.generations[generation.id] for name, generation in catalog.active.items()}
         self._note_what_is_whole()
-        with suppress(DiskFailure):  # then the next start deletes them
+        try:
             self.cache.drop(catalog.is_retired)
-        self.cache.forget(catalog.is_retired)
+        except DiskFailure:  # the next start deletes them from the disk
+            self.cache.forget(catalog.is_retired)
         self._followed = catalog
 
     def _note_what_is_whole(self) -> None:
