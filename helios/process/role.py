@@ -1,6 +1,5 @@
 """What the three role processes share: options, the log, an HTTP server, a work loop, and a clean stop."""
 
-import asyncio
 import gc
 import logging
 import os
@@ -9,13 +8,10 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
-from functools import partial
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any
 
-import uvicorn
 import uvloop
 from starlette.types import ASGIApp
 
@@ -30,11 +26,9 @@ from helios.process.listening import check_certificate, listen, url_of
 from helios.process.logs import configure_logs
 from helios.process.pinned_graph import pinned_graph
 from helios.process.storage import data_folder, open_log
-from helios.web.accepting import accept_forever
-from helios.web.access import Tokens, is_loopback
-from helios.web.gate import Gate
-from helios.web.parser_shortcut import Shortcut, protocol_with
-from helios.web.protocol import BoundedProtocol
+from helios.web.access import Tokens
+from helios.web.parser_shortcut import Shortcut
+from helios.web.server import Hook, Listener, serve
 from helios.wire.catalog import Catalog
 
 _RETRY_S = 1.0
@@ -42,17 +36,9 @@ _STOP_WAIT_S = 20.0
 _GC_OBJECTS = 50_000  # a batch of Kafka messages would otherwise be scanned many times over
 _logger = logging.getLogger("helios.process")
 
-Hook = Callable[[], Awaitable[object]]
-
 
 async def _nothing() -> None:
     pass
-
-
-class _Server(uvicorn.Server):
-    @contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        yield  # the role has its own handlers
 
 
 class Role:
@@ -93,7 +79,7 @@ class Role:
             {"ssl_certfile": tls_cert, "ssl_keyfile": tls_key},
         )
         # Under `helios serve`, TLS belongs to the shared front socket, and a worker's own is on loopback.
-        self._listeners: list[tuple[socket.socket, dict[str, Any]]] = [(own, tls if front_fd is None else {})]
+        self._listeners: list[Listener] = [(own, tls if front_fd is None else {})]
         if front_fd is not None:
             self._listeners.append((socket.socket(fileno=front_fd), tls))
         self.url = (
@@ -154,7 +140,7 @@ class Role:
         _logger.info("listening on %s", self.url)
         gc.freeze()  # what exists now lives as long as the process, and scanning it would stall requests
         gc.set_threshold(_GC_OBJECTS)
-        uvloop.run(self._serve(app, shortcut, before_closing, after_closing))
+        uvloop.run(serve(app, shortcut, self._listeners, self.tokens, self.stopping, before_closing, after_closing))
         served.set()
         worker.join(_STOP_WAIT_S)
         if worker.is_alive():  # it waits on a log that is out of reach, and a crash loses nothing
@@ -176,42 +162,3 @@ class Role:
                 faults.append(error)
                 self.stopping.set()
                 return
-
-    async def _serve(
-        self, app: ASGIApp, shortcut: Shortcut | None, before_closing: Hook, after_closing: Hook
-    ) -> None:
-        servers, accepting = [], []
-        for listener, tls in self._listeners:
-            gate = Gate(app, self.tokens, is_loopback(listener.getsockname()[0]))
-            kind = protocol_with(shortcut, gate) if shortcut else BoundedProtocol
-            config = uvicorn.Config(
-                gate,
-                http=kind,
-                ws="none",
-                lifespan="off",
-                interface="asgi3",
-                log_config=None,
-                access_log=False,
-                proxy_headers=False,
-                server_header=False,
-                timeout_keep_alive=75,
-                timeout_graceful_shutdown=5,
-                **tls,
-            )
-            server = _Server(config)
-            config.load()
-            protocol = partial(kind, config, server.server_state, {})
-            servers.append((server, asyncio.create_task(server.serve([]))))
-            accepting.append(asyncio.create_task(accept_forever(listener, protocol, config.ssl)))
-        tasks = [task for _, task in servers]
-        while not self.stopping.is_set() and not any(task.done() for task in tasks + accepting):
-            await asyncio.sleep(0.05)
-        await before_closing()
-        for task in accepting:
-            task.cancel()
-        await asyncio.wait(accepting)
-        for (server, _), (listener, _) in zip(servers, self._listeners, strict=True):
-            listener.close()
-            server.should_exit = True
-        await asyncio.gather(*tasks)
-        await after_closing()
