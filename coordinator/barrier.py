@@ -1,6 +1,6 @@
 """The barrier. It keeps no state: it waits for committed offsets to reach the ends that it saw, round by round."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from typing import Protocol
 
 from helios.cluster import topics
@@ -63,19 +63,28 @@ def barrier(
     """
     samplers = Samplers(log, catalog.schema.partitions)
     yield from _round(log, samplers, topics.UPDATES)
-    if (yield from _round(log, samplers, topics.HISTORY)):
+    waited = yield from _round(log, samplers, topics.HISTORY)
+    if waited:
         yield from _round(log, samplers, topics.HISTORY)  # the edges that were passed on
     if (clock_us := samplers.tick(catalog, now_us())) is not None:
         while behind := [n for n, report in enumerate(samplers.reports()) if report.clock_us < clock_us]:
             yield f"the sampling workers have not finished expiry in partitions {behind}"
     # The tick's round, and then the wants of each hop in turn.
-    for _ in range(1 + max((generation.plan.depth for generation in catalog.generations), default=0)):
-        if not (yield from _round(log, samplers, topics.WANTS)):
+    deepest = max((generation.plan.depth for generation in catalog.generations), default=0)
+    for _ in range(1 + deepest):
+        waited = yield from _round(log, samplers, topics.WANTS)
+        if not waited:
             break
     ends = log.ends([address for count in catalog.layouts for address in topics.every_shard(count)])
     by_layout = {count: [ends[address] for address in topics.every_shard(count)] for count in catalog.layouts}
-    yield from iter(servers.waiting_for(catalog.version, by_layout, shards), None)
+    yield from until_reached(servers, catalog.version, by_layout, shards)
     return by_layout
+
+
+def until_reached(servers: Servers, catalog_version: int, ends: Ends, shards: int) -> Iterator[str]:
+    check = servers.waiting_for(catalog_version, ends, shards)
+    while (lacking := check()) is not None:
+        yield lacking
 
 
 def _round(log: Log, samplers: Samplers, topic: str) -> Generator[str, None, bool]:

@@ -58,12 +58,14 @@ class CheckpointsAndTrims:
         for beat in replicas:
             for shards in catalog.layouts:
                 if beat.shard is not None and (address := topics.samples(shards, beat.shard)) in ends:
-                    ends[address] = min(ends[address], beat.saved.get(shards, beat.positions.get(shards, 0)))
+                    replay_from = beat.saved.get(shards, beat.positions.get(shards, 0))
+                    ends[address] = min(ends[address], replay_from)
         self._trim_to(ends)
 
     def _trim_to(self, limits: Mapping[Address, int]) -> None:
-        if due := {
+        due = {
             address: before for address, before in limits.items() if before > self._trimmed.get(address, 0)
-        }:
+        }
+        if due:
             self._log.trim_each(due)
             self._trimmed |= due

@@ -8,7 +8,7 @@ import logging
 import threading
 from collections.abc import Callable, Iterator
 
-from coordinator.barrier import Samplers, Servers, barrier
+from coordinator.barrier import Samplers, Servers, barrier, until_reached
 from helios.cluster import changes
 from helios.cluster.catalog_log import CatalogReader, publish_catalog
 from helios.cluster.setup import require_history
@@ -52,9 +52,10 @@ class Control:
 
     def install(self, name: str, text: str) -> Iterator[str]:
         wanted = self._edit(lambda catalog: changes.with_query(catalog, name, text)).newest[name]
-        while (
-            not (newest := self.catalog.newest.get(name)) or not newest.active or newest.plan != wanted.plan
-        ):
+        while True:
+            newest = self.catalog.newest.get(name)
+            if newest and newest.active and newest.plan == wanted.plan:
+                break
             if wanted.id in self._refusals:
                 raise Conflict(f"the query {name!r} cannot be built: {self._refusals[wanted.id]}")
             if not newest or newest.plan != wanted.plan:
@@ -77,8 +78,13 @@ class Control:
     def reconcile(self) -> Iterator[str]:
         """One pass: drops what cannot be built, restarts what was lost, and switches to what is whole."""
         reports = self.samplers.reports()
-        refused = {id: reason for report in reports for id, reason in report.refused.items()}
-        if refused := {id: reason for id, reason in refused.items() if self.catalog.generation(id)}:
+        refused = {
+            id: reason
+            for report in reports
+            for id, reason in report.refused.items()
+            if self.catalog.generation(id)
+        }
+        if refused:
             _logger.error("dropped queries that cannot be built: %s", "; ".join(set(refused.values())))
             self._refusals |= refused
             self._edit(lambda catalog: changes.without_generations(catalog, refused))
@@ -86,7 +92,8 @@ class Control:
         if any(generation.id < lost_below for generation in self.catalog.newest.values()):
             self._edit(lambda catalog: changes.rebuilding(catalog, lost_below))
         catalog = self.catalog
-        whole = [g for g in catalog.generations if not g.active and all(g.id in r.opened for r in reports)]
+        building = [generation for generation in catalog.generations if not generation.active]
+        whole = [each for each in building if all(each.id in report.opened for report in reports)]
         if not whole:
             return
         for waiting in self._switch_to(whole):
@@ -114,4 +121,4 @@ class Control:
         return self.catalog
 
     def _announce(self) -> Iterator[str]:
-        return iter(self._servers.waiting_for(self.catalog.version, {}, 0), None)
+        return until_reached(self._servers, self.catalog.version, {}, 0)

@@ -34,4 +34,8 @@ def expiry_warnings(schema: Schema, reports: Sequence[Report], now_us: int) -> l
 
 
 def _latest(times: list[dict[str, int]]) -> dict[str, int]:
-    return {kind: max(each[kind] for each in times if kind in each) for kind in set().union(*times)}
+    latest: dict[str, int] = {}
+    for each in times:
+        for kind, at_us in each.items():
+            latest[kind] = max(at_us, latest.get(kind, at_us))
+    return latest

@@ -23,26 +23,23 @@ class Survey:
         self.summary = Summary()
 
     def take(self, catalog: Catalog, replicas: Iterable[Heartbeat], now_s: float) -> None:
-        partitions, layouts = (
-            catalog.schema.partitions,
-            {generation.shards for generation in catalog.active.values()},
-        )
+        partitions = catalog.schema.partitions
+        layouts = {generation.shards for generation in catalog.active.values()}
         inputs = [
-            a
+            address
             for topic in (topics.UPDATES, topics.HISTORY, topics.WANTS)
-            for a in self._samplers.inputs(topic)
+            for address in self._samplers.inputs(topic)
         ]
         shards = [address for count in layouts for address in topics.every_shard(count)]
-        ends, offsets, reports = (
-            self._log.ends(inputs + shards),
-            self._samplers.offsets(),
-            self._samplers.reports(),
-        )
+        ends = self._log.ends(inputs + shards)
+        offsets = self._samplers.offsets()
+        reports = self._samplers.reports()
         lags = [0] * partitions
         for address in inputs:
             lags[address.partition % partitions] += max(0, ends[address] - offsets.get(address, 0))
-        for beat in replicas:  # any of them may be asked, so a shard is as stale as its slowest
-            for count, position in beat.positions.items() if beat.ready else ():
+        ready = [beat for beat in replicas if beat.ready]
+        for beat in ready:  # any of them may be asked, so a shard is as stale as its slowest
+            for count, position in beat.positions.items():
                 address = topics.samples(count, beat.shard or 0)
                 offsets[address] = min(position, offsets.get(address, position))
         if len(self._marks) == _MAX_MARKS:
@@ -50,12 +47,12 @@ class Survey:
         self._marks.append((now_s, ends))
         fresh_at_s = self.summary.fresh_at_s
         expiring = any(report.expiring for report in reports)
-        while (
-            self._marks
-            and not expiring
-            and all(offsets.get(a, 0) >= end for a, end in self._marks[0][1].items() if a in ends)
-        ):
-            fresh_at_s = self._marks.popleft()[0]
+        while self._marks and not expiring:
+            marked_s, marked_ends = self._marks[0]
+            if any(offsets.get(address, 0) < end for address, end in marked_ends.items() if address in ends):
+                break
+            fresh_at_s = marked_s
+            self._marks.popleft()
         if catalog.schema.expires:
             clock_us = min(report.clock_us for report in reports)
         else:

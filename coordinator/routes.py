@@ -42,8 +42,7 @@ def coordinator_app(coordinator: Coordinator, log: Log) -> Starlette:
         """A change is made even if its caller hangs up. Its first step records it, and the rest only waits."""
         task = coordinator.tasks.submit(start)
         done = asyncio.wrap_future(task.done)
-        # Or asyncio would log a traceback for a task that fails after its caller has left.
-        done.add_done_callback(lambda _: done.cancelled() or done.exception())
+        done.add_done_callback(_take_exception)
         try:
             async with asyncio.timeout(timeout_s):
                 while is_change and task.steps is None:
@@ -97,6 +96,12 @@ def coordinator_app(coordinator: Coordinator, log: Log) -> Starlette:
         Route("/v1/rejected", rejected),
     ]
     return Starlette(routes=routes + probe_routes(lambda: None), exception_handlers=EXCEPTION_HANDLERS)
+
+
+def _take_exception(done: asyncio.Future[None]) -> None:
+    """Or asyncio would log a traceback for a task that fails after its caller has left."""
+    if not done.cancelled():
+        done.exception()
 
 
 def _recent_rejections(log: Log) -> list[dict[str, object]]:

@@ -18,7 +18,7 @@ from helios.log.interface import Log, Refused
 from helios.web.access import Tokens
 from helios.wire.catalog import Catalog
 
-_BUSY_WAIT_S, _IDLE_WAIT_S = 0.001, 0.1
+_BUSY_WAIT_S, _LONGEST_BUSY_WAIT_S, _IDLE_WAIT_S = 0.001, 0.02, 0.1
 _SURVEY_S, _TICK_S, _TRIM_S = 0.5, 1.0, 5.0
 _REPLICA_GRACE_S = 60.0  # how long `samples` is kept for a replica that has gone quiet
 
@@ -35,10 +35,8 @@ class Coordinator:
         self.roster, self.tasks, self._heartbeat = Roster(log), TaskRunner(), heartbeat
         self._servers = ServingWorkers(self.roster, catalog.graph_id, tokens)
         self.control = Control(log, self._servers, CLOCK.now_us)
-        self._survey, self._trims = (
-            Survey(log, self.control.samplers),
-            CheckpointsAndTrims(log, self.control.samplers),
-        )
+        self._survey = Survey(log, self.control.samplers)
+        self._trims = CheckpointsAndTrims(log, self.control.samplers)
         self._reconciling: Iterator[str] = iter(())
         self._started_s = self._busy_since_s = time.monotonic()
         self._chores: dict[Callable[[], object], float] = {
@@ -63,7 +61,8 @@ class Coordinator:
             self.tasks.wait(_IDLE_WAIT_S)
             self._busy_since_s = time.monotonic()
         else:  # a long wait is polled less often, to leave the CPU to what it is waiting for
-            self.tasks.wait(min(0.02, _BUSY_WAIT_S + (time.monotonic() - self._busy_since_s) / 50))
+            busy_s = time.monotonic() - self._busy_since_s
+            self.tasks.wait(min(_LONGEST_BUSY_WAIT_S, _BUSY_WAIT_S + busy_s / 50))
 
     def describe(self) -> Heartbeat:
         beat = self._heartbeat()
@@ -93,8 +92,9 @@ class Coordinator:
         self.control.samplers.tick(self.control.catalog, CLOCK.now_us())
 
     def _trim(self) -> None:
+        trims_history = bool(self.control.catalog.schema.history_retention_us)
         try:
-            with self.control.editing if self.control.catalog.schema.history_retention_us else nullcontext():
+            with self.control.editing if trims_history else nullcontext():
                 self._trims.trim(self.control.catalog, CLOCK.now_us())
         except Refused:  # which need not hold for every topic
             self._trim_samples()

@@ -34,7 +34,8 @@ class TaskRunner:
                     return task
             if len(self._tasks) >= _MAX_TASKS:
                 raise Overloaded("the coordinator has too many requests waiting")
-            self._tasks.append(task := Task(start))
+            task = Task(start)
+            self._tasks.append(task)
         self._arrived.set()
         return task
 
@@ -48,10 +49,7 @@ class TaskRunner:
             self._tasks = [task for task in self._tasks if task.callers and not task.done.done()]
             for task in self._tasks:
                 # Two at a time, so that a crowd of barriers becomes a few, and a new one never waits out an old.
-                if (
-                    task.steps is None
-                    and sum(t.start == task.start and bool(t.steps) for t in self._tasks) < 2
-                ):
+                if task.steps is None and self._runs_of(task.start) < 2:
                     task.steps = _lazily(task.start)
             running = [(task, task.steps) for task in self._tasks if task.steps]
         for task, steps in running:
@@ -66,6 +64,9 @@ class TaskRunner:
     def wait(self, seconds: float) -> None:
         self._arrived.wait(seconds)
         self._arrived.clear()
+
+    def _runs_of(self, start: Callable[[], Iterator[str]]) -> int:
+        return sum(1 for task in self._tasks if task.start == start and task.steps is not None)
 
 
 def _lazily(start: Callable[[], Iterator[str]]) -> Iterator[str]:

@@ -50,8 +50,9 @@ class TrimThread:
         except Unavailable as error:
             self._failures += 1
             if self._failures > _FAILURES_TOLERATED:
-                warned, self.problem = self.problem, f"trimming keeps failing, so the log is growing: {error}"
-                if not warned:
-                    _logger.warning("%s", self.problem)
+                problem = f"trimming keeps failing, so the log is growing: {error}"
+                if not self.problem:
+                    _logger.warning("%s", problem)
+                self.problem = problem
             return
         self._failures, self.problem = 0, None

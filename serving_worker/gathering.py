@@ -44,8 +44,10 @@ class Gatherer:
     ) -> Answer | None:
         """None unless every seed is this worker's own."""
         follower, shards = self._follower, query.generation.shards
-        if shards > 1 or follower.shard:  # noqa: SIM102
-            if set(places_of(seeds.keys, SHARD_STREAM, shards).tolist()) != {follower.shard}:
+        owns_every_seed = shards == 1 and follower.shard == 0
+        if not owns_every_seed:
+            seed_shards = set(places_of(seeds.keys, SHARD_STREAM, shards).tolist())
+            if seed_shards != {follower.shard}:
                 return None
         if not self._holds(query):
             return None
@@ -60,7 +62,8 @@ class Gatherer:
         deadline = time.monotonic() + _PATIENCE_S
         while True:
             query = self.query(name)
-            if len(seeds.keys) and bool(len(seeds.texts)) != (query.seed_ids == "string"):
+            given_ids = "string" if len(seeds.texts) else "int"
+            if len(seeds.keys) and given_ids != query.seed_ids:
                 raise Conflict(
                     f"the query {name!r} has just been replaced by one with {query.seed_ids} seeds"
                 )
@@ -98,9 +101,13 @@ class Gatherer:
         with Share(self._gathering) as share:
             gathered = _Gathered(query, share)
             fetches = [self._fetch(gathered, shard, keys[shards == shard]) for shard in set(shards.tolist())]
-            tasks = list(map(asyncio.create_task, fetches)) if len(fetches) > 1 else []
+            tasks: list[asyncio.Task[None]] = []
             try:
-                await (asyncio.gather(*tasks) if tasks else fetches[0])
+                if len(fetches) == 1:  # the usual case, which is spared a task
+                    await fetches[0]
+                else:
+                    tasks = [asyncio.create_task(fetch) for fetch in fetches]
+                    await asyncio.gather(*tasks)
             except BaseException as error:
                 # Nothing may outlive the share, and an error's frames can wait long for the garbage collector.
                 for task in tasks:
@@ -115,7 +122,8 @@ class Gatherer:
         if shard == self._follower.shard and self._holds(gathered.query):
             async with gathered.turn:
                 return gathered.add(self.own_rows(generation, shard, keys, cut=True))
-        target, silence_s = f"/internal/rows?{generation}-{shard}", _PEER_TIMEOUT_S + len(keys) / 1000
+        target = f"/internal/rows?{generation}-{shard}"
+        silence_s = _PEER_TIMEOUT_S + len(keys) / 1000
         for url in self._peers.replicas(shard):
             try:
                 async with self._peers.call(
@@ -138,7 +146,9 @@ class _Gathered:
     """Takes in one shard's rows at a time. Those of the others wait in their connections."""
 
     def __init__(self, query: CompiledQuery, share: Share) -> None:
-        self.query, self.excerpt, self.turn, self._share = query, Excerpt(), asyncio.Lock(), share
+        self.query, self._share = query, share
+        self.excerpt = Excerpt()
+        self.turn = asyncio.Lock()
 
     def add(self, words: np.ndarray) -> None:
         self._share.resize(self.excerpt.nbytes + words.nbytes)

@@ -25,6 +25,7 @@ from serving_worker.batching import Batcher
 _IN_FLIGHT_BYTES = 2 * limits.MAX_BODY_BYTES
 _APPEND_BYTES = 32 << 20
 _RECORDS_AT_ONCE = 16_384
+_MSGPACK_ARRAY32 = 0xDD
 
 
 class Writes:
@@ -42,7 +43,8 @@ class Writes:
             nonlocal held
             if self._in_flight_bytes + size > _IN_FLIGHT_BYTES:
                 raise Overloaded("this worker has too many updates waiting for the log")
-            held, self._in_flight_bytes = held + size, self._in_flight_bytes + size
+            held += size
+            self._in_flight_bytes += size
 
         try:
             body = await read_body(request, limits.MAX_BODY_BYTES, hold)
@@ -81,7 +83,8 @@ def _batches(catalog: Catalog, body: bytes, now: int) -> Iterator[Batch]:
     unit, numbers, records = _records(body)
     for start in range(0, len(records), _RECORDS_AT_ONCE):
         batches, refusals = decode_records(catalog.schema, records[start : start + _RECORDS_AT_ONCE], now)
-        for index, reason in refusals[:1]:
+        if refusals:
+            index, reason = refusals[0]
             raise InvalidInput(f"{unit} {numbers[start + index]}: {reason}. Nothing was written")
         yield from joined(batches)
 
@@ -96,7 +99,8 @@ def _records(body: bytes) -> tuple[str, "range | list[int]", list[bytes]]:
     packed = is_msgpack(body)
     if len(body) > limits.MAX_RECORDS and _array_length_bound(body, packed) > 2 * limits.MAX_RECORDS:
         raise too_many
-    if (items := split_array(body)) is not None or packed or _is_one_value(body):
+    items = split_array(body)
+    if items is not None or packed or _is_one_value(body):
         records = [body] if items is None else items
         if len(records) > limits.MAX_RECORDS:
             raise too_many
@@ -111,9 +115,10 @@ def _records(body: bytes) -> tuple[str, "range | list[int]", list[bytes]]:
 def _array_length_bound(body: bytes, packed: bool) -> int:
     """Found without building an object for each item, which a huge array of tiny ones would make costly."""
     if packed:
-        return int.from_bytes(body[1:5], "big") if body[0] == 0xDD else 0
+        return int.from_bytes(body[1:5], "big") if body[0] == _MSGPACK_ARRAY32 else 0
     body = body.removeprefix(codecs.BOM_UTF8)
-    if (objects := body.count(b"{")) <= 2 * limits.MAX_RECORDS and body.lstrip()[:1] == b"[":
+    objects = body.count(b"{")
+    if objects <= 2 * limits.MAX_RECORDS and body.lstrip()[:1] == b"[":
         try:
             msgspec.json.decode(body, type=list[_AnyObject])
         except (msgspec.DecodeError, RecursionError, ValueError) as error:

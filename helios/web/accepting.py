@@ -29,7 +29,8 @@ def _allow_many_connections() -> None:
 async def accept_forever(
     listener: socket.socket, protocol: Callable[[], asyncio.Protocol], tls: ssl.SSLContext | None
 ) -> None:
-    loop, opening = asyncio.get_running_loop(), set[asyncio.Task]()
+    loop = asyncio.get_running_loop()
+    opening: set[asyncio.Task] = set()
 
     async def open_connection(connection: socket.socket) -> None:
         with suppress(OSError):  # the peer has gone, or failed the handshake
@@ -37,7 +38,8 @@ async def accept_forever(
             await loop.connect_accepted_socket(protocol, connection, ssl=tls)
 
     def take(connection: socket.socket) -> None:
-        opening.add(task := loop.create_task(open_connection(connection)))
+        task = loop.create_task(open_connection(connection))
+        opening.add(task)
         task.add_done_callback(opening.discard)
 
     _allow_many_connections()

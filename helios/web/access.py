@@ -59,7 +59,10 @@ class Tokens:
 
     @property
     def cluster_headers(self) -> dict[str, str]:
-        return {"Authorization": f"Bearer {self._tokens[max(self._tokens)].decode()}"} if self else {}
+        if not self._tokens:
+            return {}
+        strongest = self._tokens[max(self._tokens)]
+        return {"Authorization": f"Bearer {strongest.decode()}"}
 
     def check(self, authorization: bytes, needed: Level) -> None:
         if needed == Level.OPEN:

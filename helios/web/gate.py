@@ -13,7 +13,8 @@ class Gate:
     """Leaves the request's headers in `scope["fields"]`, so that the fast path need not walk them again."""
 
     def __init__(self, app: ASGIApp, tokens: Tokens, loopback_only: bool) -> None:
-        self._app, self._tokens, self._loopback_only = app, tokens if tokens else None, loopback_only
+        self._app, self._loopback_only = app, loopback_only
+        self._tokens = tokens if tokens else None  # so that no request pays for `Tokens.__bool__`
 
     def refusal(self, method: str, path: str, fields: Fields) -> HeliosError | None:
         try:
@@ -28,4 +29,5 @@ class Gate:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         scope["fields"] = fields = dict(scope["headers"])
         refusal = self.refusal(scope["method"], scope["path"], fields)
-        await (self._app if refusal is None else problem_for(refusal))(scope, receive, send)
+        app = self._app if refusal is None else problem_for(refusal)
+        await app(scope, receive, send)

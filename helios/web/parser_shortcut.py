@@ -68,7 +68,8 @@ def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
                     self._used_lately = True
                     return
             is_whole = not self._amid_request and data.find(b"\r\n\r\n") == len(data) - 4
-            self._last, self._whole_read = None, data if is_whole else None
+            self._last = None
+            self._whole_read = data if is_whole else None
             super().data_received(data)
 
         def on_message_begin(self) -> None:
@@ -76,8 +77,8 @@ def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
             super().on_message_begin()
 
         def on_headers_complete(self) -> None:
-            fields, (raw_path, _, query_string) = dict(self.headers), self.url.partition(b"?")
-            path = raw_path.decode("latin-1")
+            raw_path, _, query_string = self.url.partition(b"?")
+            path, fields = raw_path.decode("latin-1"), dict(self.headers)
             may_try = self._declined is None and self._is_plain(path, fields)
             self._answered = may_try and self._answer(path, query_string, fields)
             if not self._answered:
@@ -87,7 +88,8 @@ def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
                 send_all()
                 self._unset_keepalive_if_required()  # a reply to this same packet may have set it
                 return super().on_headers_complete()
-            before, read, self._whole_read = b"GET %b?" % raw_path, self._whole_read, None
+            read, self._whole_read = self._whole_read, None
+            before = b"GET %b?" % raw_path
             if read and read.startswith(before + query_string + b" "):
                 self._last = _Admitted(path, fields, before, read[len(before) + len(query_string) :])
 

@@ -48,9 +48,7 @@ class BoundedProtocol(HttpToolsProtocol):
         if len(self.pipeline) > limits.MAX_PIPELINED:
             self.transport.close()
             self.watch_unread()
-        elif not self.pipeline and (
-            self.cycle is None or self.cycle.response_complete or self.cycle.more_body
-        ):
+        elif self._waits_for_client():
             self._expect_more()
 
     def on_headers_complete(self) -> None:
@@ -100,6 +98,11 @@ class BoundedProtocol(HttpToolsProtocol):
         if self.transport.get_write_buffer_size():
             _unread.watch(self.transport, self.timeout_keep_alive)
 
+    def _waits_for_client(self) -> bool:
+        if self.pipeline:
+            return False
+        return self.cycle is None or self.cycle.response_complete or self.cycle.more_body
+
     def _parse(self, data: bytes) -> None:
         """The parser takes what follows an offer for the new protocol, so a new one gets the request without it."""
         while data:
@@ -110,7 +113,9 @@ class BoundedProtocol(HttpToolsProtocol):
                 self.logger.warning("Invalid HTTP request received.")
                 return self.send_400_response("Invalid HTTP request received.")
             except httptools.HttpParserUpgrade as upgrade:
-                data, self._head_without_offer = self._head_without_offer + data[upgrade.args[0] :], b""
+                head_end = upgrade.args[0]
+                data = self._head_without_offer + data[head_end:]
+                self._head_without_offer = b""
                 self.parser = httptools.HttpRequestParser(self)
                 self.parser.set_dangerous_leniencies(lenient_data_after_close=True)  # as uvicorn does
 

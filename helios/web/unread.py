@@ -29,9 +29,8 @@ class UnreadReplies:
         self._blocked[transport] = _Blocked(size, timer)
         self._held_bytes += size
         while self._held_bytes > self._limit_bytes and len(self._blocked) > 1:
-            self._drop(
-                next(iter(self._blocked)), f"unread replies take more than {self._limit_bytes >> 20} MiB"
-            )
+            oldest = next(iter(self._blocked))
+            self._drop(oldest, f"unread replies take more than {self._limit_bytes >> 20} MiB")
 
     def forget(self, transport: asyncio.Transport) -> None:
         if blocked := self._blocked.pop(transport, None):

@@ -32,12 +32,10 @@ def internal_routes(worker: ServingWorker) -> list[Route]:
         body = decode_json(await read_body(request), Reach)
         if body.graph_id != follower.catalog.graph_id:
             return Response(msgspec.json.encode(Reached(follower.shard, answering=False, reached=False)))
-        ends = {
-            shards: ends[follower.shard] for shards, ends in body.ends.items() if follower.shard < len(ends)
-        }
-        return Response(
-            msgspec.json.encode(Reached(follower.shard, *follower.reach(body.catalog_version, ends)))
-        )
+        shard = follower.shard
+        own_ends = {shards: ends[shard] for shards, ends in body.ends.items() if shard < len(ends)}
+        answering, reached = follower.reach(body.catalog_version, own_ends)
+        return Response(msgspec.json.encode(Reached(shard, answering, reached)))
 
     async def heartbeat(request: Request) -> Response:
         return Response(msgspec.json.encode(worker.describe()))

@@ -15,7 +15,7 @@ Piece = bytes | memoryview
 _PIECE_BYTES = 256 << 10
 _NUMBERS_AT_ONCE, _TEXTS_AT_ONCE = 16_384, 512
 _MAP16, _ARRAY16, _ARRAY32 = 0xDE, 0xDC, 0xDD  # in an answer, only an array of text IDs is an ARRAY32
-_HEAD32_BYTES = 5
+_HEAD16_BYTES, _HEAD32_BYTES = 3, 5
 _ID_DEPTH = 3  # vertices.Type.id and hops[n].id. A feature named "id" is deeper
 
 
@@ -38,7 +38,8 @@ def _joined(fragments: Iterator[Piece]) -> Iterator[Piece]:
     size = 0
     for fragment in fragments:
         waiting.append(fragment)
-        if (size := size + len(fragment)) >= _PIECE_BYTES:
+        size += len(fragment)
+        if size >= _PIECE_BYTES:
             yield b"".join(waiting)
             waiting, size = [], 0
     yield b"".join(waiting)
@@ -52,17 +53,26 @@ def _json(node: memoryview, depth: int, string_ids: bool, is_id: bool = False) -
     elif (array := _array(children := _children(node))) is not None:
         yield from _json_array(_runs(array, _as_texts if is_id and string_ids else np.array))
     else:
-        yield b"{" if node[0] == _MAP16 else b"["
+        is_map = node[0] == _MAP16
+        yield b"{" if is_map else b"["
         for index, (key, child) in enumerate(children.items()):
-            yield b"," * (index > 0) + (orjson.dumps(key) + b":" if node[0] == _MAP16 else b"")
-            yield from _json(child, depth + 1, string_ids, (key, depth + 1) == ("id", _ID_DEPTH))
-        yield b"}" if node[0] == _MAP16 else b"]"
+            if index:
+                yield b","
+            if is_map:
+                yield orjson.dumps(key) + b":"
+            yield from _json(child, depth + 1, string_ids, _is_id(key, depth + 1))
+        yield b"}" if is_map else b"]"
+
+
+def _is_id(key: str | int, depth: int) -> bool:
+    return key == "id" and depth == _ID_DEPTH
 
 
 def _json_array(runs: Iterator[Any]) -> Iterator[Piece]:
     yield b"["
     for index, run in enumerate(runs):
-        yield b"," * (index > 0)
+        if index:
+            yield b","
         yield memoryview(orjson.dumps(run, option=orjson.OPT_SERIALIZE_NUMPY))[1:-1]
     yield b"]"
 
@@ -72,12 +82,14 @@ def _with_string_ids(node: memoryview, depth: int, is_id: bool = False) -> Itera
         yield bytes([_ARRAY32]) + len(ids).to_bytes(4, "big")
         for texts in _runs(ids, _as_texts):
             packed = msgspec.msgpack.encode(texts)
-            yield packed[3 if packed[0] == _ARRAY16 else 1 :]
+            head_bytes = _HEAD16_BYTES if packed[0] == _ARRAY16 else 1
+            yield packed[head_bytes:]
     elif depth < _ID_DEPTH and node[0] in (_MAP16, _ARRAY16):
-        yield node[:3]
+        yield node[:_HEAD16_BYTES]
         for key, child in _children(node).items():
-            yield msgspec.msgpack.encode(key) if node[0] == _MAP16 else b""
-            yield from _with_string_ids(child, depth + 1, (key, depth + 1) == ("id", _ID_DEPTH))
+            if node[0] == _MAP16:
+                yield msgspec.msgpack.encode(key)
+            yield from _with_string_ids(child, depth + 1, _is_id(key, depth + 1))
     else:
         yield from sliced(node)
 

@@ -53,9 +53,11 @@ def _add_data_routes(router: APIRouter, worker: ServingWorker) -> None:
     @router.post("/v1/updates", openapi_extra=openapi.UPDATES)
     async def send_updates(request: Request) -> Response:
         """JSON Lines or a JSON array of update records. All are written, or none."""
-        for name in request.query_params.keys() - _UPDATE_PARAMETERS:
-            raise InvalidInput(f"unknown parameter {shown(name)}; {suggest(name, _UPDATE_PARAMETERS)}")
-        wait, _ = flag("wait", request.query_params.get("wait", "false")), timeout_of(request)
+        for name in request.query_params:
+            if name not in _UPDATE_PARAMETERS:
+                raise InvalidInput(f"unknown parameter {shown(name)}; {suggest(name, _UPDATE_PARAMETERS)}")
+        wait = flag("wait", request.query_params.get("wait", "false"))
+        timeout_of(request)  # a bad one is refused before anything is written
         accepted = await worker.writes.accept(request)
         if wait:
             try:
@@ -146,7 +148,8 @@ async def _ask_coordinator(
 ) -> Reply:
     """It ends when the client hangs up, except that a change first gets the time to reach the coordinator."""
     timeout_s = timeout_of(request)
-    target, patience_s = f"{path}?timeout_s={timeout_s}", min(timeout_s, _COORDINATOR_PATIENCE_S)
+    target = f"{path}?timeout_s={timeout_s}"
+    patience_s = min(timeout_s, _COORDINATOR_PATIENCE_S)
     async with while_connected(request.receive, patience_s if method in ("PUT", "DELETE") else 0):
         return await worker.peers.to_coordinator(
             "barriers and admin calls", method, target, body, timeout_s + 5, patience_s

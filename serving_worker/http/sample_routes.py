@@ -97,7 +97,9 @@ class SampleRoutes:
     ) -> tuple[bytes, bytes | Pieces]:
         started_s, kind = time.perf_counter(), self._gatherer.query(name).seed_ids
         with Share(self._requests) as request_share:
-            seeds, disjoint, string_ids = scope.get("parsed") or await _read_wanted(scope, receive, request_share, kind)
+            seeds, disjoint, string_ids = scope.get("parsed") or await _read_wanted(
+                scope, receive, request_share, kind
+            )
             request_share.resize(seeds.nbytes)
             answer = await self._answers.when_there_is_room(
                 partial(self._gatherer.answer, name, seeds, disjoint, self._answers.room_bytes),
@@ -116,17 +118,21 @@ class SampleRoutes:
         named = re.fullmatch(rb"([0-9]{1,9})-([0-9]{1,2})", scope["query_string"])
         if not named or len(data) % 8 or len(data) > 8 * limits.MAX_SEEDS:
             raise InvalidInput("expected a generation, a shard and 64-bit keys")
-        keys, cut = np.frombuffer(bytearray(data), np.int64), _CUT_ROWS_HEADER in scope["fields"]
+        generation, shard = int(named[1]), int(named[2])
+        keys = np.frombuffer(bytearray(data), np.int64)
+        cut = _CUT_ROWS_HEADER in scope["fields"]
 
         async def held_rows() -> memoryview:
-            words = self._gatherer.own_rows(int(named[1]), int(named[2]), keys, cut)
+            words = self._gatherer.own_rows(generation, shard, keys, cut)
             share.resize(words.nbytes)
             return words.view(np.uint8).data
 
         return as_it_is(await self._answers.when_there_is_room(held_rows, _ROWS_PATIENCE_S))
 
 
-async def _read_wanted(scope: Scope, receive: Receive, share: Share, kind: IdKind) -> tuple[Seeds, bool, bool]:
+async def _read_wanted(
+    scope: Scope, receive: Receive, share: Share, kind: IdKind
+) -> tuple[Seeds, bool, bool]:
     request = _SampleRequest()
     if scope["method"] == "POST":
         request = decode_json(await read_body(Request(scope, receive), on_bytes=share.add), _SampleRequest)
@@ -135,7 +141,8 @@ async def _read_wanted(scope: Scope, receive: Receive, share: Share, kind: IdKin
 
 def _converted(answer: Answer, content_type: bytes, string_ids: bool) -> bytes | Pieces:
     if len(answer.msgpack) <= _CONVERTED_BYTES:
-        return (to_json if content_type is _JSON else to_msgpack)(from_msgpack(answer.msgpack), string_ids)
+        encode = to_json if content_type is _JSON else to_msgpack
+        return encode(from_msgpack(answer.msgpack), string_ids)
     if content_type is _JSON:
         return Pieces(partial(json_pieces, answer.msgpack, string_ids))
     return Pieces(partial(string_id_pieces, answer.msgpack))
