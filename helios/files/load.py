@@ -55,10 +55,10 @@ class Load:
 
     @property
     def result(self) -> LoadResult:
-        notices = [
-            f"{files[0]}{f' and {len(files) - 1} more' if len(files) > 1 else ''}: {notice}"
-            for notice, files in self._notices.items()
-        ]
+        notices = []
+        for notice, files in self._notices.items():
+            more = f" and {len(files) - 1} more" if len(files) > 1 else ""
+            notices.append(f"{files[0]}{more}: {notice}")
         return LoadResult(self._loaded, self._refused, notices, self._refused_rows.path)
 
     def __iter__(self) -> Iterator[Batch]:
@@ -117,16 +117,16 @@ class Load:
 
     def _ask_for_type(self, name: str) -> NoReturn:
         schema = self._job.schema
-        choices = [f"--edge {edge}" for edge in schema.edges] + [
-            f"--vertex {vertex}" for vertex in schema.vertices
-        ]
+        choices = [f"--edge {edge}" for edge in schema.edges]
+        choices += [f"--vertex {vertex}" for vertex in schema.vertices]
         raise InvalidInput(f"say what {name} holds, with one of: {', '.join(choices)}")
 
     def _notify(self, name: str, notice: str) -> None:
         """Files that give the same notice share it."""
         if notice in self._notices or len(self._notices) < _MAX_NOTICES:
             files = self._notices.setdefault(notice, [])
-            files += [name] * (name not in files[-1:])
+            if not files or files[-1] != name:
+                files.append(name)
 
     def _report(self, name: str, done_bytes: int, total_bytes: int | None) -> None:
         if self._on_progress:

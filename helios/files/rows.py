@@ -20,7 +20,9 @@ class Heading:
 
     def label(self, position: int) -> str:
         name = self.names[position]
-        return name if name and self.names.count(name) == 1 else f"{position + 1}" + (name and f" ({name})")
+        if not name:
+            return str(position + 1)
+        return name if self.names.count(name) == 1 else f"{position + 1} ({name})"
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class BadRow:
     text: str
 
     def described(self, place_word: str) -> str:
-        return f"{place_word} {self.line}{self.column and f', column {self.column}'}: {self.reason}"
+        column = f", column {self.column}" if self.column else ""
+        return f"{place_word} {self.line}{column}: {self.reason}"
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ BLOCK_BYTES = 2 << 20
 MAX_LINE_BYTES = 16 << 20
 
 _PIECE_BYTES = 64 << 10
+_CR, _LF = ord("\r"), ord("\n")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -91,7 +92,7 @@ def _encoding(source: Source, declared: str | None) -> str | None:
         return "utf-16-le" if odd > even else "utf-16-be"
     if sum(byte < 9 and byte != 1 for byte in head) > max(2, len(head) // 100):
         raise InvalidInput(f"{source.name} is not delimited text, JSON Lines, Parquet or Arrow")
-    return declared and "utf-16-le"
+    return "utf-16-le" if declared else None
 
 
 def _with_plain_line_ends(pieces: Iterator[bytes]) -> Iterator[bytes]:
@@ -102,12 +103,13 @@ def _with_plain_line_ends(pieces: Iterator[bytes]) -> Iterator[bytes]:
         if b"\r" in piece:
             piece = piece[: len(piece) - len(held)]
             data = np.frombuffer(piece, np.uint8)
-            paired = np.count_nonzero((data[:-1] == 13) & (data[1:] == 10)) == np.count_nonzero(data == 13)
+            paired = np.count_nonzero((data[:-1] == _CR) & (data[1:] == _LF)) == np.count_nonzero(data == _CR)
             piece = (
                 piece.replace(b"\r", b"") if paired else piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
             )
         yield piece
-    yield held and b"\n"
+    if held:
+        yield b"\n"
 
 
 def _without_marks(block: bytes) -> bytes:
@@ -118,12 +120,12 @@ def _without_marks(block: bytes) -> bytes:
 
 
 def line_count(block: bytes) -> int:
-    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10))
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == _LF))
 
 
 def line_offsets(block: bytes) -> np.ndarray:
     """Where each line starts, and last where the block ends."""
-    return np.append(0, np.flatnonzero(np.frombuffer(block, np.uint8) == 10) + 1).astype(np.int32)
+    return np.append(0, np.flatnonzero(np.frombuffer(block, np.uint8) == _LF) + 1).astype(np.int32)
 
 
 def slices(block: bytes, offsets: np.ndarray) -> pa.Array:

@@ -70,8 +70,9 @@ class DateReader:
         if "first" in parts:
             year, month, day = self._ordered(parts, year, short, text, rows)
         elif "name" in parts:
-            index = pc.index_in(parts["name"], pa.array(list(_MONTH_NUMBERS))).fill_null(-1).to_numpy()
-            month, day = np.array([*_MONTH_NUMBERS.values(), 0])[index], _number(parts["day"])
+            index = pc.index_in(parts["name"], pa.array(list(_MONTH_NUMBERS)))
+            month = pa.array(list(_MONTH_NUMBERS.values())).take(index).fill_null(0).to_numpy()
+            day = _number(parts["day"])
         else:
             month, day = _number(parts["month"]), _number(parts["day"])
         if short.any():

@@ -1,7 +1,9 @@
 """Reads a file's time column: numbers in a unit, date texts, or Arrow's own times."""
 
+import math
 import re
 from decimal import Decimal
+from fractions import Fraction
 
 import numpy as np
 import pyarrow as pa
@@ -30,6 +32,7 @@ from helios.updates.times import EARLIEST_US, LATEST_US, UNIT_NS, time_column, t
 
 _PLACES = {"s": 6, "ms": 3, "us": 0, "ns": -3}
 _FAR_US = 2**62
+_MID_1979_US = 3 * 10**14
 _SHEET_DAY_1970, _SHEET_DAY_2000 = 25_569, 36_526
 _NUMBER = r"^[-+]?[0-9]{1,30}(?:\.[0-9]{0,30})?(?:[eE][-+]?[0-9]{1,2})?$"
 _COMPACT_DATE = r"^(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:(?:[01]\d|2[0-3])[0-5]\d[0-5]\d)?$"
@@ -170,12 +173,12 @@ class TimeReader:
         divisor = 10 ** np.clip(-shift, 0, 18)
         times, rest = np.divmod(np.where(simple, whole, 0) * 10 ** np.maximum(shift, 0), divisor)
         if self._unit != "ns":
-            times += (2 * rest > divisor) | ((2 * rest == divisor) & (times % 2 == 1))
+            is_odd_tie = (2 * rest == divisor) & (times % 2 == 1)
+            times += (2 * rest > divisor) | is_odd_tie
         for row in np.flatnonzero(~simple).tolist():
-            numerator, denominator = Decimal(text[row].as_py()).as_integer_ratio()
-            quotient, left = divmod(numerator * UNIT_NS[self._unit], denominator * 1000)
-            up = self._unit != "ns" and (2 * left, quotient % 2) > (denominator * 1000, 0)
-            times[row] = max(-_FAR_US, min(_FAR_US, quotient + up))
+            exact_us = Fraction(Decimal(text[row].as_py())) * UNIT_NS[self._unit] / 1000
+            rounded_us = math.floor(exact_us) if self._unit == "ns" else round(exact_us)
+            times[row] = max(-_FAR_US, min(_FAR_US, rounded_us))
         return times
 
     def notice(self) -> str | None:
@@ -185,6 +188,6 @@ class TimeReader:
             return None
         notice = f"every time is in 1970 when read in {self._unit}, the latest {time_text(largest)}"
         for unit, size in UNIT_NS.items():
-            if 10**14 * 3 < largest * size // UNIT_NS[self._unit] <= self._latest_us:
+            if _MID_1979_US < largest * size // UNIT_NS[self._unit] <= self._latest_us:
                 return f"{notice}; these look like {unit}, which --time-unit {unit} would say"
         return f"{notice}; that is fine for steps or offsets, which keep their order"

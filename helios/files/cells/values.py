@@ -78,7 +78,7 @@ def as_text(cells: pa.Array) -> pa.Array:
 def plain_integers(text: pa.Array) -> np.ndarray | None:
     data = joined(text)
     # Arrow would read 0x10 as 16, and a cast that fails is slow to say so.
-    if data.translate(None, b"0123456789-") or (len(text) and not pc.min(pc.binary_length(text)).as_py()):
+    if data.translate(None, b"0123456789-") or pc.min(pc.binary_length(text)).as_py() == 0:
         return None
     try:
         return pc.cast(text, pa.int64()).to_numpy()
@@ -168,8 +168,8 @@ def decimal_mark(columns: Iterable[pa.Array], points_may_group: bool) -> str | N
         votes[mark] = int((matches(text, f"{fraction}|{grouped}") & ~unclear).sum())
     if any(votes.values()):
         return max(votes, key=votes.__getitem__)
-    if not points_may_group and not (unclear := unclear & matches(text, ",")).any():
-        return None
+    if not points_may_group:
+        unclear &= matches(text, ",")
     if unclear.any():
         row = int(unclear.argmax())
         raise Ambiguous(

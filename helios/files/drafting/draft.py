@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
@@ -61,9 +61,8 @@ def draft_graph_file(path: str, options: LoadOptions) -> str:
     commands = [f"helios serve {name}.toml", shlex.join(["helios", "load", path, *_flags(settings)])]
     if guess.is_edge:
         seed = as_text(columns[guess.roles["src"]].cells[:1]).to_pylist()
-        commands.append(
-            shlex.join(["helios", "sample", "neighbors", *["--"] * any(s[:1] == "-" for s in seed), *seed])
-        )
+        end_of_flags = ["--"] if seed and seed[0].startswith("-") else []
+        commands.append(shlex.join(["helios", "sample", "neighbors", *end_of_flags, *seed]))
     remarks = [*guess.doubts, *_remarks(sample, guess, schema), *_trial(sample, schema, kind, settings)]
     lines = [f"Drafted from {path}. Save it as {name}.toml, then run:", "", *(f"  {c}" for c in commands)]
     lines += ["", *remarks] if remarks else []
@@ -74,7 +73,9 @@ def _sample(path: str, settings: Settings) -> _Sample:
     mapped = set(map(names.folded, settings.map.values()))
 
     def known(name: str) -> bool:
-        return names.is_usual(name) or names.folded(name) in mapped or names.words(name)[1:][-1:] == ["id"]
+        words = names.words(name)
+        ends_in_id = len(words) > 1 and words[-1] == "id"
+        return names.is_usual(name) or names.folded(name) in mapped or ends_in_id
 
     files = find_files(path)
     for file in files:
@@ -88,7 +89,8 @@ def _sample(path: str, settings: Settings) -> _Sample:
                 blocks: list[Rows] = []
                 size = 0
                 for rows in table.read(lambda heading: range(len(heading.names))):
-                    blocks += [rows] * bool(len(rows.lines))
+                    if len(rows.lines):
+                        blocks.append(rows)
                     size += sum(cells.nbytes for cells in rows.columns.values())
                     if size > SAMPLE_BYTES:
                         break
@@ -110,7 +112,7 @@ def _graph_text(
     if "time" in guess.roles:
         lines.append(f'time_unit = "{settings.time_unit or columns[guess.roles["time"]].time_unit or "s"}"')
     pairs = ", ".join(f'{feature} = "{kind}"' for feature, (kind, _) in guess.features.items())
-    features = [f"features = {{ {pairs} }}"] * bool(pairs)
+    features = [f"features = {{ {pairs} }}"] if pairs else []
     titled = "".join(word.capitalize() for word in names.words(stem) if not word.isdigit())[:60]
     if not guess.is_edge:
         at = guess.roles["id"]
@@ -123,7 +125,8 @@ def _graph_text(
         kinds = {
             columns[at].id_kind for at, end in zip(ends, (source, destination), strict=True) if end == vertex
         }
-        lines += ["", f"[vertices.{vertex}]", f'id = "{max(kinds)}"']
+        id_kind = "string" if "string" in kinds else "int"
+        lines += ["", f"[vertices.{vertex}]", f'id = "{id_kind}"']
     edge = settings.edge or titled or "Edge"
     lines += ["", f"[edges.{edge}]", f'from = "{source}"', f'to = "{destination}"', *features]
     if "delete" in guess.roles:
@@ -154,11 +157,8 @@ def _load_settings(heading: Heading, guess: Guess, kind: EdgeType | VertexType, 
 
     def reference(at: int) -> str:
         name = heading.names[at]
-        return (
-            name
-            if heading.names.count(name) == 1 and not re.search(r"[,=\n]|\.\.|^-$", name)
-            else str(at + 1)
-        )
+        is_plain = heading.names.count(name) == 1 and not re.search(r"[,=\n]|\.\.|^-$", name)
+        return name if is_plain else str(at + 1)
 
     mapping = {
         field.removeprefix(FEATURE): "..".join(map(reference, sorted({found[0], found[-1]})))
@@ -166,14 +166,9 @@ def _load_settings(heading: Heading, guess: Guess, kind: EdgeType | VertexType, 
     }
     for name in reversed(list(mapping)):
         fewer = {other: column for other, column in mapping.items() if other != name}
-        try:
-            mapping = (
-                fewer
-                if plan_layout(heading, kind, replace(settings, map=fewer)).fields == fields
-                else mapping
-            )
-        except InvalidInput:
-            continue
+        with suppress(InvalidInput):
+            if plan_layout(heading, kind, replace(settings, map=fewer)).fields == fields:
+                mapping = fewer
     return replace(settings, map=mapping)
 
 
@@ -186,7 +181,9 @@ def _flags(settings: Settings) -> list[str]:
     for name in ["time", *_READING_FLAGS]:
         if (value := getattr(settings, name)) is not None:
             flags += [f"--{name.replace('_', '-')}", "tab" if value == "\t" else value]
-    return flags + {True: ["--header"], False: ["--no-header"], None: []}[settings.header]
+    if settings.header is not None:
+        flags.append("--header" if settings.header else "--no-header")
+    return flags
 
 
 def _remarks(sample: _Sample, guess: Guess, schema: Schema) -> list[str]:
@@ -201,7 +198,8 @@ def _remarks(sample: _Sample, guess: Guess, schema: Schema) -> list[str]:
         remarks.append("No column looks like a time, so every row gets time 0.")
     used = guess.used
     if left := [sample.heading.label(at) for at in range(len(sample.heading.names)) if at not in used]:
-        remarks.append(f"Columns left out: {', '.join(left[:20])}{', ...' * (len(left) > 20)}.")
+        more = ", ..." if len(left) > 20 else ""
+        remarks.append(f"Columns left out: {', '.join(left[:20])}{more}.")
     if not sample.is_whole:
         remarks.append(f"The types fit the first {sum(len(rows.lines) for rows in sample.blocks):,} rows.")
     return remarks

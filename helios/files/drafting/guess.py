@@ -1,6 +1,7 @@
 """Guesses for `helios init` what a table is. Every guess is written out for the user to check."""
 
 import re
+from bisect import bisect_left
 from dataclasses import dataclass, field
 from itertools import groupby
 
@@ -8,6 +9,7 @@ from helios import limits
 from helios.errors import InvalidInput, shown, suggest
 from helios.files.drafting.profile import Profile
 from helios.files.mapping import names
+from helios.files.mapping.layout import name_and_count
 from helios.files.mapping.names import folded, words
 from helios.files.rows import Heading
 from helios.files.settings import Settings
@@ -62,8 +64,9 @@ class _Guesser:
             return self._guess
         for name, column in self._settings.map.items():
             self._give(name, [self._position(column)])
-        for role in ("src", "dst") if not self._settings.vertex else ():
-            self._take(role, self._called({role}) or self._called(names.USUAL_NAMES[role]))
+        if not self._settings.vertex:
+            for role in ("src", "dst"):
+                self._take(role, self._called({role}) or self._called(names.USUAL_NAMES[role]))
         self._find_time()
         if self._is_vertex_table():
             self._take("id", self._called(names.VERTEX_ID_NAMES) or self._id_columns() or self._free())
@@ -89,8 +92,7 @@ class _Guesser:
     def _from_columns(self, entries: list[str]) -> None:
         position = 0
         for entry in entries:
-            run = re.fullmatch(r"(.+):([1-9][0-9]{0,5})", entry)
-            name, count = (run[1], int(run[2])) if run else (entry, 1)
+            name, count = name_and_count(entry)
             if position + count > len(self._columns):
                 raise InvalidInput(f"--columns names more columns than the file's {len(self._columns)}")
             if name not in ("-", ""):
@@ -107,10 +109,9 @@ class _Guesser:
             self._guess.features[feature_name(name)] = (self._feature_type(found), found)
 
     def _position(self, column: str) -> int:
-        if found := [
-            at for at, name in enumerate(self._heading.names) if name and folded(name) == folded(column)
-        ]:
-            return found[0]
+        for at, name in enumerate(self._heading.names):
+            if name and folded(name) == folded(column):
+                return at
         if re.fullmatch(r"[0-9]{1,9}", column) and 1 <= int(column) <= len(self._columns):
             return int(column) - 1
         raise InvalidInput(f"there is no column {shown(column)}; {suggest(column, self._heading.names)}")
@@ -187,14 +188,17 @@ class _Guesser:
         self._guess.doubts.append(f"Check that edges go from column {source} to column {destination}.")
 
     def _find_features(self) -> None:
-        def stem(at: int) -> str:
-            return re.sub(r"[\W_]*[0-9]+\]?$", "", self._heading.names[at])
+        def run_of(at: int) -> tuple[str, int]:
+            """The same for adjacent columns whose names differ only in a number at the end."""
+            stem = re.sub(r"[\W_]*[0-9]+\]?$", "", self._heading.names[at])
+            left_out_before = at - bisect_left(free, at)
+            return stem, left_out_before
 
         free = [at for at in self._free() if self._columns[at].is_number or self._columns[at].length]
         free = sorted(set(free) - set(self._id_columns()))
         # Neighboring columns such as emb_0, emb_1 and emb_2 are one vector.
-        for (name, _), run in groupby(enumerate(free), lambda pair: (stem(pair[1]), pair[1] - pair[0])):
-            found = [at for _, at in run]
+        for (name, _), run in groupby(free, run_of):
+            found = list(run)
             if len(found) > 2 and all(self._columns[at].is_number for at in found):
                 self._add_feature(name or "values", found)
             else:

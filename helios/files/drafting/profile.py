@@ -103,7 +103,8 @@ def _are_dates(text: pa.Array) -> bool:
 
 def _as_vector(cells: pa.Array, lists: pa.Array) -> Profile:
     lengths = lists.value_lengths().drop_null().to_numpy()
-    alike = len(lengths) and lengths[0] > is_text(cells) and (lengths == lengths[0]).all()
+    shortest = 2 if is_text(cells) else 1  # any text is a list of one item
+    alike = len(lengths) and lengths[0] >= shortest and (lengths == lengths[0]).all()
     if alike and _numbers(as_text(lists.flatten()[:_JUDGED_CELLS])) is not None:
         return Profile(cells, "vector", length=int(lengths[0]))
     return Profile(cells, "text")

@@ -46,14 +46,16 @@ def _parquet_rows(file: pq.ParquetFile, wanted: Wanted) -> Iterator[Rows]:
     if len(set(heading.names)) == len(heading.names) and not any("." in name for name in heading.names):
         columns = [heading.names[at] for at in sorted(places)]
         places = {at: place for place, at in enumerate(sorted(places))}
-    groups = [file.metadata.row_group(at) for at in range(file.num_row_groups)]
+    if not file.num_row_groups:
+        return
+    first = file.metadata.row_group(0)
     # Encoded sizes say little about memory, so count values: a vector has many in a row.
-    values = sum(groups[0].column(at).num_values for at in range(groups[0].num_columns)) if groups else 0
-    row_bytes = 8 * max(1, values // max(1, groups[0].num_rows if groups else 1))
+    values = sum(first.column(at).num_values for at in range(first.num_columns))
+    row_bytes = 8 * max(1, values // max(1, first.num_rows))
     size = max(1, min(_MAX_ROWS, _BLOCK_BYTES // row_bytes))
     batches = (
         batch
-        for at in range(len(groups))
+        for at in range(file.num_row_groups)
         for batch in file.iter_batches(size, row_groups=[at], columns=columns, use_threads=False)
     )
     yield from _rows(batches, heading, places)
@@ -85,7 +87,9 @@ def plain_column(column: pa.ChunkedArray) -> pa.Array:
     cells = column.combine_chunks()
     if isinstance(cells, pa.ExtensionArray):
         if cells.type.extension_name == "arrow.uuid":
-            return pa.array([value and str(value) for value in cells.to_pylist()], pa.string())
+            return pa.array(
+                [None if value is None else str(value) for value in cells.to_pylist()], pa.string()
+            )
         cells = cells.storage
     if pa.types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()

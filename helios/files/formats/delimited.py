@@ -109,7 +109,7 @@ class _Splitter:
     def _plain(self, block: bytes, count: int) -> dict[int, pa.Array] | None:
         """The columns, if no line can be a comment, an empty row or the header again."""
         data = np.frombuffer(block, np.uint8)
-        firsts = np.append(data[0], data[np.flatnonzero(data[:-1] == 10) + 1])
+        firsts = np.append(data[0], data[np.flatnonzero(data[:-1] == ord("\n")) + 1])
         header = self._dialect.header_line
         if np.isin(firsts, list(b"#% \t\n" + self._sign.encode())).any():
             return None
@@ -192,20 +192,18 @@ class _Splitter:
         if (~fits & ~skipped).any():
             # Empty cells at the end of a row mean nothing, and spreadsheets add them freely.
             records = pc.replace_substring_regex(records, rf"[{code} ]*\n$", b"")
-            filled = (
-                pc.count_substring(pc.replace_substring_regex(bare, rf"[{code} ]*\n$", b""), sign).to_numpy()
-                + 1
-            )
+            bare = pc.replace_substring_regex(bare, rf"[{code} ]*\n$", b"")
+            filled = pc.count_substring(bare, sign).to_numpy() + 1
             fits = (filled <= self._width) & (counts >= self._least)
             tails = pc.binary_repeat(pa.scalar(sign), pa.array(np.maximum(self._width - filled, 0)))
             records = pc.binary_join_element_wise(records, tails, pa.scalar(b"\n"), pa.scalar(b""))
         if (marked := _matches(records, r"^[ \t]*[#%]") & ~skipped).any():
             skipped |= self._comments(records, marked, fits, lines)
         others = "the header has" if self._dialect.heading.named else "the other rows have"
-        wrong = [
-            (at, f"the row has {counts[at]} cell{'s' * int(counts[at] != 1)}, and {others} {self._least}")
-            for at in np.flatnonzero(~fits & ~skipped).tolist()
-        ]
+        wrong = []
+        for at in np.flatnonzero(~fits & ~skipped).tolist():
+            cells = "1 cell" if counts[at] == 1 else f"{counts[at]} cells"
+            wrong.append((at, f"the row has {cells}, and {others} {self._least}"))
         kept = np.flatnonzero(fits & ~skipped)
         return records if len(kept) == len(records) else records.take(kept), kept, wrong
 
@@ -216,7 +214,8 @@ class _Splitter:
         plain = _matches(records, rf"^[ \t]*[#%](?:[ #%=-]|{self._code}*\n)")
         row_taken_out = _matches(records, r"^[#%][0-9]") & (not self._dialect.text_first)
         comments = marked & (~fits | plain | row_taken_out)
-        doubtful = comments & (~plain | fits & (self._dialect.text_first and self._sign != SPACES))
+        could_be_row = fits & (self._dialect.text_first and self._sign != SPACES)
+        doubtful = comments & (~plain | could_be_row)
         if doubtful.any():
             self._notify(
                 f"skipped line {lines[doubtful.argmax()]}, and any like it, as a comment; "
@@ -244,9 +243,11 @@ def _matches(records: pa.Array, pattern: str) -> np.ndarray:
 
 def _single_spaced(block: bytes) -> bytes:
     data = np.frombuffer(block.replace(b"\t", b" "), np.uint8)
-    space = data == 32
-    data = data[~(space & np.append(True, space[:-1] | (data[:-1] == 10)))]
-    return data[~((data == 32) & np.append(data[1:] == 10, True))].tobytes()
+    space = data == ord(" ")
+    after_gap = np.append(True, space[:-1] | (data[:-1] == ord("\n")))
+    data = data[~(space & after_gap)]
+    before_line_end = np.append(data[1:] == ord("\n"), True)
+    return data[~((data == ord(" ")) & before_line_end)].tobytes()
 
 
 def _trimmed(cells: pa.Array) -> pa.Array:

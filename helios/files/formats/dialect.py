@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 from helios.errors import shown
 from helios.files.rows import Heading, Notify
@@ -44,8 +45,20 @@ class _Line:
         return sum(map(bool, self.cells))
 
 
+class _Score(NamedTuple):
+    """How well a delimiter splits the first lines. The greater is the better."""
+
+    named: bool = False
+    """Whether it finds a header."""
+    rows: int = 0
+    """How many lines it splits into `width` cells."""
+    width: int = 0
+
+
 def padding(delimiter: str) -> str:
-    return "" if delimiter == SPACES else " *" if delimiter == "\t" else r"[ \t]*"
+    if delimiter == SPACES:
+        return ""
+    return " *" if delimiter == "\t" else r"[ \t]*"
 
 
 def split_cells(text: str, delimiter: str) -> list[str]:
@@ -66,7 +79,8 @@ def detect_dialect(
     """`known` tells the names that a header could hold. None if there are only comments and empty lines."""
     raw = block.split(b"\n")[:-1]
     declared = re.fullmatch(rb'"?sep=([^\w"])"?[,;\t]*', raw[0])  # Excel's hint
-    records = _records(raw, 1 if declared else 0)
+    first_line = 1 if declared else 0
+    records = _records(raw, first_line)
     plain = [record for record in records if not _is_comment(record[2])]
     if not plain:
         return None
@@ -82,8 +96,9 @@ def detect_dialect(
         if sum(map(known, names)) < min(2, width) and settings.columns and settings.header is None:
             notify(f"line {header.start + 1} was taken as a header; pass --no-header if it is a row")
     else:
-        rows = lines[next((at for at, line in enumerate(lines) if not _is_title(line, width)), 0) :]
-        skip, names = rows[0].start if rows[0] is not lines[0] else int(bool(declared)), ("",) * width
+        titles = next((at for at, line in enumerate(lines) if not _is_title(line, width)), 0)
+        rows, names = lines[titles:], ("",) * width
+        skip = rows[0].start if titles else first_line
         if settings.header is None and settings.columns and not any(map(_VALUE.fullmatch, rows[0].cells)):
             notify(f"line {rows[0].start + 1} was taken as a row; pass --header if it names the columns")
     if title := [line for line in lines if line.start < skip and line is not header]:
@@ -129,22 +144,24 @@ def _usual(counts: list[int]) -> int:
 
 
 def _delimiter(records: list[tuple[int, int, str]], known: Callable[[str], bool]) -> str:
-    def score(delimiter: str) -> tuple[bool, int, int]:
+    def score(delimiter: str) -> _Score:
         rows = [split_cells(text, delimiter) for _, _, text in records]
         counts = [len(row) for row in rows]
         width = _usual([count for count in counts if count > 1] or [1])
         named = any(len(row) == width > 1 and sum(map(known, row)) > 1 for row in rows[:_MAX_TITLE_ROWS])
         fits = width > 1 and (named or 2 * sum(count > 1 for count in counts) >= len(counts))
-        return (named, counts.count(width), width) if fits else (False, 0, 0)
+        return _Score(named, counts.count(width), width) if fits else _Score()
 
     present = [sign for sign in _DELIMITERS if any(sign in text for _, _, text in records)]
     scores = {sign: score(sign) for sign in present}
     best = max(present, key=scores.__getitem__, default=",")
-    found, spaces = scores.get(best, (False, 0, 0)), score(SPACES)
+    found, spaces = scores.get(best, _Score()), score(SPACES)
     # Free text has spaces too, so they count only where nothing else splits the lines as well.
-    if spaces[1] and (not found[1] or (spaces[0] > found[0] and spaces[1] >= found[1])):
+    only_spaces_find_header = spaces.named and not found.named
+    if spaces.rows and (not found.rows or (only_spaces_find_header and spaces.rows >= found.rows)):
         return SPACES
-    return SPACES if best == "\t" and spaces[:2] > found[:2] and spaces[1] == len(records) else best
+    spaces_fit_better = (spaces.named, spaces.rows) > (found.named, found.rows)
+    return SPACES if best == "\t" and spaces_fit_better and spaces.rows == len(records) else best
 
 
 def _header(
@@ -158,7 +175,8 @@ def _header(
             return line
         if len(line.cells) == width and not _is_title(line, width):
             full.append(at)
-            if sum(bool(_VALUE.fullmatch(cell)) for cell in line.cells) > (width > 1) or len(full) > 3:
+            values_in_a_header = 1 if width > 1 else 0
+            if _count_values(line.cells) > values_in_a_header or len(full) > 3:
                 break  # the rows have begun
     for at in sorted(full, key=lambda at: not any(map(known, lines[at].cells))):
         cells = lines[at].cells
@@ -176,19 +194,26 @@ def _header(
     return lines[0] if certain else None
 
 
+def _count_values(cells: list[str]) -> int:
+    return sum(1 for cell in cells if _VALUE.fullmatch(cell))
+
+
 def _are_values(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
-    return 2 * sum(bool(_VALUE.fullmatch(cell)) for cell in filled) > len(filled)
+    return 2 * _count_values(filled) > len(filled)
 
 
 def _commented_header(
     records: list[tuple[int, int, str]], before: int, delimiter: str, width: int, known: Callable[[str], bool]
 ) -> _Line | None:
     """SNAP and NumPy write the header as the last comment."""
-    for start, end, text in [record for record in records if record[0] < before][-1:]:
-        cells = split_cells(text.lstrip("#% "), delimiter)
-        if len(cells) == width and sum(map(known, cells)) >= min(2, width):
-            return _Line(start, end, cells)
+    comments = [record for record in records if record[0] < before]
+    if not comments:
+        return None
+    start, end, text = comments[-1]
+    cells = split_cells(text.lstrip("#% "), delimiter)
+    if len(cells) == width and sum(map(known, cells)) >= min(2, width):
+        return _Line(start, end, cells)
     return None
 
 

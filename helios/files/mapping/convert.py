@@ -67,13 +67,8 @@ class Converter:
         notify: Notify,
         points_may_group: bool,
     ) -> None:
-        self._job, self._kind, self._name, self._place_word, self._notify = (
-            job,
-            kind,
-            name,
-            place_word,
-            notify,
-        )
+        self._job, self._kind, self._notify = job, kind, notify
+        self._name, self._place_word = name, place_word
         schema, settings = job.schema, job.settings
         unit = settings.time_unit or schema.time_unit
         self._times = TimeReader(unit, job.now_us, schema.max_future_us, settings, notify)
@@ -96,7 +91,8 @@ class Converter:
         return self._layout.positions
 
     def notices(self) -> list[str]:
-        return [*self._layout.notices, *filter(None, [self._times.notice()])]
+        time_notice = self._times.notice()
+        return self._layout.notices + ([time_notice] if time_notice else [])
 
     def convert(self, rows: Rows) -> Iterator[Batch | BadRow]:
         """The good rows, then the bad ones in order. Unless skipping, no row after a bad one is built."""
@@ -137,7 +133,8 @@ class Converter:
 
     def _label(self, rows: Rows, field: str) -> str:
         positions = self._layout.fields.get(field, [])
-        labels = [rows.heading.label(at) for at in sorted({*positions[:1], *positions[-1:]})]
+        first_and_last = {positions[0], positions[-1]} if positions else set()
+        labels = [rows.heading.label(at) for at in sorted(first_and_last)]
         return " to ".join(labels) + ("" if rows.heading.named else f" ({field.removeprefix(FEATURE)})")
 
     def _read(self, rows: Rows) -> dict[str, Cells]:
@@ -203,7 +200,7 @@ class Converter:
 
     def _built(self, rows: Rows, cells: dict[str, Cells], chosen: np.ndarray) -> Iterator[Batch | BadRow]:
         """In the file's order. The builder names one bad row at a time; halving keeps many of them cheap."""
-        waiting = [chosen]
+        waiting: list[np.ndarray | BadRow] = [chosen]
         while waiting:
             part = waiting.pop()
             if isinstance(part, BadRow):
@@ -214,17 +211,13 @@ class Converter:
                 except BadValue as error:
                     bad = self._bad_row(rows, int(part[error.row]), error.column, error.reason)
                     later = np.array_split(part[error.row + 1 :], 2)
-                    waiting += [later[1], later[0], bad, part[: error.row]]  # type: ignore[list-item]
+                    waiting += [later[1], later[0], bad, part[: error.row]]
 
     def _batch(self, cells: dict[str, Cells], part: np.ndarray | None, count: int) -> Batch:
         def chosen(values: Any) -> Any:
-            return (
-                values
-                if part is None
-                else values[part]
-                if isinstance(values, np.ndarray)
-                else values.take(part)
-            )
+            if part is None:
+                return values
+            return values[part] if isinstance(values, np.ndarray) else values.take(part)
 
         job, kind = self._job, self._kind
         given = {field: chosen(read.values) for field, read in cells.items()}

@@ -11,6 +11,7 @@ from helios.files.settings import Settings
 from helios.schema.model import EdgeType, Feature, VertexType
 
 FEATURE = "features."
+_BACKWARDS = -1  # stands for the columns of a range that ends before it starts
 _MEANINGS = {"src": "the source", "dst": "the destination", "id": "the ID", "time": "the time"}
 
 
@@ -28,7 +29,12 @@ class Layout:
 def roles(kind: EdgeType | VertexType) -> list[str]:
     if isinstance(kind, VertexType):
         return ["id", "time", "delete"]
-    return ["src", "dst", "time", "weight", *["id"] * bool(kind.id), *["delete"] * (kind.kind == "state")]
+    found = ["src", "dst", "time", "weight"]
+    if kind.id:
+        found.append("id")
+    if kind.kind == "state":
+        found.append("delete")
+    return found
 
 
 def header_names(kind: EdgeType | VertexType, settings: Settings) -> set[str]:
@@ -36,6 +42,12 @@ def header_names(kind: EdgeType | VertexType, settings: Settings) -> set[str]:
     types = [kind.name] if isinstance(kind, VertexType) else [kind.source, kind.destination]
     given = [part for column in settings.map.values() for part in column.split("..") if not part.isdigit()]
     return {*map(folded, [*kind.features, *given])}.union(*map(names.type_names, types)) - {""}
+
+
+def name_and_count(entry: str) -> tuple[str, int]:
+    """An entry of `--columns`: `time`, or `embedding:64` for a run of columns."""
+    run = re.fullmatch(r"(.+):([1-9][0-9]{0,5})", entry)
+    return (run[1], int(run[2])) if run else (entry, 1)
 
 
 def plan_layout(heading: Heading, kind: EdgeType | VertexType, settings: Settings) -> Layout:
@@ -72,8 +84,7 @@ class _Planner:
     def _by_position(self, columns: list[str]) -> None:
         position, width = 0, len(self._folded)
         for entry in columns:
-            run = re.fullmatch(r"(.+):([1-9][0-9]{0,5})", entry)
-            name, count = (run[1], int(run[2])) if run else (entry, 1)
+            name, count = name_and_count(entry)
             if name not in ("-", ""):
                 self._fields.setdefault(self._field(name, "--columns"), []).extend(
                     range(position, position + count)
@@ -89,7 +100,8 @@ class _Planner:
     def _mapped(self, name: str, column: str) -> list[int]:
         first, dots, last = column.partition("..")
         if dots and column not in self._heading.names:
-            return list(range(self._position(name, first), self._position(name, last) + 1)) or [-1, -1]
+            positions = list(range(self._position(name, first), self._position(name, last) + 1))
+            return positions or [_BACKWARDS]
         return [self._position(name, column)]
 
     def _position(self, name: str, column: str) -> int:
@@ -194,7 +206,7 @@ class _Planner:
             raise InvalidInput(self._ask_for(missing))
         for field, found in self._fields.items():
             feature = self._kind.features[field.removeprefix(FEATURE)] if field.startswith(FEATURE) else None
-            if -1 in found:
+            if _BACKWARDS in found:
                 raise InvalidInput(f"the range of columns for {field} runs backwards")
             if len(found) > 1 and (feature is None or (len(found),) != feature.shape):
                 takes = f"is {feature.type_text}" if feature else "takes one"
@@ -229,8 +241,9 @@ class _Planner:
     def _tell_what_is_left(self) -> None:
         absent = [name for name in self._kind.features if FEATURE + name not in self._fields]
         if absent:
+            features = "features" if len(absent) > 1 else "feature"
             self._notices.append(
-                f"no column for the feature{'s' * (len(absent) > 1)} {_listed(absent)}; "
+                f"no column for the {features} {_listed(absent)}; "
                 f"if there is one, pass --map {absent[0]}=COLUMN"
             )
         if self._settings.columns or not (unused := self._unused()):

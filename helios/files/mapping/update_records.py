@@ -42,7 +42,8 @@ def read_update_records(
 
 def _timed(name: str, batch: Batch, job: Job, notify: Notify) -> Batch:
     kind = job.schema.edges[batch.edge] if isinstance(batch, EdgeBatch) else job.schema.vertices[batch.vertex]
-    if (job.settings.edge or job.settings.vertex or kind.name) != kind.name:
+    asked_for = job.settings.edge or job.settings.vertex
+    if asked_for and asked_for != kind.name:
         notify(f"update records name their own types, so those of {kind.name} were loaded too")
     if not (untimed := batch.time_us == _NO_TIME_US).any():
         return batch
