@@ -140,7 +140,9 @@ class Role:
         _logger.info("listening on %s", self.url)
         gc.freeze()  # what exists now lives as long as the process, and scanning it would stall requests
         gc.set_threshold(_GC_OBJECTS)
-        uvloop.run(serve(app, shortcut, self._listeners, self.tokens, self.stopping, before_closing, after_closing))
+        uvloop.run(
+            serve(app, shortcut, self._listeners, self.tokens, self.stopping, before_closing, after_closing)
+        )
         served.set()
         worker.join(_STOP_WAIT_S)
         if worker.is_alive():  # it waits on a log that is out of reach, and a crash loses nothing

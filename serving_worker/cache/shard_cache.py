@@ -127,7 +127,7 @@ class Cache:
                 self._evict()
 
     def some_rows(self, generation: int, table: int, start_key: int) -> Rows:
-        """A few of a table's rows, at a cost that does not grow with the cache. `start_key` picks among those on disk."""
+        """A few of a table's rows, however many it has. `start_key` picks among those on disk."""
         with self._lock:
             count = min(_SOME_ROWS, max(1, _READ_WORDS // self._held(generation).longest_words))
         keys = self._disk.keys_from(generation, table, start_key, count)

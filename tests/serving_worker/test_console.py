@@ -146,11 +146,17 @@ def test_workers_plans_and_plots_show_the_running_cluster(cluster, visit):
 
 
 def test_hops_have_the_numbers_that_query_explain_gives_them(cluster, visit):
-    explained = re.findall(r"^(\d+) +(V\(.*\)) +(the seed|hop \d+)", cluster.cli("query", "explain", "wide").stdout, re.M)
+    explained = re.findall(
+        r"^(\d+) +(V\(.*\)) +(the seed|hop \d+)", cluster.cli("query", "explain", "wide").stdout, re.M
+    )
     assert len(explained) == 3
     plan = visit(cluster).locator("#plans article", has_text="wide")
-    expect(plan.locator("pre").filter(has_text="hop")).to_have_text([f"hop {n}: {text}" for n, text, _ in explained])
-    expect(plan.locator("li")).to_have_text([re.compile(f"^hop {n}: .*from {start}$") for n, _, start in explained])
+    expect(plan.locator("pre").filter(has_text="hop")).to_have_text(
+        [f"hop {n}: {text}" for n, text, _ in explained]
+    )
+    expect(plan.locator("li")).to_have_text(
+        [re.compile(f"^hop {n}: .*from {start}$") for n, _, start in explained]
+    )
 
 
 def test_a_newcomer_takes_the_place_of_what_left_and_nothing_else_moves(cluster, visit):

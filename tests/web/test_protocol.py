@@ -40,7 +40,9 @@ async def app(scope, receive, send):
 @pytest.fixture(scope="module", params=["usual", "with a shortcut"])
 def server(request):
     gate = Gate(app, Tokens({}), True)
-    quick = protocol_with(lambda path, *_: (b"text/plain", b"quick") if path == "/quick" else Declined(), gate)
+    quick = protocol_with(
+        lambda path, *_: (b"text/plain", b"quick") if path == "/quick" else Declined(), gate
+    )
     options = {"lifespan": "off", "log_config": None, "interface": "asgi3", "timeout_keep_alive": PATIENCE_S}
     server = uvicorn.Server(
         uvicorn.Config(gate, http=BoundedProtocol if request.param == "usual" else quick, **options)
