@@ -5,6 +5,7 @@ from importlib.metadata import version
 from urllib.parse import quote
 
 from fastapi import APIRouter, FastAPI, Request, Response
+from fastapi_offline import FastAPIOffline
 
 from helios.clock import CLOCK
 from helios.cluster.presence import Heard
@@ -28,13 +29,14 @@ _UPDATE_PARAMETERS = ("wait", "timeout_s")
 
 
 def serving_app(worker: ServingWorker) -> FastAPI:
-    app = FastAPI(
+    app = FastAPIOffline(
         title="Helios",
         summary="Fresh K-hop samples of a streaming graph",
         version=version("helios-graph"),
         routes=[*probe_routes(worker.why_not_ready), *internal_routes(worker), *console_routes()],
         exception_handlers=EXCEPTION_HANDLERS,
         responses=openapi.PROBLEMS,
+        static_url="/docs/assets",
         redoc_url=None,
         redirect_slashes=False,
     )

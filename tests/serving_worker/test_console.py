@@ -79,16 +79,20 @@ def cluster(browser, tmp_path_factory):
 
 @pytest.fixture
 def visit(browser):
-    """Opens the console. Every test then also checks for script errors, policy breaches and foreign requests."""
+    """Opens a page. Every test then also checks for script errors, policy breaches and foreign requests."""
     context, faults = browser.new_context(viewport={"width": 1360, "height": 900}), []
     context.set_default_timeout(PATIENCE_MS)
 
-    def open_page(cluster, **fragment):
+    def refuse(route):
+        faults.append(route.request.url)
+        route.abort()
+
+    def open_page(cluster, path="/", **fragment):
         page = context.new_page()
         page.on("pageerror", faults.append)
         page.on("console", lambda line: "Failed to load" in line.text or faults.append(line.text))
-        page.on("request", lambda sent: sent.url.startswith(f"{cluster.url}/") or faults.append(sent.url))
-        page.goto(f"{cluster.url}/#{urlencode(fragment)}")
+        page.route(lambda url: not url.startswith(f"{cluster.url}/"), refuse)
+        page.goto(f"{cluster.url}{path}#{urlencode(fragment)}")
         return page
 
     yield open_page
@@ -124,6 +128,20 @@ def test_files_are_served_under_a_strict_policy(cluster, visit):
         assert headers["content-security-policy"].startswith("default-src 'none'; script-src 'self';")
         assert "unsafe" not in headers["content-security-policy"]
     assert request.get(f"{cluster.url}/console/__init__.py").status == 404
+
+
+def test_the_api_page_lists_the_routes_and_calls_one_with_no_other_host(cluster, visit):
+    page = visit(cluster, "/docs")
+    paths = page.request.get(f"{cluster.url}/openapi.json").json()["paths"]
+    expect(page.locator(".opblock")).to_have_count(sum(map(len, paths.values())))
+    status = page.locator(".opblock", has=page.locator('[data-path="/v1/status"]'))
+    status.locator(".opblock-summary-control").click()
+    status.get_by_role("button", name="Try it out").click()
+    status.get_by_role("button", name="Execute").click()
+    expect(status.locator(".live-responses-table")).to_contain_text('"workers"')
+    for link in page.locator("link[href]").all():  # headless Chromium does not fetch the icon
+        assert link.get_attribute("href").startswith("/docs/")
+    assert page.request.get(f"{cluster.url}/redoc").status == 404
 
 
 def test_workers_plans_and_plots_show_the_running_cluster(cluster, visit):

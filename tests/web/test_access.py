@@ -8,6 +8,7 @@ from unittest.mock import MagicMock
 
 import pytest
 import urllib3
+from starlette.routing import Mount
 
 import helios
 from coordinator.routes import coordinator_app
@@ -31,6 +32,7 @@ LEVELS = {
     "GET /console/{file}": OPEN,
     "GET /metrics": READ,
     "GET /docs": READ,
+    "GET /docs/assets/swagger-ui.css": READ,
     "GET /docs/oauth2-redirect": READ,
     "GET /openapi.json": READ,
     "GET /v1/status": READ,
@@ -61,7 +63,12 @@ def routes_of(role):
         "coordinator": lambda: coordinator_app(MagicMock(), MagicMock()),
         "sampling": lambda: sampling_app(MagicMock()),
     }
-    routes = {(method, route.path) for route in apps[role]().routes for method in route.methods}
+    routes = set()
+    for route in apps[role]().routes:
+        if isinstance(route, Mount):  # a folder of Swagger UI's files
+            routes.add(("GET", f"{route.path}/swagger-ui.css"))
+        else:
+            routes |= {(method, route.path) for method in route.methods}
     if role == "serving":  # the fast path has no table of routes, only paths in its code
         nodes = ast.walk(ast.parse(inspect.getsource(sample_routes)))
         paths = {n.value for n in nodes if isinstance(n, ast.Constant) and str(n.value).startswith("/")}
