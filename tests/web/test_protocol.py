@@ -4,10 +4,12 @@ import asyncio
 import socket
 import threading
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
+from http.client import HTTPConnection
 
 import pytest
 import uvicorn
+from starlette.responses import Response
 
 from helios import limits
 from helios.web.access import Tokens
@@ -43,18 +45,24 @@ def server(request):
     quick = protocol_with(
         lambda path, *_: (b"text/plain", b"quick") if path == "/quick" else Declined(), gate
     )
-    options = {"lifespan": "off", "log_config": None, "interface": "asgi3", "timeout_keep_alive": PATIENCE_S}
-    server = uvicorn.Server(
-        uvicorn.Config(gate, http=BoundedProtocol if request.param == "usual" else quick, **options)
-    )
+    with running(gate, BoundedProtocol if request.param == "usual" else quick) as server:
+        yield server
+
+
+@contextmanager
+def running(gate, protocol, patience_s=PATIENCE_S):
+    options = {"lifespan": "off", "log_config": None, "interface": "asgi3", "timeout_keep_alive": patience_s}
+    server = uvicorn.Server(uvicorn.Config(gate, http=protocol, **options))
     with socket.create_server(("127.0.0.1", 0)) as listener:
         thread = threading.Thread(target=server.run, args=([listener],))
         thread.start()
         eventually(lambda: server.started)
         server.address = listener.getsockname()
-        yield server
-        server.should_exit = server.force_exit = True
-        thread.join()
+        try:
+            yield server
+        finally:
+            server.should_exit = server.force_exit = True
+            thread.join()
 
 
 @pytest.fixture
@@ -125,6 +133,26 @@ def test_past_a_bound_on_unread_replies_the_oldest_are_dropped(server, monkeypat
             assert len(oldest.read(len(LARGE))) < len(LARGE)
         with connections[-1].makefile("rb") as newest:
             assert len(newest.read(len(LARGE))) == len(LARGE)
+
+
+def test_the_shortcut_tries_a_request_once_and_the_app_gets_what_it_parsed():
+    tried, bodies = [], []
+
+    def shortcut(path, query_string, fields):
+        tried.append(query_string)
+        return (b"text/plain", b"quick") if query_string == b"own" else Declined(b"parsed " + query_string)
+
+    async def echo(scope, receive, send):
+        await Response(scope.get("parsed", b"unparsed"))(scope, receive, send)
+
+    gate, asked = Gate(echo, Tokens({}), True), [b"own", b"far", b"away", b"own", b"own", b"far"]
+    with running(gate, protocol_with(shortcut, gate), patience_s=30) as server:
+        with closing(HTTPConnection(*server.address, timeout=30)) as connection:
+            for method, query_string in [*(("GET", each) for each in asked), ("PUT", b"far")]:
+                connection.request(method, f"/?{query_string.decode()}")
+                bodies.append(connection.getresponse().read())
+    assert tried == asked
+    assert bodies == [b"quick", b"parsed far", b"parsed away", b"quick", b"quick", b"parsed far", b"unparsed"]
 
 
 def test_a_flood_of_pipelined_requests_is_dropped(address):
