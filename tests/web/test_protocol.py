@@ -146,11 +146,15 @@ def test_the_shortcut_tries_a_request_once_and_the_app_gets_what_it_parsed():
         await Response(scope.get("parsed", b"unparsed"))(scope, receive, send)
 
     gate, asked = Gate(echo, Tokens({}), True), [b"own", b"far", b"away", b"own", b"own", b"far"]
-    with running(gate, protocol_with(shortcut, gate), patience_s=30) as server:
-        with closing(HTTPConnection(*server.address, timeout=30)) as connection:
-            for method, query_string in [*(("GET", each) for each in asked), ("PUT", b"far")]:
-                connection.request(method, f"/?{query_string.decode()}")
-                bodies.append(connection.getresponse().read())
+    with (
+        running(gate, protocol_with(shortcut, gate), patience_s=30) as server,
+        closing(HTTPConnection(*server.address, timeout=30)) as connection,
+    ):
+        for query_string in asked:
+            connection.request("GET", f"/?{query_string.decode()}")
+            bodies.append(connection.getresponse().read())
+        connection.request("PUT", "/?far")
+        bodies.append(connection.getresponse().read())
     assert tried == asked
     assert bodies == [b"quick", b"parsed far", b"parsed away", b"quick", b"quick", b"parsed far", b"unparsed"]
 
