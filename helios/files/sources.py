@@ -28,6 +28,7 @@ READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile
 
 _HEAD_BYTES = 512
 _MAX_LAYERS = 3
+# Arrow has no xz, and refuses gzip and bzip2 files that are padded with zeros.
 _UNPACKERS: list[tuple[bytes, Callable[[Any], Any]]] = [
     (rb"\x1f\x8b", gzip.open),
     (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),

@@ -62,6 +62,7 @@ def _explained(place: str, error: Exception) -> InvalidInput:
 
 
 def _decoded(source: Source, declared: str | None) -> Iterator[bytes]:
+    """Unlike Arrow's transcoding stream, it gives all the text before a bad byte."""
     encoding = _encoding(source, declared)
     decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
     while piece := source.stream.read(min(_PIECE_BYTES, BLOCK_BYTES)):
@@ -135,7 +136,7 @@ def slices(block: bytes, offsets: np.ndarray) -> pa.Array:
 
 
 def joined(cells: pa.Array) -> bytes:
-    """The bytes of all the cells of a string or binary array, end to end."""
+    """The bytes of all the cells of a string or binary array, end to end. Arrow's join is far slower."""
     _, offsets, data = cells.buffers()
     if not len(cells) or data is None:
         return b""

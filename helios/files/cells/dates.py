@@ -1,4 +1,7 @@
-"""Reads the usual spellings of dates and times of day, a whole column at a time."""
+"""Reads the usual spellings of dates and times of day, a whole column at a time.
+
+Arrow's `strptime` will not do: it reads 30 February as 2 March, and takes no fractions of a second.
+"""
 
 import numpy as np
 import pyarrow as pa

@@ -59,6 +59,7 @@ class TimeReader:
         missing, numeric, faults = mask(cells.is_null()), np.zeros(count, bool), []
         text = cells
         if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
+            # Arrow's cast would round nanoseconds before 1970 up.
             times = np.where(missing, 0, cells.to_numpy(zero_copy_only=False).astype("M8[us]").view(np.int64))
         elif pa.types.is_floating(cells.type):
             values = pc.cast(cells, pa.float64()).fill_null(0).to_numpy()
@@ -160,7 +161,10 @@ class TimeReader:
         return np.where(sane, times, np.clip(rough_us, -_FAR_US, _FAR_US).astype(np.int64))
 
     def _from_decimals(self, text: pa.Array) -> np.ndarray:
-        """Exact, as `time_column` is for one text: a float would lose the last microsecond."""
+        """Exact, as `time_column` is for one text: a float would lose the last microsecond.
+
+        Arrow's decimals take twice as long, and one huge number fails the whole column.
+        """
         point, length = pc.find_substring(text, ".").to_numpy(), pc.binary_length(text).to_numpy()
         places = np.where(point < 0, 0, length - point - 1).astype(np.int64)
         digits = pc.replace_substring(text, ".", "")

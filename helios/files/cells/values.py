@@ -1,7 +1,8 @@
 """Reads columns of cells as IDs, numbers, flags and vectors, a whole column at a time.
 
-A cell that cannot be read becomes a placeholder, and a `Fault` marks its row. The rules that hold for every
-way in (ranges, lengths, finite numbers) are left to `helios.updates.build`.
+One bad cell fails a whole Arrow cast, which names no row. So a cell that cannot be read first becomes a
+placeholder, and a `Fault` marks its row. The rules that hold for every way in (ranges, lengths, finite numbers)
+are left to `helios.updates.build`.
 """
 
 import re
@@ -107,13 +108,9 @@ def read_ids(cells: pa.Array, kind: IdKind, notify: Notify) -> Cells:
     text = pc.utf8_trim_whitespace(text)
     # A data frame with a gap in an int column writes 7 as 7.0, but 7.000 may be seven thousand.
     digits = pc.replace_substring_regex(text, r"^(-?[0-9]{1,15})[.,](?:00?|0{4,})$", r"\1")
-    short = matches(digits, r"^-?(?:[0-9]{1,18}|[0-8][0-9]{18})$")
-    values = pc.cast(only(digits, short), pa.int64()).to_numpy().copy()
-    missing, bad = mask(pc.equal(text, "")), ~short
-    for row in np.flatnonzero(bad & matches(digits, r"^-?[0-9]{1,30}$")).tolist():
-        if -(2**63) <= (value := int(digits[row].as_py())) < 2**63:
-            values[row], bad[row] = value, False
-    return Cells(values, missing, [Fault(bad & ~missing, lambda row: _not_an_int_id(text[row].as_py()))])
+    values, good = _whole_numbers(digits)
+    missing = mask(pc.equal(text, ""))
+    return Cells(values, missing, [Fault(~good & ~missing, lambda row: _not_an_int_id(text[row].as_py()))])
 
 
 def _not_an_int_id(text: str) -> str:
@@ -232,12 +229,13 @@ def read_numbers(cells: pa.Array, mark: str | None, *, exact: bool = False, bool
 
 
 def _zero_filled(cells: pa.Array) -> np.ndarray:
+    """Arrow 17 cannot fill a float16 column with a plain 0."""
     wide = pc.cast(cells, pa.float64()) if pa.types.is_floating(cells.type) else cells
     return wide.fill_null(0).to_numpy()
 
 
 def _whole_numbers(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-    good = matches(text, r"^-?[0-9]{1,18}$")
+    good = matches(text, r"^-?[0-8]?[0-9]{1,18}$")
     values = pc.cast(only(text, good), pa.int64()).to_numpy().copy()
     for row in np.flatnonzero(~good & matches(text, r"^-?[0-9]{19,30}$")).tolist():
         if -(2**63) <= (value := int(text[row].as_py())) < 2**63:

@@ -53,6 +53,7 @@ def _parquet_rows(file: pq.ParquetFile, wanted: Wanted) -> Iterator[Rows]:
     values = sum(first.column(at).num_values for at in range(first.num_columns))
     row_bytes = 8 * max(1, values // max(1, first.num_rows))
     size = max(1, min(_MAX_ROWS, _BLOCK_BYTES // row_bytes))
+    # A group at a time: across groups, Arrow cannot read a dictionary that is nested in a list or a struct.
     batches = (
         batch
         for at in range(file.num_row_groups)
@@ -86,7 +87,7 @@ def plain_column(column: pa.ChunkedArray) -> pa.Array:
     """One of the few Arrow types that the cell readers know, where the column has another form of it."""
     cells = column.combine_chunks()
     if isinstance(cells, pa.ExtensionArray):
-        if cells.type.extension_name == "arrow.uuid":
+        if cells.type.extension_name == "arrow.uuid":  # Arrow would cast its raw bytes
             return pa.array(
                 [None if value is None else str(value) for value in cells.to_pylist()], pa.string()
             )

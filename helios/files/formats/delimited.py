@@ -1,7 +1,8 @@
 """Splits delimited text into columns of cells, and keeps the line on which each row starts.
 
 A block in which every line is a plain row goes straight to Arrow's parser. Any other is first cut into
-records and tidied, with array operations too. Python sees only the lines that have an open quote.
+records and tidied, because that parser counts rows and not lines, takes a quote after a space for text, and
+lets an open quote swallow the rest. Python sees only the lines that have an open quote.
 """
 
 import re
@@ -13,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from helios.files.cells.values import mask, matches
 from helios.files.formats.dialect import QUOTED, SPACES, Dialect, detect_dialect, padding
 from helios.files.rows import BadRow, Notify, Rows, Wanted, once
 from helios.files.settings import Settings
@@ -142,7 +144,7 @@ class _Splitter:
         offsets = line_offsets(block)
         is_start = np.ones(len(offsets), bool)
         unclosed, literal = [], []
-        for line in np.flatnonzero(~_matches(lines, rf"^(?:{self._record}$|[ \t]*[#%][ #%])")).tolist():
+        for line in np.flatnonzero(~matches(lines, rf"^(?:{self._record}$|[ \t]*[#%][ #%])")).tolist():
             if not is_start[line]:
                 continue
             start, end = int(offsets[line]), int(offsets[line + 1])
@@ -178,14 +180,14 @@ class _Splitter:
     ) -> tuple[pa.Array, np.ndarray, list[tuple[int, str]]]:
         """The records that are rows, each with exactly the table's width; their numbers; and the misfits."""
         code, sign = self._code, self._sign.encode()
-        skipped = _matches(records, rf'^(?:[{code} \t]|"")*\n$')
+        skipped = matches(records, rf'^(?:[{code} \t]|"")*\n$')
         skipped[refused] = True
         if self._dialect.header_line:
-            skipped |= pc.equal(records, pa.scalar(self._dialect.header_line)).to_numpy(zero_copy_only=False)
+            skipped |= mask(pc.equal(records, pa.scalar(self._dialect.header_line)))
         if quoted:
             records = self._unpadded(records)
         bare = records
-        if quoted and _matches(records, rf'(?:^|{code})"(?:[^"]|"")*{code}').any():
+        if quoted and matches(records, rf'(?:^|{code})"(?:[^"]|"")*{code}').any():
             bare = pc.replace_substring_regex(records, rf"(^|{code}){QUOTED}", rb"\1q")
         counts = pc.count_substring(bare, sign).to_numpy() + 1
         fits = counts == self._width
@@ -197,7 +199,7 @@ class _Splitter:
             fits = (filled <= self._width) & (counts >= self._least)
             tails = pc.binary_repeat(pa.scalar(sign), pa.array(np.maximum(self._width - filled, 0)))
             records = pc.binary_join_element_wise(records, tails, pa.scalar(b"\n"), pa.scalar(b""))
-        if (marked := _matches(records, r"^[ \t]*[#%]") & ~skipped).any():
+        if (marked := matches(records, r"^[ \t]*[#%]") & ~skipped).any():
             skipped |= self._comments(records, marked, fits, lines)
         others = "the header has" if self._dialect.heading.named else "the other rows have"
         wrong = []
@@ -211,8 +213,8 @@ class _Splitter:
         self, records: pa.Array, marked: np.ndarray, fits: np.ndarray, lines: np.ndarray
     ) -> np.ndarray:
         """Of the lines that start with # or %, those that are not rows such as `#tag,ann` or `#N/A,7`."""
-        plain = _matches(records, rf"^[ \t]*[#%](?:[ #%=-]|{self._code}*\n)")
-        row_taken_out = _matches(records, r"^[#%][0-9]") & (not self._dialect.text_first)
+        plain = matches(records, rf"^[ \t]*[#%](?:[ #%=-]|{self._code}*\n)")
+        row_taken_out = matches(records, r"^[#%][0-9]") & (not self._dialect.text_first)
         comments = marked & (~fits | plain | row_taken_out)
         could_be_row = fits & (self._dialect.text_first and self._sign != SPACES)
         doubtful = comments & (~plain | could_be_row)
@@ -230,18 +232,15 @@ class _Splitter:
             spaced = pc.replace_substring_regex(records, rf"[ \t]*({QUOTED}|[^ \t\n]+)[ \t]*", rb"\1 ")
             return pc.replace_substring_regex(spaced, r" \n$", b"\n")
         cell = rf'(?:{QUOTED}|[^"{code} \t\n](?:[^{code}\n]*[^{code} \t\n])?)?'
-        if _matches(records, rf"^{cell}(?:{code}{cell})*\n$").all():
+        if matches(records, rf"^{cell}(?:{code}{cell})*\n$").all():
             return records
         return pc.replace_substring_regex(
             records, rf"{pad}({QUOTED}|[^{code}\n]*?){pad}({code}|\n)", rb"\1\2"
         )
 
 
-def _matches(records: pa.Array, pattern: str) -> np.ndarray:
-    return pc.match_substring_regex(records, pattern).to_numpy(zero_copy_only=False, writable=True)
-
-
 def _single_spaced(block: bytes) -> bytes:
+    """Arrow's regular expressions take several times as long."""
     data = np.frombuffer(block.replace(b"\t", b" "), np.uint8)
     space = data == ord(" ")
     after_gap = np.append(True, space[:-1] | (data[:-1] == ord("\n")))

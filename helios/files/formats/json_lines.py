@@ -19,7 +19,6 @@ from helios.files.text import line_offsets, readable, slices
 
 _MAX_KEYS = 50_000
 _COMMENTS = rb"(?:\s*(?:#|//)[^\n]*\n)*\s*"
-_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
 _decode = msgspec.json.Decoder().decode
 
 
@@ -71,7 +70,10 @@ def holds_update_records(block: bytes) -> bool:
 
 
 class FlatRows:
-    """Python reads the first block to learn the keys and types. Arrow reads the blocks that fit those."""
+    """Python reads the first block to learn the keys and types. Arrow reads the blocks that fit those.
+
+    It cannot read the others: one bad line, or a column of mixed types, fails its whole block.
+    """
 
     def __init__(self, wanted: Wanted) -> None:
         self._wanted = wanted
@@ -156,8 +158,8 @@ def _column(values: list[Any]) -> pa.Array:
     """Typed where every value has one type. A mixed column becomes text, to be judged cell by cell."""
     types = set(map(type, values)) - {type(None)}
     try:
-        if len(types) == 1 and (kind := _TYPES.get(next(iter(types)))):
-            return pa.array(values, kind)
+        if types in ({str}, {int}, {float}, {bool}):  # left to itself, Arrow reads true beside 1.5 as 1.0
+            return pa.array(values)
         if types == {int, float} and all(abs(value) < 2**53 for value in values if value):
             return pa.array(values, pa.float64())
         if types == {list}:
