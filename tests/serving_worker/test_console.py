@@ -260,6 +260,7 @@ def test_the_keyboard_chooses_a_seed_and_walks_its_sample(cluster, visit):
     for _ in range(5):
         page.keyboard.press("Tab")
     page.keyboard.type("kim\n")
+    expect(vertex(page, "User kim")).to_be_visible()  # in place of the suggested seed
     settled_places(page, 4)
     assert page.url.endswith("#query=latest&seed=kim")
     page.keyboard.press("Tab")

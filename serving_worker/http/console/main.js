@@ -95,6 +95,7 @@ function showQueries(queries) {
 function followFragment() {
   byId("query").value = chosen().name;
   byId("seed").value = chosen().seed;
+  byId("seed").placeholder = "";
   refreshSample();
 }
 
