@@ -29,6 +29,7 @@ _BY_ROUTE = {
     ("POST", "/v1/barrier"): Level.WRITE,
     ("GET", "/v1/rejected"): Level.WRITE,
     ("GET", "/internal/topology"): Level.READ,
+    ("GET", "/internal/seed"): Level.READ,
     ("GET", "/internal/history"): Level.ADMIN,
 }
 
@@ -58,7 +59,10 @@ class Tokens:
 
     @property
     def cluster_headers(self) -> dict[str, str]:
-        return {"Authorization": f"Bearer {self._tokens[max(self._tokens)].decode()}"} if self else {}
+        if not self._tokens:
+            return {}
+        strongest = self._tokens[max(self._tokens)]
+        return {"Authorization": f"Bearer {strongest.decode()}"}
 
     def check(self, authorization: bytes, needed: Level) -> None:
         if needed == Level.OPEN:

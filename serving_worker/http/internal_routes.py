@@ -14,11 +14,12 @@ from helios.cluster import topics
 from helios.errors import InvalidInput
 from helios.log.interface import Address, Log
 from helios.web.budget import Share
-from helios.web.internal import HistoryPage, Reach, Reached, Topology
-from helios.web.requests import decode_json, read_body
+from helios.web.internal import HistoryPage, Reach, Reached, SuggestedSeed, Topology
+from helios.web.requests import decode_json, flag, read_body
 from helios.wire.envelope import encode
 from serving_worker.gathering import ROOM_PATIENCE_S
 from serving_worker.http.paced_sending import as_it_is, send_body
+from serving_worker.seed_suggestions import cached_seed, other_shards_seed
 from serving_worker.service import ServingWorker
 
 _PAGE_BYTES = 32 << 20
@@ -31,18 +32,25 @@ def internal_routes(worker: ServingWorker) -> list[Route]:
         body = decode_json(await read_body(request), Reach)
         if body.graph_id != follower.catalog.graph_id:
             return Response(msgspec.json.encode(Reached(follower.shard, answering=False, reached=False)))
-        ends = {
-            shards: ends[follower.shard] for shards, ends in body.ends.items() if follower.shard < len(ends)
-        }
-        return Response(
-            msgspec.json.encode(Reached(follower.shard, *follower.reach(body.catalog_version, ends)))
-        )
+        shard = follower.shard
+        own_ends = {shards: ends[shard] for shards, ends in body.ends.items() if shard < len(ends)}
+        answering, reached = follower.reach(body.catalog_version, own_ends)
+        return Response(msgspec.json.encode(Reached(shard, answering, reached)))
 
     async def heartbeat(request: Request) -> Response:
         return Response(msgspec.json.encode(worker.describe()))
 
     async def topology(request: Request) -> Response:
         return Response(encode(Topology(follower.catalog, worker.replicas())))
+
+    async def seed(request: Request) -> Response:
+        """With `cached`, which workers pass to each other, no other shard is asked."""
+        query = worker.gatherer.query(request.query_params.get("query", ""))
+        cached_only = flag("cached", request.query_params.get("cached", "false"))
+        found = await asyncio.to_thread(cached_seed, follower, query)
+        if found is None and not cached_only:
+            found = await other_shards_seed(worker.peers, query, follower.shard)
+        return Response(msgspec.json.encode(SuggestedSeed(found)), media_type="application/json")
 
     async def history(request: Request) -> ASGIApp:
         try:
@@ -57,6 +65,7 @@ def internal_routes(worker: ServingWorker) -> list[Route]:
         Route("/internal/reach", reach, methods=["POST"]),
         Route("/internal/heartbeat", heartbeat),
         Route("/internal/topology", topology),
+        Route("/internal/seed", seed),
         Route("/internal/history", history),
     ]
 

@@ -79,16 +79,20 @@ def cluster(browser, tmp_path_factory):
 
 @pytest.fixture
 def visit(browser):
-    """Opens the console. Every test then also checks for script errors, policy breaches and foreign requests."""
+    """Opens a page. Every test then also checks for script errors, policy breaches and foreign requests."""
     context, faults = browser.new_context(viewport={"width": 1360, "height": 900}), []
     context.set_default_timeout(PATIENCE_MS)
 
-    def open_page(cluster, **fragment):
+    def refuse(route):
+        faults.append(route.request.url)
+        route.abort()
+
+    def open_page(cluster, path="/", **fragment):
         page = context.new_page()
         page.on("pageerror", faults.append)
         page.on("console", lambda line: "Failed to load" in line.text or faults.append(line.text))
-        page.on("request", lambda sent: sent.url.startswith(f"{cluster.url}/") or faults.append(sent.url))
-        page.goto(f"{cluster.url}/#{urlencode(fragment)}")
+        page.route(lambda url: not url.startswith(f"{cluster.url}/"), refuse)
+        page.goto(f"{cluster.url}{path}#{urlencode(fragment)}")
         return page
 
     yield open_page
@@ -126,11 +130,24 @@ def test_files_are_served_under_a_strict_policy(cluster, visit):
     assert request.get(f"{cluster.url}/console/__init__.py").status == 404
 
 
+def test_the_api_page_lists_the_routes_and_calls_one_with_no_other_host(cluster, visit):
+    page = visit(cluster, "/docs")
+    paths = page.request.get(f"{cluster.url}/openapi.json").json()["paths"]
+    expect(page.locator(".opblock")).to_have_count(sum(map(len, paths.values())))
+    status = page.locator(".opblock", has=page.locator('[data-path="/v1/status"]'))
+    status.locator(".opblock-summary-control").click()
+    status.get_by_role("button", name="Try it out").click()
+    status.get_by_role("button", name="Execute").click()
+    expect(status.locator(".live-responses-table")).to_contain_text('"workers"')
+    for link in page.locator("link[href]").all():  # headless Chromium does not fetch the icon
+        assert link.get_attribute("href").startswith("/docs/")
+    assert page.request.get(f"{cluster.url}/redoc").status == 404
+
+
 def test_workers_plans_and_plots_show_the_running_cluster(cluster, visit):
     page = visit(cluster)
     expect(page.locator("#health")).to_have_text("Ready")
     expect(page.locator("#workers code")).to_have_text([worker["id"] for worker in cluster.workers()])
-    expect(page.locator("#plans")).to_contain_text("Item → Similar → ItemRandom 10, from hop 1")
     expect(page.locator("#plot-updates strong")).to_have_text("0")
     waiting = {"updates", "requests", "latency", "freshness"}
 
@@ -144,6 +161,20 @@ def test_workers_plans_and_plots_show_the_running_cluster(cluster, visit):
     eventually(all_have_moved)
     for line in page.locator(".plot .line").all():
         expect(line).to_have_attribute("d", re.compile(r"^M\d[\d.,LMhe-]+$"))
+
+
+def test_hops_have_the_numbers_that_query_explain_gives_them(cluster, visit):
+    explained = re.findall(
+        r"^(\d+) +(V\(.*\)) +(the seed|hop \d+)", cluster.cli("query", "explain", "wide").stdout, re.M
+    )
+    assert len(explained) == 3
+    plan = visit(cluster).locator("#plans article", has_text="wide")
+    expect(plan.locator("pre").filter(has_text="hop")).to_have_text(
+        [f"hop {n}: {text}" for n, text, _ in explained]
+    )
+    expect(plan.locator("li")).to_have_text(
+        [re.compile(f"^hop {n}: .*from {start}$") for n, _, start in explained]
+    )
 
 
 def test_a_newcomer_takes_the_place_of_what_left_and_nothing_else_moves(cluster, visit):
@@ -160,6 +191,30 @@ def test_a_newcomer_takes_the_place_of_what_left_and_nothing_else_moves(cluster,
     assert settled_places(page, 7) == before
     expect(page.locator("#changes")).to_contain_text("+ Item 4− Item 1")
     expect(vertex(page, "User ann")).to_be_focused()
+
+
+def test_a_seed_is_suggested_once_there_is_one_and_replaced_when_it_has_no_neighbors(visit, tmp_path):
+    graph = GRAPH.replace("[edges.Click]", '[edges.Click]\nkind = "state"')
+    with Cluster(tmp_path, graph, "--shards", "2", env=TOKENS) as fresh:
+        page = visit(fresh)
+        with page.expect_navigation():
+            page.get_by_role("textbox", name="Token").fill("to-read")
+            page.keyboard.press("Enter")
+        expect(page.locator("#message")).to_contain_text("No User with neighbors was found yet")
+
+        fresh.client.add_edges("Click", [MARKUP], [1], time=1)
+        expect(vertex(page, "Item 1")).to_be_visible()
+        expect(page.locator("#seed")).to_have_attribute("placeholder", MARKUP)
+
+        fresh.client.add_edges("Click", ["bo"], [2], time=2)
+        fresh.client.delete_edges("Click", [MARKUP], [1], time=2)
+        expect(vertex(page, "User bo")).to_be_visible()
+
+        fresh.client.add_edges("Similar", [2**63 - 1], [3], time=1)
+        page.locator("#query").select_option("similar")
+        expect(vertex(page, "Item 3")).to_be_visible()
+        page.get_by_role("button", name="Draw").click()
+        expect(page).to_have_url(f"{fresh.url}/#query=similar&seed={2**63 - 1}")
 
 
 def test_markup_in_ids_and_rejected_records_stays_text(cluster, visit):
@@ -205,6 +260,7 @@ def test_the_keyboard_chooses_a_seed_and_walks_its_sample(cluster, visit):
     for _ in range(5):
         page.keyboard.press("Tab")
     page.keyboard.type("kim\n")
+    expect(vertex(page, "User kim")).to_be_visible()  # in place of the suggested seed
     settled_places(page, 4)
     assert page.url.endswith("#query=latest&seed=kim")
     page.keyboard.press("Tab")
