@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.web.shop import click, neighbors
-from tests.web.test_shortcut import ROUTE, Replies
+from tests.web.test_parser_shortcut import ROUTE, Replies
 
 OFFER = "Connection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AAMAAABk\r\n"
 

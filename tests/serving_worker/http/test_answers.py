@@ -29,7 +29,7 @@ def as_lists(node):
 
 
 def test_the_documented_updates_give_the_documented_answer(shop):
-    page = (Path(__file__).parents[2] / "docs/http.md").read_text()
+    page = (Path(__file__).parents[3] / "docs/http.md").read_text()
     lines = re.search(r"<<'END'\n(.*?)END\n", page, re.S)[1]
     assert ok(call(shop.url, "POST", "/v1/updates?wait=true", lines.encode())) == {"accepted": 4}
     answer = ok(call(shop.url, "GET", "/v1/queries/recommend/sample?seed=u42"))

@@ -31,7 +31,7 @@ def freeze(kafka, graph, pytestconfig):
     started = []
 
     def start(moment):
-        command = [sys.executable, "-m", "tests.log.frozen_member", kafka, graph, moment]
+        command = [sys.executable, "-m", "tests.log.kafka.frozen_member", kafka, graph, moment]
         started.append(
             subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=pytestconfig.rootpath)
         )
