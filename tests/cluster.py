@@ -44,7 +44,7 @@ class Cluster:
     """`with Cluster(tmp_path, toml_text, "--shards", "2") as cluster: cluster.client.sample(...)`
 
     On Kafka the graph gets a name of its own, `cluster.name`, since tests share a broker.
-    `memory_mb` caps what each process may allocate.
+    `memory_mb` caps what each process may allocate. `program` and `env` may be changed between starts.
     """
 
     def __init__(self, folder, graph, *flags, kafka=None, env=None, memory_mb=None):
@@ -55,6 +55,7 @@ class Cluster:
         self.name += f"-{uuid.uuid4().hex[:8]}" if kafka else ""
         self.write_graph(graph)
         self.process, self.port, self.memory_mb = None, 0, memory_mb
+        self.program = command()
 
     def write_graph(self, graph):
         self.graph_path.write_text(
@@ -75,7 +76,7 @@ class Cluster:
         """Flags replace the earlier ones. A restart keeps the port."""
         self.flags = flags or self.flags
         arguments = [
-            *command(),
+            *self.program,
             "serve",
             *self.storage_flags,
             "--port",

@@ -1,21 +1,16 @@
-"""Writes the data folder that the upgrade test opens. Run it with the release whose formats are to be kept:
+"""A graph with something of everything that is stored, and how an earlier release is made to write it."""
 
-    PYTHONPATH=RELEASE_CHECKOUT python -P tests/upgrades/stored_graph.py tests/upgrades/format-1.tar.xz
-
-Its history is trimmed, so the checkpoints are all that holds the first updates.
-"""
-
+import json
 import sqlite3
-import sys
-import tarfile
-import tempfile
+import time
 from contextlib import closing
-from pathlib import Path
 from random import Random
 
-import urllib3
+from confluent_kafka import Consumer, Producer, TopicPartition
 
 from tests.cluster import Cluster, eventually
+from tests.failures.scene import http
+from tests.oracle import Oracle, assert_same
 
 FEATURES = 'features = { emb = "float32[150]", n = "int64" }'
 GRAPH = f"""
@@ -31,9 +26,15 @@ Kept = {{ from = "U", to = "U", id = "string", {FEATURES} }}
 Expiring = {{ from = "U", to = "U", id = "string", ttl = "100s", {FEATURES} }}
 State = {{ from = "U", to = "U", kind = "state", {FEATURES} }}
 [queries]
-q = "g.V('U').outV('Kept').sample(8).outV('Expiring').sample(8).by('TopK').outV('State').sample(8)"
+in_file = "g.V('U').outV('Kept').sample(8).outV('Expiring').sample(8).by('TopK').outV('State').sample(8)"
 """
+# By the edges' other ends, and with fan-outs so small that a delete must bring in an edge that was not sampled.
+LIVE = "g.V('U').inV('State').sample(2).by('EdgeWeight').inV('Kept').sample(3).by('TimeDecay', '1m')"
+QUERIES = {"in_file": None, "live": LIVE}
 USERS = [f"u{number}" for number in range(10)]
+PARTITIONS = SHARDS = 2
+OFTEN = ("--shards", SHARDS, "--checkpoint-seconds", 0.2)
+NEVER = ("--shards", SHARDS, "--checkpoint-seconds", 3600)
 
 
 def records(round):
@@ -53,40 +54,71 @@ def records(round):
             yield record | ({"delete": True, "features": {}} if rng.random() < 0.2 else {})
 
 
-def send(cluster, round):
-    response = urllib3.request(
-        "POST", f"{cluster.url}/v1/updates?wait=true", json=list(records(round)), timeout=60
-    )
-    assert response.status == 200, response.data
+class StoredGraph:
+    """On the broker `kafka`, or with None on SQLite."""
 
+    def __init__(self, folder, kafka):
+        self.cluster, self._oracle = Cluster(folder, GRAPH, kafka=kafka), Oracle(GRAPH)
 
-def _history_is_trimmed(path):
-    with closing(sqlite3.connect(path)) as sql:
-        return sql.execute("SELECT min(start) > 3 FROM partitions WHERE topic = 'history'").fetchone()[0]
+    def write_with(self, release):
+        """Leaves the first updates in checkpoints alone, and the last in none. Gives the release's answers."""
+        with release.serving(self.cluster, *NEVER):
+            self.send(0, 1, 2)
+            self.cluster.client.install_query("live", LIVE)  # while there is a history to build it from
+        with release.serving(self.cluster, *OFTEN):
+            self.send(3, 4, 5)
+            self.wait_until_trimmed("history", 5)
+            self.wait_until_trimmed(f"samples-{SHARDS}", 5)  # so that only a resend can fill an empty cache
+        with release.serving(self.cluster, *NEVER):
+            self.cluster.client.barrier()
+            checkpoints = self.ends("checkpoints")
+            self.send(6, 7)
+            answers = self.checked_answers()
+        assert self.ends("checkpoints") == checkpoints
+        return answers
 
+    def send(self, *rounds):
+        """On Kafka, every other round goes through the `updates` topic."""
+        for round in rounds:
+            sent = list(records(round))
+            if self.cluster.kafka and round % 2:
+                producer = Producer({"bootstrap.servers": self.cluster.kafka})
+                for record in sent:
+                    producer.produce(f"{self.cluster.name}.updates", json.dumps(record))
+                assert producer.flush(60) == 0
+            else:
+                reply = http("POST", f"{self.cluster.url}/v1/updates", json=sent)
+                assert reply.status == 200, reply.data
+            self._oracle.add_all(sent)
+        self.cluster.client.barrier()
 
-def main(archive):
-    with tempfile.TemporaryDirectory() as folder:
-        with Cluster(folder, GRAPH, "--checkpoint-seconds", 0.2) as cluster:
-            for round in range(6):
-                send(cluster, round)
-            eventually(lambda: send(cluster, 5) or _history_is_trimmed(cluster.data_dir / "log.sqlite"))
-        with cluster.start("--checkpoint-seconds", 3600).client:
-            send(cluster, 6)  # which no checkpoint holds
-            cluster.stop()
-        with closing(sqlite3.connect(cluster.data_dir / "log.sqlite")) as sql:
-            sql.execute("VACUUM")
+    def checked_answers(self):
+        answers = {query: self.cluster.client.sample(query, USERS).to_dict() for query in QUERIES}
+        for query, answer in answers.items():
+            assert all(hop["neighbor"] for hop in answer["hops"])
+            assert_same(answer, self._oracle.answer(query, USERS, text=QUERIES[query]))
+        return answers
 
-        def anonymous(entry):
-            return (
-                None
-                if Path(entry.name).name.startswith("LOG")
-                else entry.replace(uname="", gname="", deep=False)
-            )
+    def wait_until_trimmed(self, topic, last_round):
+        """Until all that the topic holds now is gone. An idle partition is not saved again, so a round is repeated."""
+        ends = self.ends(topic)
 
-        with tarfile.open(archive, "w:xz") as tar:
-            tar.add(cluster.data_dir, "data", filter=anonymous)
+        def is_trimmed():
+            self.send(last_round)
+            time.sleep(0.5)
+            return all(start >= end for (start, _), end in zip(self._bounds(topic), ends, strict=True))
 
+        eventually(is_trimmed)
 
-if __name__ == "__main__":
-    main(sys.argv[1])
+    def ends(self, topic):
+        return [end for _, end in self._bounds(topic)]
+
+    def _bounds(self, topic):
+        """Not through today's code, which may change a log that it opens."""
+        if self.cluster.kafka:
+            with closing(Consumer({"bootstrap.servers": self.cluster.kafka, "group.id": "test"})) as consumer:
+                places = [TopicPartition(f"{self.cluster.name}.{topic}", n) for n in range(PARTITIONS)]
+                return [consumer.get_watermark_offsets(place, 30) for place in places]
+        with closing(sqlite3.connect(self.cluster.data_dir / "log.sqlite", 60)) as sql:
+            query = "SELECT start, stop FROM partitions WHERE topic = ? ORDER BY number"
+            return sql.execute(query, [topic]).fetchall()
