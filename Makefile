@@ -3,13 +3,32 @@ BIN := .venv/bin
 SEEDS ?= 1000
 FIRST_SEED ?= 0
 BROKERS ?= 1
+JOBS ?= 2
+FUZZ_SECONDS ?= 120
+DAMAGE_ROUNDS ?= 20
+PYTEST := $(BIN)/pytest -q --durations=15 -m 'not soak'
+
+# These mostly wait for leases, timeouts and restarts, so they run beside the tests that compute.
+FAILURE_TESTS := tests/failures
+BROKER_TESTS := tests/replicated tests/log/kafka tests/upgrades
+KERNEL_TESTS := tests/kernels tests/tables tests/wire tests/simulator
+HTTP_TESTS := tests/web tests/serving_worker/http
+# `make check` runs all but these.
+SLOW_TESTS := $(FAILURE_TESTS) $(BROKER_TESTS) tests/cli tests/client tests/docker tests/docs tests/process \
+	tests/pyg tests/real_graphs tests/offline/test_live.py \
+	$(patsubst %,tests/serving_worker/http/test_%.py,console large_answers openapi waiting)
+QUICK := $(PYTEST) -k 'not kafka' $(addprefix --ignore=,$(SLOW_TESTS))
+FUZZED_TESTS = $(shell grep -rl --include='test_*.py' '^@fuzzed' tests)
 # Schemathesis needs newer versions than the lowest.
-LOWEST_TESTS ?= tests/log tests/web tests/client --ignore tests/web/test_openapi.py
+LOWEST_TESTS ?= tests/log tests/client $(HTTP_TESTS) \
+	$(addprefix --ignore=tests/serving_worker/http/,test_openapi.py test_console.py)
 
 # Installs skip compiling to bytecode, which Python then does once for the modules that are used.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-all test-lowest lint simulate kafka bench bench-quick clean
+.PHONY: install demo lint check check-kernels check-http check-rest
+.PHONY: test test-failures test-brokers test-bounds test-rest test-all test-lowest
+.PHONY: soak soak-scenarios soak-damage soak-fuzzing simulate kafka bench bench-quick clean
 
 install: .venv/.installed
 
@@ -22,12 +41,48 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Kernels check no bounds, so the tests that reach them in-process run once more with checks compiled in.
+check: .venv/.installed-dev
+	$(MAKE) -j$(JOBS) lint check-rest check-http check-kernels
+
+check-kernels: .venv/.installed-dev
+	HELIOS_SIMULATOR_SEEDS=10 $(QUICK) $(KERNEL_TESTS)
+
+check-http: .venv/.installed-dev
+	$(QUICK) $(HTTP_TESTS)
+
+check-rest: .venv/.installed-dev
+	$(QUICK) $(addprefix --ignore=,$(KERNEL_TESTS) $(HTTP_TESTS))
+
+# The longest parts go first, so that both jobs end at about the same time.
 test: lint
-	NUMBA_BOUNDSCHECK=1 HELIOS_SIMULATOR_SEEDS=25 $(BIN)/pytest -q tests/kernels tests/tables tests/wire tests/simulator
-	$(BIN)/pytest -q
+	$(MAKE) -j$(JOBS) --keep-going test-failures test-rest test-brokers test-bounds
+
+test-failures: .venv/.installed-dev
+	$(PYTEST) $(FAILURE_TESTS)
+
+test-brokers: .venv/.installed-dev
+	$(PYTEST) $(BROKER_TESTS)
+
+test-rest: .venv/.installed-dev
+	$(PYTEST) $(addprefix --ignore=,$(FAILURE_TESTS) $(BROKER_TESTS))
+
+# Kernels check no bounds, so the tests that reach them in-process run once more with checks compiled in.
+test-bounds: .venv/.installed-dev
+	NUMBA_BOUNDSCHECK=1 HELIOS_SIMULATOR_SEEDS=25 $(PYTEST) $(KERNEL_TESTS)
 
 test-all: .venv/.installed-pyg test
+
+soak: .venv/.installed-dev
+	$(MAKE) -j$(JOBS) --keep-going soak-fuzzing simulate soak-damage soak-scenarios
+
+soak-scenarios: .venv/.installed-dev
+	$(PYTEST) -m soak
+
+soak-damage: .venv/.installed-dev
+	HELIOS_DAMAGE_ROUNDS=$(DAMAGE_ROUNDS) $(PYTEST) --timeout=0 tests/damage tests/serving_worker/cache/test_damage.py
+
+soak-fuzzing: .venv/.installed-dev
+	NUMBA_BOUNDSCHECK=1 HELIOS_FUZZ_SECONDS=$(FUZZ_SECONDS) $(PYTEST) -s --showlocals $(FUZZED_TESTS)
 
 # The oldest version of each direct dependency that pyproject.toml allows, in an environment that is thrown away.
 test-lowest:

@@ -65,6 +65,7 @@ def test_a_wiped_cache_is_sent_again(scene):
     scene.check()
 
 
+@pytest.mark.soak_on("kafka")
 def test_a_damaged_cache_is_sent_again(scene):
     eventually(lambda: scene.start_of(topics.samples(2, 1)) > 0)
     scene.stop()
@@ -115,6 +116,7 @@ def test_workers_find_the_new_leaders_after_the_broker_has_hung(scene):
     scene.check()
 
 
+@pytest.mark.soak_on("sqlite")
 def test_the_older_checkpoint_stands_in_for_a_damaged_one(scene):
     faults.damage_checkpoints(scene, newest=1)
     scene.check()
@@ -123,6 +125,7 @@ def test_the_older_checkpoint_stands_in_for_a_damaged_one(scene):
     assert "subscribed again" not in scene.cluster.output
 
 
+@pytest.mark.soak_on("sqlite")
 def test_with_every_checkpoint_damaged_the_queries_are_rebuilt_from_history(scene):
     faults.damage_checkpoints(scene, newest=2)
     scene.check()

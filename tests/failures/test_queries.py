@@ -30,6 +30,7 @@ def test_a_query_in_a_new_direction_sees_all_history_while_the_others_answer(sce
     scene.check()
 
 
+@pytest.mark.soak_on("kafka")
 def test_the_command_line_installs_replaces_and_removes_a_query(scene):
     for strategy in ("by('EdgeWeight')", "by('TimeDecay', '1d')"):
         text = f"g.V('Student').outV('Message').sample(4).{strategy}.outV('Message').sample(2)"

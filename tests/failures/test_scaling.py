@@ -2,6 +2,8 @@
 
 import signal
 
+import pytest
+
 from helios.cluster import topics
 from tests.cluster import eventually, run_cli
 from tests.failures import faults
@@ -56,6 +58,7 @@ def test_a_replica_added_to_one_shard_is_ready_only_once_it_has_caught_up(scene)
     scene.check()
 
 
+@pytest.mark.soak_on("sqlite")
 def test_resharding_up_and_down_fails_no_request(scene):
     for shards in (3, 1, 2):
         with scene.no_request_fails():
@@ -75,6 +78,7 @@ def test_a_restart_with_other_flags_reshards(scene):
     scene.check()
 
 
+@pytest.mark.soak_on("sqlite")
 def test_with_two_replicas_killing_one_fails_no_request(scene):
     scene.restart(replicas=2)
     for id in ("serving-1-0", "serving-0-1"):

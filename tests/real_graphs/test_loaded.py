@@ -19,6 +19,7 @@ def expected_of(name):
     return Expected(graph, oracle, records), len(records)
 
 
+@pytest.mark.soak_on("kafka")  # the replays load files there too
 @pytest.mark.parametrize("name", ["movielens", "finbench", "snb", "mathoverflow"])
 def test_a_loaded_graph_matches_the_oracle(serve, name):
     expected, records = expected_of(name)

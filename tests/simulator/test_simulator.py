@@ -6,7 +6,8 @@ import pytest
 
 from tests.simulator.world import simulate
 
-SEEDS = int(os.environ.get("HELIOS_SIMULATOR_SEEDS", "300"))
+SEEDS = int(os.environ.get("HELIOS_SIMULATOR_SEEDS", "100"))
+_MOST_SEEDS = 1000
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +33,13 @@ def test_every_answer_and_every_cache_equals_the_oracle_through_every_fault():
         *("read between barriers", "read with rows pending", "read at its limit", "read refused"),
     }
     assert seen["queries checked"] > 2 * SEEDS
-    assert expected <= (+seen).keys() or SEEDS < 300
+    if SEEDS >= 100:
+        # Some come once in a hundred seeds, and any change to the roles moves them to others.
+        for seed in range(SEEDS, _MOST_SEEDS):
+            if expected <= (+seen).keys():
+                break
+            seen += simulate(seed)
+        assert expected <= (+seen).keys()
 
 
 def test_a_seed_replays_exactly():

@@ -31,7 +31,7 @@ in_file = "g.V('U').outV('Kept').sample(8).outV('Expiring').sample(8).by('TopK')
 # By the edges' other ends, and with fan-outs so small that a delete must bring in an edge that was not sampled.
 LIVE = "g.V('U').inV('State').sample(2).by('EdgeWeight').inV('Kept').sample(3).by('TimeDecay', '1m')"
 QUERIES = {"in_file": None, "live": LIVE}
-USERS = [f"u{number}" for number in range(10)]
+USERS = [f"user {number}" for number in range(10)]  # both shards have some, also of the first five
 PARTITIONS = SHARDS = 2
 OFTEN = ("--shards", SHARDS, "--checkpoint-seconds", 0.2)
 NEVER = ("--shards", SHARDS, "--checkpoint-seconds", 3600)

@@ -1,5 +1,6 @@
 """Whatever happens to a cache's files, the answers are right. Where it must start over, the worker says why."""
 
+import os
 import shutil
 from contextlib import closing, suppress
 from random import Random
@@ -16,7 +17,7 @@ from tests.serving_worker.pair import SAMPLES, Pair
 
 USERS = range(300)
 BUDGETS = {"in memory": 1 << 30, "spilled": 1 << 15}
-FLIPS_A_FILE = 6
+FLIPS_A_FILE = 6 * int(os.environ.get("HELIOS_DAMAGE_ROUNDS", "1"))
 
 
 class Crashed:
