@@ -44,6 +44,7 @@ def first_write_s(source: Path, query: str, path: list[tuple]) -> float:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "shop.toml").write_text(f'{_SHOP}q = "{query}"\n')
         environment = os.environ | {"PYTHONPATH": str(source), "NUMBA_CACHE_DIR": f"{folder}/kernels"}
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
         program = "from helios.cli.main import main; main()"
         command = [sys.executable, "-c", program, "serve", "shop.toml", "--port", "0"]
         started_s = time.perf_counter()

@@ -59,5 +59,5 @@ def _id_of(cache: Cache, query: CompiledQuery, key: int) -> str:
         return str(key)
     plan = query.generation.plan
     row = cache.named_rows(query.generation.id, np.array([[plan.vertex_table(plan.seed_type), key]]))
-    text_words = text_of.py_func(int(row.headers[0]))  # type: ignore[attr-defined]
+    text_words = text_of(int(row.headers[0]))
     return row.words[BODY : BODY + text_words].tobytes().rstrip(b"\0").decode(errors="replace")

@@ -4,6 +4,7 @@ Numba fully optimizes every function and makes machine code for it, then does bo
 A routine runs only inside kernels, so here it is only tidied, and the rest is done once, for the kernel.
 """
 
+from copy import copy
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -78,11 +79,18 @@ class _RoutinePipeline(KernelPipeline):
     _library = _RoutineLibrary
 
 
+def set_up_numba() -> None:
+    """What Numba otherwise does when the first kernel is loaded. It takes about half a second."""
+    cpu_target.target_context.refresh()
+
+
 def treat_numbas_functions_as_routines() -> None:
     """Such as `np.empty` and `min`. It is for a process that compiles nothing but our kernels."""
     context = cpu_target.target_context
     rtsys.initialize(context)  # Numba's allocator, which does need machine code of its own
-    context.codegen()._library_class = _RoutineLibrary
+    codegen = context.codegen()
+    codegen.unserialize_library = copy(codegen).unserialize_library  # so do kernels that are loaded from disk
+    codegen._library_class = _RoutineLibrary
 
 
 class Routine(CPUDispatcher):

@@ -118,7 +118,7 @@ def test_a_first_start_compiles_each_kernel_once_and_says_so_and_later_starts_do
         _use_every_feature(cluster.client, cluster.url, 0)
         cluster.stop()
         cluster.start("--shards", 2)
-        cluster.client.reshard(2)
+        cluster.cli("reshard", 2)
         _use_every_feature(cluster.client, cluster.url, 1000)
         assert "compil" not in cluster.output and not _compilers(kernels)
     assert compiled() == before

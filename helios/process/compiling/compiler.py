@@ -5,6 +5,8 @@ import multiprocessing
 import os
 import sys
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from contextlib import suppress
+from pathlib import Path
 
 from helios.kernels import warm_up
 from helios.kernels.pipeline import treat_numbas_functions_as_routines
@@ -20,7 +22,7 @@ def main(urgent: list[str], later: list[str], log_format: str, urgent_lock: int)
     if urgent:
         _compile_on_every_core(urgent, Progress(sum(jobs.WEIGHTS[job] for job in urgent), log_format))
     os.close(urgent_lock)
-    os.nice(19)
+    _yield_to_the_service()
     for job in later:
         _compile(job)
 
@@ -41,6 +43,12 @@ def _compile(job: str) -> str:
     getattr(warm_up, job)()
     jobs.mark_done(job)
     return job
+
+
+def _yield_to_the_service() -> None:
+    os.nice(19)
+    with suppress(OSError):  # Linux may share the cores between sessions first, and this process has its own
+        Path("/proc/self/autogroup").write_text("19")
 
 
 def _cores() -> int:

@@ -5,6 +5,7 @@ and `background` until the compiler process has ended.
 """
 
 import fcntl
+import logging
 import subprocess
 import sys
 import threading
@@ -17,6 +18,7 @@ from helios.process.compiling import jobs
 from helios.wire.catalog import Catalog
 
 _LONGEST_WAIT_S = 120.0  # the holder of a lock may have been stopped
+_logger = logging.getLogger("helios.compiler")
 
 
 def compile_ahead(catalog: Catalog, log_format: str) -> None:
@@ -27,20 +29,21 @@ def compile_ahead(catalog: Catalog, log_format: str) -> None:
         with _locked("urgent", 0) as urgent_lock, _locked("background", 0) as background_lock:
             if urgent_lock and (urgent or background_lock):
                 compiler = _start(urgent, later, log_format, urgent_lock, background_lock)
-                threading.Thread(target=compiler.wait, name="compiler", daemon=True).start()
+                threading.Thread(target=_wait_for, args=[compiler], name="compiler", daemon=True).start()
 
 
 def load_kernels(wanted: set[str], log_format: str = "text") -> None:
     """Returns once these jobs' kernels are in this process, but for any that `helios serve` left for later."""
-    from helios.kernels import warm_up  # Numba, which `helios serve` itself does without
+    from helios.kernels import pipeline, warm_up  # Numba, which `helios serve` itself does without
 
+    pipeline.set_up_numba()  # before the wait, while the compiler still leaves a core free
     if jobs.not_done(wanted):
         with _locked("urgent", _LONGEST_WAIT_S) as urgent_lock, _locked("background", 0) as background_lock:
             missing = jobs.not_done(wanted)
             if urgent_lock and not background_lock:
                 wanted = wanted - missing
             elif urgent_lock and background_lock and missing:
-                _start(missing, set(), log_format, urgent_lock, background_lock).wait()
+                _wait_for(_start(missing, set(), log_format, urgent_lock, background_lock))
     for job in jobs.in_order(wanted):
         getattr(warm_up, job)()  # this compiles here whatever the compiler process could not
 
@@ -57,6 +60,11 @@ def _start(
         pass_fds=descriptors,
         start_new_session=True,  # Ctrl-C is for its parent, with which it dies
     )
+
+
+def _wait_for(compiler: subprocess.Popen[bytes]) -> None:
+    if status := compiler.wait():
+        _logger.warning("the compiler ended with status %d, so each worker compiles what it lacks", status)
 
 
 @contextmanager
