@@ -13,6 +13,7 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import CPUDispatcher, cpu_target
 from numba.core.runtime import rtsys
 from numba.core.typed_passes import NopythonRewrites
+from numba.core.types.functions import BaseFunction
 from numba.core.types.misc import unliteral
 from numba.core.untyped_passes import InlineClosureLikes
 
@@ -91,6 +92,21 @@ def treat_numbas_functions_as_routines() -> None:
     codegen = context.codegen()
     codegen.unserialize_library = copy(codegen).unserialize_library  # so do kernels that are loaded from disk
     codegen._library_class = _RoutineLibrary
+
+
+def remember_operator_types() -> None:
+    """Numba tries dozens of signatures at every `+` and `[]`, for the same few types. For the compiler process."""
+    resolve, signatures = BaseFunction.get_call_type, {}
+
+    def resolve_once(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
+        if keywords or getattr(function.typing_key, "__module__", None) != "_operator":
+            return resolve(function, context, arguments, keywords)
+        key = (function, *arguments)
+        if key not in signatures:
+            signatures[key] = resolve(function, context, arguments, keywords)
+        return signatures[key]
+
+    BaseFunction.get_call_type = resolve_once
 
 
 class Routine(CPUDispatcher):

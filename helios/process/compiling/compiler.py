@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from helios.kernels import warm_up
-from helios.kernels.pipeline import treat_numbas_functions_as_routines
+from helios.kernels.pipeline import remember_operator_types, treat_numbas_functions_as_routines
 from helios.process.compiling import jobs
 from helios.process.compiling.progress import Progress
 from helios.process.lifeline import die_with_parent
@@ -19,6 +19,7 @@ def main(urgent: list[str], later: list[str], log_format: str, urgent_lock: int)
     die_with_parent()
     gc.disable()  # the compiler makes millions of objects, and this process is short-lived
     treat_numbas_functions_as_routines()
+    remember_operator_types()
     if urgent:
         _compile_on_every_core(urgent, Progress(sum(jobs.WEIGHTS[job] for job in urgent), log_format))
     os.close(urgent_lock)
