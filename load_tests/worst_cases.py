@@ -100,6 +100,7 @@ def main() -> None:
                 lambda: _hub(cluster, "Expiring", 1),
                 lambda: _hub(cluster, "Expiring", -1),
             )
+        with Cluster(Path(folder, "backup"), GRAPH) as cluster:  # so that it saves none of the hubs above
             _compare(
                 "A write during a backup", lambda: _writes(cluster, False), lambda: _writes(cluster, True)
             )
@@ -113,6 +114,7 @@ def main() -> None:
                 lambda: _write_behind(cluster, producer, 1_600_000_000),
                 lambda: _write_behind(cluster, producer, 1_600_000_000_000),
             )
+            producer.close()
 
 
 if __name__ == "__main__":
