@@ -67,6 +67,11 @@ def shard_of(want: int) -> int:
     return want & 0xFF
 
 
+@routine
+def has_shard(mask: int, shard: int) -> int:
+    return mask >> shard & 1
+
+
 @kernel
 def subscribers(store: Store, keys: np.ndarray, shards: int) -> np.ndarray:
     positions, masks = find_rows(store, keys), np.zeros(len(keys), np.int64)
@@ -202,11 +207,11 @@ def published_rows(source: Source, keys: np.ndarray, masks: np.ndarray, to: Dest
     """The run of rows and evictions that one shard is sent."""
     room = 0
     for row in range(len(keys)):
-        if masks[row] >> to.shard & 1:
+        if has_shard(masks[row], to.shard):
             room += _published_length(source, row, to.holds_vertices)
     rows, end = np.empty(room, np.int64), 0
     for row in range(len(keys)):
-        if not masks[row] >> to.shard & 1:
+        if not has_shard(masks[row], to.shard):
             continue
         position, length = source.positions[row], _published_length(source, row, to.holds_vertices)
         header = make_header(BODY, 0, 0)

@@ -10,7 +10,7 @@ Fields = dict[bytes, bytes]
 
 
 class Gate:
-    """Leaves the request's headers in `scope["fields"]`, so that the fast path need not walk them again."""
+    """Leaves the request's headers in `scope["fields"]`, so that the sample routes need not walk them again."""
 
     def __init__(self, app: ASGIApp, tokens: Tokens, loopback_only: bool) -> None:
         self._app, self._loopback_only = app, loopback_only

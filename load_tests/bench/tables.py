@@ -20,7 +20,7 @@ class Comparison(NamedTuple):
     ours: float
     theirs: float | None
     target: str
-    """Empty, or a bound on the ratio such as `≥ 5`."""
+    """Empty, or a bound on the ratio such as `≥ 5`. A row with no ratio bounds its own figure."""
 
     @property
     def ratio(self) -> float:
@@ -29,7 +29,8 @@ class Comparison(NamedTuple):
     @property
     def is_met(self) -> bool:
         sign, bound = self.target.split()
-        return self.ratio >= float(bound) if sign == "≥" else self.ratio <= float(bound)
+        figure = self.ratio if self.theirs else self.ours
+        return figure >= float(bound) if sign == "≥" else figure <= float(bound)
 
 
 def comparisons(saved: Saved) -> list[Comparison]:
@@ -38,8 +39,7 @@ def comparisons(saved: Saved) -> list[Comparison]:
     with Path(__file__).with_name("comparisons.csv").open(encoding="utf-8") as file:
         for row in csv.DictReader(file):
             results, theirs = saved.get(row["section"], Results()), row["theirs"]
-            budget = float(theirs) if theirs.isdigit() else None
-            ours, other = results.median(row["ours"]), budget or results.median(theirs)
+            ours, other = results.median(row["ours"]), results.median(theirs)
             if ours is not None and (other or not theirs):
                 found.append(
                     Comparison(row["table"], row["label"], row["against"], ours, other, row["target"])
@@ -62,10 +62,14 @@ def markdown(saved: Saved) -> str:
 def missed_targets(saved: Saved) -> list[str]:
     """For whoever runs the benchmarks. The targets are the project's own, so the docs leave them out."""
     return [
-        f"Missed a target: {row.label} is {number(row.ratio)}× {row.against}, and should be {row.target}"
+        f"Missed a target: {row.label} is {_standing(row)}, and should be {row.target}"
         for row in comparisons(saved)
         if row.target and not row.is_met
     ]
+
+
+def _standing(row: Comparison) -> str:
+    return f"{number(row.ratio)}× {row.against}" if row.theirs else number(row.ours)
 
 
 def _cells(row: Comparison) -> list[str]:

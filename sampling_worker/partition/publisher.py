@@ -13,6 +13,7 @@ from helios.kernels.subscriptions import (
     Destination,
     Source,
     changed_neighbors,
+    has_shard,
     published_rows,
     shard_of,
 )
@@ -123,7 +124,7 @@ class Publisher:
     ) -> None:
         shards, anywhere = self.generation.shards, int(np.bitwise_or.reduce(masks))
         for shard in range(shards):
-            if anywhere >> shard & 1:
+            if has_shard(anywhere, shard):
                 to = Destination(
                     shard, shards, table, isinstance(self.tables[table], str), 0 in self._levels_of[table]
                 )

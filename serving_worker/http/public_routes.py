@@ -50,7 +50,7 @@ def _add_data_routes(router: APIRouter, worker: ServingWorker) -> None:
     @router.post("/v1/queries/{name}/sample", openapi_extra=openapi.POST_SAMPLE, operation_id="sample_many")
     async def sample(name: str) -> Response:
         """The sampled neighborhood of some seeds, in JSON or, with `Accept: application/msgpack`, MessagePack."""
-        raise AssertionError("the fast path answers this route")
+        raise AssertionError("`SampleRoutes` answers this route")
 
     @router.post("/v1/updates", openapi_extra=openapi.UPDATES)
     async def send_updates(request: Request) -> Response:
