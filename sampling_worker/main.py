@@ -10,7 +10,6 @@ from helios.clock import CLOCK
 from helios.cluster.presence import Heartbeat, Presence
 from helios.process.commands import run_command
 from helios.process.compiling import jobs
-from helios.process.compiling.launch import load_kernels
 from helios.process.options import role_options
 from helios.process.role import Role
 from helios.web.metrics import Durations, expose
@@ -61,7 +60,7 @@ def sampling_app(process: _Process) -> Starlette:
 def command(**options: Any) -> None:
     """Sample a share of the partitions of the graph in GRAPH. Start and stop as many as you like, at any time."""
     with Role("sampling", **options) as role:
-        load_kernels(jobs.for_sampling(role.graph_file.schema), options["log_format"])
+        role.load_kernels(jobs.for_sampling(role.graph_file.schema))
         process = _Process(role, role.wait_for_catalog().schema.partitions)
         role.on_exit(process.worker.close)
         role.on_exit(Presence(role.log, process.describe).leave)

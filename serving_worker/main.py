@@ -10,7 +10,6 @@ from helios import limits
 from helios.cluster.presence import Presence
 from helios.process.commands import run_command
 from helios.process.compiling import jobs
-from helios.process.compiling.launch import load_kernels
 from helios.process.options import cache_option, option, role_options
 from helios.process.role import Role
 from helios.web.metrics import expose
@@ -33,7 +32,7 @@ _GIL_TURN_S = 0.0005  # the longest that a request waits for a thread that is bu
 def command(shard: int, cache_mb: int, **options: Any) -> None:
     """Keep one shard's samples of the graph in GRAPH, and answer every HTTP route."""
     with Role("serving", **options) as role:
-        load_kernels(jobs.for_serving(), options["log_format"])
+        role.load_kernels(jobs.for_serving())
         catalog = role.wait_for_catalog()
         worker = ServingWorker(role, catalog, shard, cache_mb)
         worker.expose_metrics()

@@ -29,7 +29,7 @@ def cache_root() -> Path | None:
 
 @cache
 def digest_of(module: str) -> str:
-    """Numba notices an edit only in a kernel's own file, so the folder's name covers what that file imports."""
+    """Covers a module of kernels, and every other that it imports."""
     source = (Path(__file__).parent / f"{module.replace('.', '/')}.py").read_text(encoding="utf-8")
     imported = [digest_of(name) for name in _KERNEL_IMPORT.findall(source)]
     checks_bounds = os.environ.get("NUMBA_BOUNDSCHECK", "0") != "0"

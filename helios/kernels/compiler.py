@@ -7,6 +7,7 @@ import numba
 
 from helios.kernels.cache_folder import cache_root, digest_of
 from helios.kernels.pipeline import KernelPipeline, Routine
+from helios.kernels.stored import StoredKernel
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -39,10 +40,8 @@ def allocating_routine(function: F) -> F:
 
 
 def _cached(function: F, nogil: bool) -> F:
-    root, users_folder = cache_root(), numba.config.CACHE_DIR
-    if root:
-        numba.config.CACHE_DIR = str(root / digest_of(function.__module__.removeprefix("helios.kernels.")))
-    try:
-        return numba.njit(cache=bool(root), nogil=nogil, pipeline_class=KernelPipeline, **_OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = users_folder
+    dispatcher = numba.njit(nogil=nogil, pipeline_class=KernelPipeline, **_OPTIONS)(function)
+    if root := cache_root():
+        digest = digest_of(function.__module__.removeprefix("helios.kernels."))
+        dispatcher._cache = StoredKernel(root / digest, function.__name__)
+    return dispatcher

@@ -1,4 +1,4 @@
-"""A shorter way through Numba's compiler. It is the one file that extends Numba's private classes.
+"""A shorter way through Numba's compiler. This file and `stored.py` extend Numba's private classes.
 
 Numba fully optimizes every function and makes machine code for it, then does both again inside each caller.
 A routine runs only inside kernels, so here it is only tidied, and the rest is done once, for the kernel.

@@ -11,13 +11,15 @@ _PR_SET_PDEATHSIG = 1
 _BEAT_S = 1.0
 
 
-def die_with_parent() -> None:
+def die_with_parent(parent_pid: int) -> None:
     if sys.platform == "linux":  # this also takes a child that is stopped or hung
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    if os.getppid() != parent_pid:  # it ended while this process was starting
+        os._exit(1)
 
 
 def hold(descriptor: int) -> None:
-    die_with_parent()
+    die_with_parent(os.getppid())  # if it has already ended, the socket says so
     threading.Thread(
         target=_beat, args=(socket.socket(fileno=descriptor),), name="lifeline", daemon=True
     ).start()

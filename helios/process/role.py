@@ -21,6 +21,8 @@ from helios.cluster.catalog_log import CatalogReader
 from helios.errors import Unavailable
 from helios.graph_file import check_name, read_graph_file
 from helios.process import lifeline
+from helios.process.compiling import jobs
+from helios.process.compiling.launch import load_kernels
 from helios.process.heap import reuse_freed_memory
 from helios.process.listening import check_certificate, listen, url_of
 from helios.process.logs import configure_logs
@@ -72,7 +74,7 @@ class Role:
         )
         self.folder = data_folder(data_dir, self.graph_file)
         self.problem: str | None = None
-        self._role, self._exits = role, ExitStack()
+        self._role, self._log_format, self._exits = role, log_format, ExitStack()
         check_certificate(tls_cert, tls_key)
         own, tls = (
             listen(host, port, self.tokens, insecure),
@@ -119,6 +121,10 @@ class Role:
             while (catalog := reader.latest()) is None:
                 time.sleep(0.2)
             return catalog
+
+    def load_kernels(self, wanted: set[str]) -> None:
+        can_wait = wanted - jobs.before_ready(self.wait_for_catalog()) if jobs.not_done(wanted) else set()
+        load_kernels(wanted, self._log_format, can_wait)
 
     def run(
         self,

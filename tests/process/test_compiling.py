@@ -99,7 +99,7 @@ def test_a_first_start_compiles_each_kernel_once_and_says_so_and_later_starts_do
     cluster = Cluster(tmp_path, BOTH, "--samplers", 2, env={"NUMBA_CACHE_DIR": str(kernels)})
 
     def compiled():
-        return {path: path.stat().st_mtime_ns for path in kernels.rglob("*.nbc")}
+        return {path: path.stat().st_mtime_ns for path in kernels.rglob("*.kernel")}
 
     arguments = [*command(), "serve", *cluster.storage_flags, "--port", "0"]
     with subprocess.Popen(arguments, env=clean_environment(**cluster.env)) as interrupted:
@@ -114,7 +114,8 @@ def test_a_first_start_compiles_each_kernel_once_and_says_so_and_later_starts_do
         assert cluster.output.count("compiling kernels, which is done once: 100%") == 1
         eventually(lambda: not _compilers(kernels))
         before = compiled()
-        assert len(before) == len(list(kernels.rglob("*.nbi"))), "a kernel was compiled for two signatures"
+        names = {(path.parent, path.name.split(".")[0]) for path in before}
+        assert len(before) == len(names) > 20, "a kernel was compiled for two signatures"
         _use_every_feature(cluster.client, cluster.url, 0)
         cluster.stop()
         cluster.start("--shards", 2)
@@ -124,12 +125,55 @@ def test_a_first_start_compiles_each_kernel_once_and_says_so_and_later_starts_do
     assert compiled() == before
 
 
+def test_a_compiler_whose_parent_ended_while_it_was_starting_compiles_nothing(tmp_path):
+    program = """
+from helios.process.compiling.launch import _start
+_start({"common"}, set(), "text", open("/dev/null"))
+"""
+    # The compiler inherits the pipe, so this returns only when it too has ended.
+    ended = subprocess.run(
+        [sys.executable, "-c", program],
+        env=clean_environment(NUMBA_CACHE_DIR=str(tmp_path)),
+        capture_output=True,
+        check=True,
+    )
+    assert ended.stderr == b"" and not list(tmp_path.rglob("*.kernel"))
+
+
+def test_beside_another_services_compiler_a_worker_leaves_only_the_jobs_that_can_wait(tmp_path):
+    program = """
+from helios.process.compiling.launch import _locked, jobs, load_kernels
+with _locked("background", 0):
+    load_kernels({"texts", "expiry"}, can_wait={"expiry"})
+assert jobs.not_done({"texts", "expiry"}) == {"expiry"}
+"""
+    subprocess.run(
+        [sys.executable, "-c", program], env=clean_environment(NUMBA_CACHE_DIR=str(tmp_path)), check=True
+    )
+
+
+def test_jobs_done_for_one_processor_are_not_done_for_another(tmp_path):
+    program = "from helios.process.compiling.jobs import *; print(*not_done({'texts'})); mark_done('texts')"
+
+    def missing(**more):
+        environment = clean_environment(NUMBA_CACHE_DIR=str(tmp_path), **more)
+        return subprocess.check_output([sys.executable, "-c", program], env=environment, text=True).split()
+
+    assert [missing(), missing(), missing(NUMBA_CPU_NAME="generic")] == [["texts"], [], ["texts"]]
+
+
 @pytest.mark.parametrize(
     ("log_format", "wanted"), [("text", b"[######..................]  25%\r"), ("json", b'25%"')]
 )
 def test_a_terminal_gets_a_bar_unless_the_logs_are_json(log_format, wanted):
     ours, terminal = pty.openpty()
-    program = f"from helios.process.compiling.progress import *; p = Progress(4, {log_format!r}); p.show(1); p.show(3)"
+    program = f"""
+from helios.process.compiling.compiler import *
+configure_logs("compiler", {log_format!r}, logging.INFO)
+with closing(Progress(4, {log_format!r})) as progress:
+    progress.show(1)
+    progress.show(2)
+"""
     subprocess.run([sys.executable, "-c", program], stderr=terminal, check=True)
     shown = os.read(ours, 4096)
     os.close(ours), os.close(terminal)

@@ -1,10 +1,13 @@
 """Which jobs of `helios.kernels.warm_up` a graph needs, and which of them are done. It does not import Numba."""
 
 import hashlib
+import os
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
+from itertools import takewhile
 from pathlib import Path
 
 from helios.kernels.cache_folder import cache_root, digest_of
@@ -75,7 +78,8 @@ def not_done(jobs: Iterable[str]) -> set[str]:
 
 def mark_done(job: str) -> None:
     if folder := marks_folder():
-        (folder / f"{job}.done").touch()
+        with suppress(OSError):
+            (folder / f"{job}.done").touch()
 
 
 @cache
@@ -84,10 +88,23 @@ def marks_folder() -> Path | None:
     root = cache_root()
     if root is None:
         return None
-    build = (digest_of("warm_up"), __file__, version("numba"), sys.version)
+    build = (digest_of("warm_up"), version("numba"), sys.version, _processor())
     folder = root / f"jobs-{hashlib.sha256(repr(build).encode()).hexdigest()[:16]}"
     try:
         folder.mkdir(exist_ok=True)
+        for lock in ("urgent", "background"):  # here, so that a disk too full for them counts as no folder
+            (folder / f"{lock}.lock").touch()
     except OSError:
         return None
     return folder
+
+
+def _processor() -> list[str | None]:
+    """Kernels are compiled for one kind of processor, and their folder may move to a machine with another."""
+    chosen = [os.environ.get(f"NUMBA_CPU_{name}") for name in ("NAME", "FEATURES")]
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        first_core = takewhile(str.strip, lines)
+        return chosen + [
+            line for line in first_core if line.startswith(("model", "flags", "CPU", "Features"))
+        ]
+    return chosen

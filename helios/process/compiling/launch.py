@@ -6,11 +6,12 @@ and `background` until the compiler process has ended.
 
 import fcntl
 import logging
+import os
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from contextlib import contextmanager
 from typing import IO
 
@@ -30,19 +31,20 @@ def compile_ahead(catalog: Catalog, log_format: str) -> None:
             if urgent_lock and (urgent or background_lock):
                 compiler = _start(urgent, later, log_format, urgent_lock, background_lock)
                 threading.Thread(target=_wait_for, args=[compiler], name="compiler", daemon=True).start()
+            elif urgent and jobs.marks_folder():
+                _logger.info("waiting for another service of this machine, which is compiling kernels")
 
 
-def load_kernels(wanted: set[str], log_format: str = "text") -> None:
-    """Returns once these jobs' kernels are in this process, but for any that `helios serve` left for later."""
+def load_kernels(wanted: set[str], log_format: str = "text", can_wait: Set[str] = frozenset()) -> None:
+    """Returns once these jobs' kernels are in this process. Those that can wait are left to a running compiler."""
     from helios.kernels import pipeline, warm_up  # Numba, which `helios serve` itself does without
 
     pipeline.set_up_numba()  # before the wait, while the compiler still leaves a core free
     if jobs.not_done(wanted):
         with _locked("urgent", _LONGEST_WAIT_S) as urgent_lock, _locked("background", 0) as background_lock:
-            missing = jobs.not_done(wanted)
             if urgent_lock and not background_lock:
-                wanted = wanted - missing
-            elif urgent_lock and background_lock and missing:
+                wanted = wanted - jobs.not_done(can_wait)
+            if urgent_lock and (missing := jobs.not_done(wanted)):
                 _wait_for(_start(missing, set(), log_format, urgent_lock, background_lock))
     for job in jobs.in_order(wanted):
         getattr(warm_up, job)()  # this compiles here whatever the compiler process could not
@@ -52,7 +54,7 @@ def _start(
     urgent: set[str], later: set[str], log_format: str, *locks: IO[bytes] | None
 ) -> subprocess.Popen[bytes]:
     descriptors = [lock.fileno() for lock in locks if lock]
-    arguments = [",".join(urgent), ",".join(later), log_format, str(descriptors[0])]
+    arguments = [",".join(urgent), ",".join(later), log_format, str(descriptors[0]), str(os.getpid())]
     return subprocess.Popen(
         [sys.executable, "-P", "-m", "helios.process.compiling.compiler", *arguments],
         stdin=subprocess.DEVNULL,
@@ -64,7 +66,7 @@ def _start(
 
 def _wait_for(compiler: subprocess.Popen[bytes]) -> None:
     if status := compiler.wait():
-        _logger.warning("the compiler ended with status %d, so each worker compiles what it lacks", status)
+        _logger.warning("the compiler ended with status %d, so workers compile what is left", status)
 
 
 @contextmanager

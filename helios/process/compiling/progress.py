@@ -3,8 +3,6 @@
 import logging
 import sys
 
-from helios.process.logs import configure_logs
-
 _BAR_WIDTH = 24
 _logger = logging.getLogger("helios.compiler")
 
@@ -13,7 +11,6 @@ class Progress:
     def __init__(self, total: int, log_format: str) -> None:
         self._total, self._done = total, 0
         self._draws_bar = log_format == "text" and sys.stderr.isatty()
-        configure_logs("compiler", log_format, logging.INFO)
 
     def show(self, more: int) -> None:
         self._done += more
@@ -22,10 +19,13 @@ class Progress:
             _logger.info("compiling kernels, which is done once: %.0f%%", 100 * share)
             return
         bar = ("#" * round(share * _BAR_WIDTH)).ljust(_BAR_WIDTH, ".")
-        end = "\n" if self._done == self._total else ""
         print(
             f"\rCompiling kernels, which is done once [{bar}] {share:4.0%}",
-            end=end,
+            end="",
             file=sys.stderr,
             flush=True,
         )
+
+    def close(self) -> None:
+        if self._draws_bar:
+            print(file=sys.stderr, flush=True)
