@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 
 from coordinator.barrier import Samplers, Servers, barrier, until_reached
 from helios.cluster import changes
-from helios.cluster.catalog_log import CatalogReader, publish_catalog
+from helios.cluster.catalog_log import CatalogReader, DamagedCatalog, publish_catalog
 from helios.cluster.setup import require_history
 from helios.errors import Conflict
 from helios.log.interface import Log
@@ -25,14 +25,21 @@ class Control:
         self._catalogs = CatalogReader(log)
         self._refusals: dict[int, str] = {}
         self.editing = threading.Lock()  # held by whoever trims history, which an edit may come to need
+        self._holds_newest = False  # it is the only writer, so once it has read the catalog it knows
         self.catalog = self.refresh()
         self.samplers = Samplers(log, self.catalog.schema.partitions)
 
     def refresh(self) -> Catalog:
         """From the log, because an append that failed may have gone through."""
-        catalog = self._catalogs.latest()
+        try:
+            catalog = self._catalogs.latest()
+        except DamagedCatalog:
+            if not self._holds_newest:
+                raise
+            _logger.warning("the newest record of the catalog is damaged, so the catalog is written again")
+            catalog = publish_catalog(self._log, self.catalog)
         assert catalog is not None
-        self.catalog = catalog
+        self.catalog, self._holds_newest = catalog, True
         return catalog
 
     def barrier(self) -> Iterator[str]:
@@ -117,7 +124,9 @@ class Control:
         if edited != stored:
             with self.editing:
                 require_history(self._log, stored, edited)
+                self._holds_newest = False  # should this fail, it may still have gone through
                 self.catalog = publish_catalog(self._log, edited)
+                self._holds_newest = True
         return self.catalog
 
     def _announce(self) -> Iterator[str]:

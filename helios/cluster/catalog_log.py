@@ -10,11 +10,15 @@ from helios.errors import CorruptData, Unavailable
 from helios.log.interface import Fetched, Log
 from helios.log.sqlite.damage import DamagedLog
 from helios.wire.catalog import Catalog
-from helios.wire.envelope import MAGIC, encode, is_damaged
+from helios.wire.envelope import encode, is_damaged
 from helios.wire.messages import decode_catalog
 
 _CATCH_UP_S = 30
 _logger = logging.getLogger("helios.catalog")
+
+
+class DamagedCatalog(DamagedLog):
+    """The newest record may have been a newer version than any that can be read."""
 
 
 def newest_catalog(known: Catalog | None, fetched: Fetched) -> Catalog | None:
@@ -53,16 +57,24 @@ class CatalogReader:
                 for offset, value in zip(fetched.offsets, fetched.values, strict=True):
                     if is_damaged(value):
                         self._damaged_at = offset
-                    elif value.startswith(MAGIC):
+                    elif self._damaged_at is not None and _is_catalog(value):
                         self._damaged_at = None
         if self._damaged_at is not None:  # with an older version, or none, generation IDs would be used again
-            raise DamagedLog(
+            raise DamagedCatalog(
                 f"the newest record of the catalog, at offset {self._damaged_at}, is damaged; restore a backup"
             )
         return self._catalog
 
     def close(self) -> None:
         self._reader.close()
+
+
+def _is_catalog(value: bytes) -> bool:
+    try:
+        decode_catalog(value)
+    except CorruptData:
+        return False
+    return True
 
 
 def publish_catalog(log: Log, edited: Catalog) -> Catalog:

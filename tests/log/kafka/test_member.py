@@ -100,15 +100,15 @@ def test_a_rebalance_in_the_middle_of_a_commit_is_retried(log, closed, monkeypat
     lease, _ = settle(first, second)
     write, attempts = first._write, []
 
-    def write_with_a_stale_generation(sender, *arguments):
+    def write_with_a_stale_generation(sender, lease, outputs, progress, offsets, patience_s):
         attempts.append(None)
         if len(attempts) > 1:
-            return write(sender, *arguments)
+            return write(sender, lease, outputs, progress, offsets, patience_s)
         stale = first._seat.generation()
         second.close()
         settle(first)
         sender.send([(B, b"first attempt")]).wait()
-        sender.producer.send_offsets_to_transaction(arguments[-1], stale, 30)
+        sender.producer.send_offsets_to_transaction(offsets, stale, 30)
 
     monkeypatch.setattr(first, "_write", write_with_a_stale_generation)
     first.commit(lease, [(B, b"once")], {min(lease.terms): Progress({}, b"")})
