@@ -20,7 +20,7 @@ SLOW_TESTS := $(FAILURE_TESTS) $(BROKER_TESTS) tests/cli tests/client tests/dock
 QUICK := $(PYTEST) -k 'not kafka' $(addprefix --ignore=,$(SLOW_TESTS))
 FUZZED_TESTS = $(shell grep -rl --include='test_*.py' '^@fuzzed' tests)
 # Schemathesis needs newer versions than the lowest.
-LOWEST_TESTS ?= tests/log tests/client $(HTTP_TESTS) \
+LOWEST_TESTS ?= tests/kernels tests/process/test_compiling.py tests/log tests/client $(HTTP_TESTS) \
 	$(addprefix --ignore=tests/serving_worker/http/,test_openapi.py test_console.py)
 
 # Installs skip compiling to bytecode, which Python then does once for the modules that are used.
@@ -89,7 +89,7 @@ test-lowest:
 	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && $(PYTHON) -m venv "$$folder" && . "$$folder/bin/activate" && \
 	pip install --quiet uv && uv pip install --quiet --resolution lowest-direct --editable '.[onnx]' && \
 	uv pip freeze --exclude-editable > "$$folder/lowest.txt" && \
-	uv pip install --quiet --constraint "$$folder/lowest.txt" hypothesis pandas pytest pytest-timeout && \
+	uv pip install --quiet --constraint "$$folder/lowest.txt" hypothesis pandas pytest pytest-timeout scipy && \
 	NUMBA_CACHE_DIR="$$folder/kernels" pytest -q $(LOWEST_TESTS)
 
 simulate: .venv/.installed-dev
