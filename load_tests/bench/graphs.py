@@ -1,5 +1,6 @@
 """The graphs and queries under test. IDs are dense from 0, and no two edges share a time, so TopK has no ties."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -48,6 +49,13 @@ class Query(NamedTuple):
 HEADLINE = Query()
 
 
+class Step(NamedTuple):
+    edge: str
+    fanout: int
+    inward: bool
+    reaches: str
+
+
 @dataclass(frozen=True)
 class Graph:
     """Seeds are of the first vertex type. Hop i follows edge type i, or else the last."""
@@ -58,6 +66,10 @@ class Graph:
     floats: int = 10
     pairs: np.ndarray | None = None
     """A real graph's sources and destinations, in order of time. Without them, edges are generated."""
+    inward: tuple[int, ...] = ()
+    """The hops that follow their edges from the destination."""
+    skews: tuple[int, int] = (3, 2)
+    """A source's rank and a destination's are uniform draws to these powers."""
 
     @property
     def seed_type(self) -> str:
@@ -71,8 +83,17 @@ class Graph:
         names = list(self.ends)
         return [(names[min(hop, len(names) - 1)], fanout) for hop, fanout in enumerate(query.fanouts)]
 
+    def steps(self, query: Query) -> list[Step]:
+        return [
+            Step(edge, fanout, hop in self.inward, self.ends[edge][hop not in self.inward])
+            for hop, (edge, fanout) in enumerate(self.hops(query))
+        ]
+
     def text(self, query: Query) -> str:
-        steps = (f".outV('{edge}').sample({k}).by('{query.strategy}')" for edge, k in self.hops(query))
+        steps = (
+            f".{'inV' if step.inward else 'outV'}('{step.edge}').sample({step.fanout}).by('{query.strategy}')"
+            for step in self.steps(query)
+        )
         return f"g.V('{self.seed_type}'){''.join(steps)}"
 
     def toml(self, query: Query = HEADLINE) -> str:
@@ -107,10 +128,12 @@ class Graph:
         edge = list(self.ends)[number % len(self.ends)]
         if self.pairs is not None:
             return edge, *self.pairs[:, number * size : (number + 1) * size]
-        sources, destinations = (self._by_rank[vertex] for vertex in self.ends[edge])
-        u, v = np.random.default_rng([2, number]).random((2, size))
-        src = sources[(len(sources) * u * u * u).astype(np.int64)]
-        return edge, src, destinations[(len(destinations) * v * v).astype(np.int64)]
+        draws = np.random.default_rng([2, number]).random((2, size))
+        src, dst = (
+            self._by_rank[vertex][math.prod([draw] * skew, start=self.vertices[vertex]).astype(np.int64)]
+            for vertex, draw, skew in zip(self.ends[edge], draws, self.skews, strict=True)
+        )
+        return edge, src, dst
 
     @cached_property
     def _by_rank(self) -> dict[str, np.ndarray]:
@@ -125,6 +148,12 @@ def accounts(scale: float, floats: int = 10) -> Graph:
 def shop(scale: float) -> Graph:
     ends = {"Click": ("User", "Item"), "Similar": ("Item", "Item")}
     return Graph(dict.fromkeys(("User", "Item"), round(100_000 * scale)), ends, round(10_000_000 * scale))
+
+
+def clicks(scale: float) -> Graph:
+    """A user's newest items, and each item's newest users. So an edge changes a sample at both its ends."""
+    vertices = dict.fromkeys(("User", "Item"), round(100_000 * scale))
+    return Graph(vertices, {"Click": ("User", "Item")}, round(4_000_000 * scale), inward=(1,), skews=(2, 3))
 
 
 def mathoverflow(path: Path) -> Graph:

@@ -33,11 +33,21 @@ def free_port() -> int:
 
 def cpu_s(pid: int) -> float:
     """Of a process and its living descendants."""
-    process, total = psutil.Process(pid), 0.0
-    for each in (process, *process.children(recursive=True)):
+    total = 0.0
+    for each in family(pid):
         with suppress(psutil.NoSuchProcess):
             total += sum(each.cpu_times()[:2])
     return total
+
+
+def family(pid: int) -> list[psutil.Process]:
+    process = psutil.Process(pid)
+    return [process, *process.children(recursive=True)]
+
+
+def pss_mb(pid: int) -> float:
+    """Of a process and its descendants. A page that several of them map counts once."""
+    return sum(each.memory_full_info().pss for each in family(pid)) / 2**20
 
 
 def own_process() -> ProcessPoolExecutor:

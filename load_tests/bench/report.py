@@ -1,14 +1,14 @@
-"""Writes the measured part of docs/performance.md, and its plot."""
+"""Writes the two measured parts of docs/performance.md, and their plots."""
 
 import re
 
-from load_tests.bench import tables
+from load_tests.bench import headline, latency_plot, tables
+from load_tests.bench.drawing import OURS, THEIRS, drawing
 from load_tests.bench.machine import ROOT
 
 _PAGE = ROOT / "docs" / "performance.md"
 _PLOT = "images/performance.svg"
-_MEASURED = re.compile(r"(<!-- measured: begin -->\n).*(<!-- measured: end -->)", re.DOTALL)
-_OURS, _THEIRS, _INK = "#e8871e", "#8b97a6", "#768390"  # legible on light and on dark pages
+_LATENCY_PLOT = "images/latency.svg"
 _PANELS = {
     "Answers a second, one process": {
         "Helios": ("serving", "helios.per_s"),
@@ -25,27 +25,40 @@ _PANELS = {
 }
 
 
-def write_docs(saved: tables.Saved) -> None:
-    newest = max(saved.values(), key=lambda results: results.date)
-    measured = f"Measured on {newest.date} with {newest.machine}.\n\n![Rates beside the peers]({_PLOT})\n\n"
-    measured += tables.markdown(saved)
-    page = _MEASURED.sub(lambda found: found[1] + measured + found[2], _PAGE.read_text(encoding="utf-8"))
-    _PAGE.write_text(page, encoding="utf-8")
+def write_headline(saved: tables.Saved) -> None:
+    latency_plot.draw(saved["live"], _PAGE.parent / _LATENCY_PLOT)
+    plot = f"![Latency of a read against the rate of writes, for Helios and Redis]({_LATENCY_PLOT})"
+    _replace(
+        "headline", f"{plot}\n\n{_taken(saved)} {headline.setup(saved['live'])}\n\n{headline.markdown(saved)}"
+    )
+
+
+def write_others(saved: tables.Saved) -> None:
     _plot(saved)
+    _replace("measured", f"{_taken(saved)}\n\n![Rates beside the peers]({_PLOT})\n\n{tables.markdown(saved)}")
+
+
+def _taken(saved: tables.Saved) -> str:
+    newest = max(saved.values(), key=lambda results: results.date)
+    return f"Measured on {newest.date} with {newest.machine}."
+
+
+def _replace(part: str, text: str) -> None:
+    between = re.compile(f"(<!-- {part}: begin -->\n).*(<!-- {part}: end -->)", re.DOTALL)
+    page, count = between.subn(lambda found: found[1] + text + found[2], _PAGE.read_text(encoding="utf-8"))
+    if not count:
+        raise RuntimeError(
+            f"{_PAGE} has lost its `{part}` markers; put them back, and run with --report-only"
+        )
+    _PAGE.write_text(page, encoding="utf-8")
 
 
 def _plot(saved: tables.Saved) -> None:
-    import matplotlib
-    from matplotlib.figure import Figure
-
-    style = dict.fromkeys(("text.color", "ytick.color"), _INK) | {"svg.fonttype": "none", "svg.hashsalt": ""}
-    with matplotlib.rc_context(style):
-        figure = Figure(figsize=(10, 2.2), layout="constrained")
+    with drawing(_PAGE.parent / _PLOT, 10, 2.2) as figure:
         for axes, (title, bars) in zip(figure.subplots(1, len(_PANELS)), _PANELS.items(), strict=True):
             rates = [saved[section].median(name) or 0 for section, name in bars.values()]
-            colors = [_OURS if label.startswith("Helios") else _THEIRS for label in bars]
+            colors = [OURS if label.startswith("Helios") else THEIRS for label in bars]
             axes.bar_label(axes.barh(list(bars), rates, color=colors), fmt=tables.number, padding=4)
             axes.set(title=title, xticks=[], xlim=(0, 1.3 * max(rates)), frame_on=False)
             axes.tick_params(length=0)
             axes.invert_yaxis()
-        figure.savefig(_PAGE.parent / _PLOT, transparent=True, metadata={"Date": None, "Creator": None})

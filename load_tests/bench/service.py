@@ -1,12 +1,14 @@
 """Helios under test: `helios serve` with one graph, loaded and read as a user would."""
 
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import urllib3
 
+import helios
 from load_tests.bench import arrivals, wrk
 from load_tests.bench.graphs import HEADLINE, Edges, Graph, Query
 from load_tests.bench.machine import cpu_s
@@ -20,6 +22,8 @@ _SETTLE_LIMIT_S = 120
 
 
 class Service(Cluster):
+    title = "Helios"
+
     def __init__(
         self, folder: Path, graph: Graph, *flags: object, query: Query = HEADLINE, kafka: str | None = None
     ) -> None:
@@ -51,6 +55,10 @@ class Service(Cluster):
             self.add(self.graph.edges(self.edges_held))
         return self
 
+    def writer(self) -> Callable[[], helios.Client]:
+        """Another process can connect with this."""
+        return partial(helios.Client, self.url)
+
     def peak_ingest(self) -> float:
         """Edges a second for a fifth as many again, on top of those held."""
         return self.add(list(self.graph.edges(self.edges_held, self.edges_held + self.graph.edge_count // 5)))
@@ -68,7 +76,7 @@ class Service(Cluster):
         self.barrier()
 
     def barrier(self) -> None:
-        self.client.barrier(timeout_s=1800)
+        self.client.barrier(timeout_s=max(120, self.graph.edge_count / 50_000))
         self.written_at_s = time.monotonic()
 
     def settle(self) -> None:
@@ -91,12 +99,16 @@ class Service(Cluster):
         lines = urllib3.request("GET", self.worker()["url"] + "/metrics").data.decode().splitlines()
         return next(float(line.split()[-1]) for line in lines if line.startswith(f"helios_{name} "))
 
-    def route(self, query: Query | None = None) -> str:
-        return f"{self.worker()['url']}/v1/queries/{(query or self.query).name}/sample"
+    def route(self, query: Query | None = None, shard: int = 0) -> str:
+        return f"{self.worker(shard=shard)['url']}/v1/queries/{(query or self.query).name}/sample"
 
     def peak(self, seconds: int, query: Query | None = None, **options: object) -> wrk.Peak:
         options.setdefault("seeds", self.graph.seed_count)
         return wrk.peak(self.route(query), self.worker()["pid"], seconds, **options)
+
+    def cpu_us_per_answer(self, seconds: int, seeds: Sequence[int]) -> float:
+        """Of all workers together, with every request sent to shard 0."""
+        return wrk.peak(self.route(), self.process.pid, seconds, seeds=seeds).cpu_us
 
     def mean_body_bytes(self, query: Query | None = None) -> int:
         route, headers = self.route(query), {"Accept": "application/msgpack"}

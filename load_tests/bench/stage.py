@@ -10,11 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from load_tests.bench import graphs
-from load_tests.bench.machine import Missing
+from load_tests.bench.machine import ROOT, Missing
 from load_tests.bench.peers.sorted_sets import Redis
 from load_tests.bench.service import Service
 from tests.broker.jars import NoBroker
 from tests.broker.local import LocalBroker
+
+RELEASE = "009d898"
+"""The earlier release that this checkout is set against."""
 
 
 @dataclass
@@ -25,6 +28,10 @@ class Stage:
     repeats: int
     quick: bool
     with_kafka: bool
+    subjects: Collection[str]
+    rates: Collection[int]
+    """These two may narrow the section `live`."""
+    readers: int | None
     _running: dict[str, tuple[ExitStack, Any]] = field(default_factory=dict)
 
     @cached_property
@@ -34,6 +41,16 @@ class Stage:
     @property
     def rough(self) -> bool:
         return self.quick or self.scale < 0.1
+
+    @property
+    def window_s(self) -> int:
+        """How long a run of the headline workload lasts."""
+        return 1 if self.quick else 5
+
+    @property
+    def peak_s(self) -> int:
+        """A peak rate needs less time than a P99 does."""
+        return 1 if self.quick else 3
 
     @property
     def sqlite(self) -> Service:
@@ -63,10 +80,39 @@ class Stage:
             yield service
 
     @contextmanager
+    def new_release(self, graph: graphs.Graph, **options: Any) -> Iterator[Service]:
+        """The same on `RELEASE`, whose code and kernels are kept for the next run."""
+        import pytest
+
+        from tests.upgrades.releases import Release
+
+        kept = ROOT / ".cache" / f"release-{RELEASE}"
+        kept.mkdir(parents=True, exist_ok=True)
+        try:
+            release = Release(RELEASE, kept)
+        except pytest.skip.Exception:
+            raise Missing(f"git does not find {RELEASE}; run `git fetch --unshallow`") from None
+        with self.scratch() as folder, release.serving(service := Service(folder, graph, **options)):
+            service.set_features()
+            yield service
+
+    @contextmanager
     def new_redis(self, graph: graphs.Graph) -> Iterator[Redis]:
         with self.scratch() as folder, Redis(folder, graph) as redis:
             redis.set_features()
             yield redis
+
+    @contextmanager
+    def new_broker(self) -> Iterator[LocalBroker]:
+        if not self.with_kafka:
+            raise Missing("Kafka was left out with --no-kafka")
+        with self.scratch() as folder:
+            try:
+                broker = LocalBroker(folder)
+            except NoBroker as reason:
+                raise Missing(f"there is no Kafka broker: {reason}; install Java and Maven") from None
+            with broker:
+                yield broker
 
     def settle(self, *services: Service) -> None:
         """A quick or tiny run doesn't wait for RocksDB, so its figures are rougher."""
@@ -89,12 +135,5 @@ class Stage:
 
     @contextmanager
     def _on_kafka(self) -> Iterator[Service]:
-        if not self.with_kafka:
-            raise Missing("Kafka was left out with --no-kafka")
-        with self.scratch() as folder:
-            try:
-                broker = LocalBroker(folder)
-            except NoBroker as reason:
-                raise Missing(f"there is no Kafka broker: {reason}; install Java and Maven") from None
-            with broker, self.new_service(self.graph, kafka=broker.bootstrap) as service:
-                yield service
+        with self.new_broker() as broker, self.new_service(self.graph, kafka=broker.bootstrap) as service:
+            yield service

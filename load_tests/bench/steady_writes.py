@@ -7,15 +7,23 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from load_tests.bench.graphs import Edges, Graph, Stream
-from load_tests.bench.service import Service
 
 TICK_S = 0.01
+_MOST_TICKS = 100
+"""In one batch. Otherwise the batches to a server that cannot keep up would grow without end."""
 _ENDLESS = 1 << 40
+
+
+class Store(Protocol):
+    graph: Graph
+    edges_held: int
+
+    def barrier(self) -> None: ...
 
 
 @dataclass
@@ -24,11 +32,13 @@ class Writing:
     """On the monotonic clock, which processes share. Batch n is due n ticks later."""
     per_s: float = 0.0
     """Once it has ended: the rate at which edges were accepted."""
+    applied_per_s: float = 0.0
+    """The same edges, over the time until all of them showed in answers."""
 
 
 @contextmanager
 def steady_writes(
-    service: Service, connect: Callable[[], Any], rate: float, expected_s: float, probes: Edges | None = None
+    service: Store, connect: Callable[[], Any], rate: float, expected_s: float, probes: Edges | None = None
 ) -> Iterator[Writing]:
     """Goes on with the graph's stream for as long as the block runs. Probe n travels in batch n."""
     context = multiprocessing.get_context("spawn")
@@ -39,15 +49,18 @@ def steady_writes(
     theirs.close()
     try:
         writing = Writing(ours.recv())
-        yield writing
-        ours.send("stop")
-        count, writing.per_s = ours.recv()
+        try:
+            yield writing
+        finally:  # also after a failure, since the next stream must go on from here
+            ours.send("stop")
+            count, writing.per_s = ours.recv()
+            service.edges_held += count
     finally:
         process.kill()
         process.join()
         ours.close()
-    service.edges_held += count
     service.barrier()
+    writing.applied_per_s = min(writing.per_s, count / (time.monotonic() - writing.started_s))
 
 
 def _write(
@@ -69,6 +82,7 @@ def _write(
         while not parent.poll() or not ticks:
             time.sleep(max(0, started_s + ticks * TICK_S - time.monotonic()))
             due = max(ticks, int((time.monotonic() - started_s) / TICK_S)) + 1
+            due = min(due, ticks + _MOST_TICKS)
             parts = list(stream.take(int(rate * TICK_S * due) - sent))
             sent += sum(len(part.src) for part in parts)
             if probes is not None:

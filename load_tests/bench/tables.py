@@ -50,17 +50,21 @@ def comparisons(saved: Saved) -> list[Comparison]:
 def markdown(saved: Saved) -> str:
     head = ["Measure", "Helios", "Compared with", "Its figure", "Ratio"]
     parts = [
-        _table(title, head, map(_cells, rows))
+        table(title, head, map(cells, rows))
         for title, rows in groupby(comparisons(saved), attrgetter("table"))
     ]
     parts += [_shapes(saved["shapes"])] if "shapes" in saved else []
     parts += [_workers(saved["workers"])] if "workers" in saved else []
+    return "\n".join([*parts, *caveats("Caveats", saved)])
+
+
+def caveats(title: str, saved: Saved) -> list[str]:
     problems = [f"- {name}: {problem}\n" for name, results in saved.items() for problem in results.problems]
-    return "\n".join([*parts, *(["### Caveats\n", "".join(problems)] if problems else [])])
+    return [f"### {title}\n\n{''.join(problems)}"] if problems else []
 
 
 def missed_targets(saved: Saved) -> list[str]:
-    """For whoever runs the benchmarks. The targets are the project's own, so the docs leave them out."""
+    """For whoever runs the benchmarks. The docs show only the headline workload's targets."""
     return [
         f"Missed a target: {row.label} is {_standing(row)}, and should be {row.target}"
         for row in comparisons(saved)
@@ -72,7 +76,7 @@ def _standing(row: Comparison) -> str:
     return f"{number(row.ratio)}× {row.against}" if row.theirs else number(row.ours)
 
 
-def _cells(row: Comparison) -> list[str]:
+def cells(row: Comparison) -> list[str]:
     if row.theirs is None:
         return [row.label, number(row.ours), "", "", ""]
     return [row.label, number(row.ours), row.against, number(row.theirs), f"{number(row.ratio)}×"]
@@ -97,7 +101,7 @@ def _shapes(results: Results) -> str:
         "Ratio to bare ASGI",
         "Ratio to Redis",
     ]
-    return _table("Query shapes", head, rows)
+    return table("Query shapes", head, rows)
 
 
 def _workers(results: Results) -> str:
@@ -112,10 +116,10 @@ def _workers(results: Results) -> str:
         [f"{count} and {count}", *(number(results.median(f"{count}.{name}")) for name in columns.values())]
         for count in workers.COUNTS
     ]
-    return _table("More workers", ["Sampling workers and shards", *columns], rows)
+    return table("More workers", ["Sampling workers and shards", *columns], rows)
 
 
-def _table(title: str, head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def table(title: str, head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     lines = (f"| {' | '.join(cells)} |\n" for cells in (head, ["---"] * len(head), *rows))
     return f"### {title}\n\n{''.join(lines)}"
 

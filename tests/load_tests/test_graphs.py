@@ -76,6 +76,14 @@ def test_the_graph_file_asks_for_the_hops_that_the_peers_are_given():
     ]
 
 
+def test_the_clicks_are_followed_there_and_back():
+    graph = graphs.clicks(SCALE)
+    assert graph.text(Query()) == (
+        "g.V('User').outV('Click').sample(25).by('TopK').inV('Click').sample(10).by('TopK')"
+    )
+    assert [step.reaches for step in graph.steps(Query())] == ["Item", "User"]
+
+
 def test_a_real_graph_is_put_in_order_of_time_and_renumbered(tmp_path):
     (tmp_path / "edges.txt").write_text("50 7 300\n7 900 100\n900 50 200\n" * 3)
     graph = graphs.mathoverflow(tmp_path / "edges.txt")

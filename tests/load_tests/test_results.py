@@ -1,4 +1,5 @@
 from load_tests.bench.arrivals import Latencies
+from load_tests.bench.machine import Missing
 from load_tests.bench.results import Results
 
 
@@ -16,3 +17,21 @@ def test_a_load_that_fell_short_is_a_problem():
     results.add_rate("kept_up", 950, 1000)
     results.add_rate("fell_short", 850, 1000)
     assert results.problems == ["fell_short reached 850 of the 1,000 that were due"]
+
+
+def test_a_failure_drops_only_its_own_figures():
+    results = Results()
+    results.add("before", 1)
+    with results.attempt("reading"), results.only_if_sound():
+        results.add("unsound", 2)
+        raise AssertionError("wrong\nanswers")
+    results.add("after", 3)
+    assert list(results.runs) == ["before", "after"]
+    assert results.failed and results.problems == ["reading failed with AssertionError: wrong answers"]
+
+
+def test_a_missing_tool_is_a_problem_and_no_failure():
+    results = Results()
+    with results.attempt("reading"):
+        raise Missing("no wrk")
+    assert not results.failed and results.problems == ["no wrk"]

@@ -22,5 +22,5 @@ def check_same(service: Any, peer: Any, query: Query = HEADLINE, count: int = 20
         if ours != theirs:
             part = "edges" if ours.hops != theirs.hops else "features"
             raise AssertionError(
-                f"{type(peer).__name__} and Helios give seed {seed} other {part} for {query.name}"
+                f"{type(peer).__name__} and {service.title} give seed {seed} other {part} for {query.name}"
             )

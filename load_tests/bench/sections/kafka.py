@@ -28,7 +28,7 @@ def measure(stage: Stage, results: Results) -> None:
         results.add("json.per_s", _records_per_s(service, bare, topic, count))
     results.add("peak_per_s", peak_per_s := service.peak_ingest())
     ways = {
-        "client": partial(helios.Client, service.url),
+        "client": service.writer(),
         "producer": partial(helios.Producer, service.kafka, service.name),
     }
     for _ in range(stage.repeats):
