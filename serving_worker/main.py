@@ -1,23 +1,24 @@
 """The `helios-serving-worker` command."""
 
-import asyncio
+import logging
 import sys
 from typing import Any
 
 import click
 
 from helios import limits
-from helios.cluster.presence import Presence
+from helios.process import lifeline
 from helios.process.commands import run_command
-from helios.process.compiling import jobs
-from helios.process.options import cache_option, option, role_options
-from helios.process.role import Role
-from helios.web.metrics import expose
-from serving_worker.http.public_routes import serving_app
-from serving_worker.http.sample_routes import SampleRoutes
-from serving_worker.service import ServingWorker
+from helios.process.cores import default_readers
+from helios.process.heap import reuse_freed_memory
+from helios.process.listening import open_endpoint
+from helios.process.logs import configure_logs
+from helios.process.options import cache_option, option, readers_option, role_options
+from helios.process.role import worker_id
+from helios.process.stopping import exit_on_signals
+from serving_worker.family import Family
 
-_GIL_TURN_S = 0.0005  # the longest that a request waits for a thread that is busy with updates
+_ADDRESS = ("host", "port", "advertise", "insecure", "tls_cert", "tls_key", "front_fd")
 
 
 @click.command()
@@ -28,26 +29,17 @@ _GIL_TURN_S = 0.0005  # the longest that a request waits for a thread that is bu
     type=click.IntRange(0, limits.MAX_SHARDS - 1),
     default=0,
 )
+@readers_option
 @cache_option
-def command(shard: int, cache_mb: int, **options: Any) -> None:
+def command(shard: int, readers: int | None, cache_mb: int, lifeline_fd: int | None, **options: Any) -> None:
     """Keep one shard's samples of the graph in GRAPH, and answer every HTTP route."""
-    with Role("serving", **options) as role:
-        role.load_kernels(jobs.for_serving())
-        catalog = role.wait_for_catalog()
-        worker = ServingWorker(role, catalog, shard, cache_mb)
-        worker.expose_metrics()
-        # Before the follower's first turn: the barrier relies on a worker being heard before it catches up.
-        presence = Presence(role.log, worker.describe, worker.roster)
-        sys.setswitchinterval(_GIL_TURN_S)
-        app = SampleRoutes(serving_app(worker), worker)
-        expose("shortcuts_total", "Answers given without an ASGI task", lambda: app.shortcuts)
-        role.run(
-            app,
-            worker.turn,
-            before_closing=lambda: asyncio.to_thread(presence.leave),
-            after_closing=worker.peers.close,
-            shortcut=app.at_once,
-        )
+    if lifeline_fd is not None:
+        lifeline.hold(lifeline_fd)
+    exit_on_signals()
+    endpoint = open_endpoint(**{name: options.pop(name) for name in _ADDRESS})
+    configure_logs(worker_id("serving", options["id"], endpoint), options["log_format"], logging.WARNING)
+    reuse_freed_memory()
+    sys.exit(Family(endpoint, readers or default_readers(), shard, cache_mb, options).run())
 
 
 def main() -> None:

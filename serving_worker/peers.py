@@ -4,15 +4,14 @@ import asyncio
 import random
 import time
 from collections import Counter
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from helios.clock import CLOCK
-from helios.cluster.presence import Heard, Roster
 from helios.errors import Overloaded, Unavailable
 from helios.web.access import Tokens, client_context
 from helios.web.internal import CUT_ROWS_HEADER, GRAPH_HEADER
+from serving_worker.shared.directory import Peer
 
 if TYPE_CHECKING:
     import aiohttp
@@ -30,26 +29,40 @@ class Reply(NamedTuple):
     content_type: str
 
 
+def patience_s(seeds: int) -> float:
+    """How long a worker that is asked about these may be silent."""
+    return 2.0 + seeds / 1000
+
+
 class Peers:
-    def __init__(self, roster: Roster, own_id: str, graph_id: str, tokens: Tokens) -> None:
-        self._roster, self._own_id = roster, own_id
-        self._headers = tokens.cluster_headers | {GRAPH_HEADER: graph_id, CUT_ROWS_HEADER: "1"}
+    def __init__(
+        self,
+        known: Callable[[], list[Peer]],
+        graph_id: str,
+        tokens: Tokens,
+        coordinator_url: Callable[[], str | None] = lambda: None,
+    ) -> None:
+        self._known, self._coordinator_url = known, coordinator_url
+        self.headers = tokens.cluster_headers | {GRAPH_HEADER: graph_id}
         self._session: aiohttp.ClientSession | None = None
         self._failed_at_s: dict[str, float] = {}
         self._calls: Counter[Purpose] = Counter()
 
     def replicas(self, shard: int) -> list[str]:
         """Best first, and in random order among equals. A silent one may only be cut off from the log."""
-        now_s = CLOCK.now_s()
+        others = [peer for peer in self._known() if peer.shard == shard]
+        if len(others) > 1:
+            others.sort(
+                key=lambda peer: (not peer.ready, not peer.alive, self.is_shunned(peer.url), random.random())
+            )
+        return [peer.url for peer in others]
 
-        def rank(worker: Heard) -> tuple[bool, bool, bool, float]:
-            shunned = now_s - self._failed_at_s.get(worker.beat.url, 0) < _SHUNNED_S
-            return not worker.beat.ready, not worker.is_alive(now_s), shunned, random.random()
+    def shun(self, url: str) -> None:
+        self._failed_at_s = {each: at for each, at in self._failed_at_s.items() if self.is_shunned(each)}
+        self._failed_at_s[url] = time.monotonic()
 
-        others = [
-            w for w in self._roster.of_role("serving") if w.beat.shard == shard and w.beat.id != self._own_id
-        ]
-        return [worker.beat.url for worker in sorted(others, key=rank)]
+    def is_shunned(self, url: str) -> bool:
+        return url in self._failed_at_s and time.monotonic() - self._failed_at_s[url] < _SHUNNED_S
 
     async def to_coordinator(
         self, purpose: Purpose, method: str, target: str, body: bytes, timeout_s: float, patience_s: float
@@ -58,8 +71,7 @@ class Peers:
         deadline = time.monotonic() + patience_s
         while True:
             try:
-                for coordinator in self._roster.of_role("coordinator")[:1]:
-                    url = coordinator.beat.url
+                if url := self._coordinator_url():
                     async with self.call(purpose, method, url, target, body, timeout_s) as response:
                         return Reply(response.status, await response.read(), response.content_type)
                 raise Unavailable("none has been heard from")
@@ -81,7 +93,9 @@ class Peers:
             raise Overloaded(f"this worker has {_MAX_CALLS:,} calls for {purpose} under way")
         if self._session is None:
             connector = aiohttp.TCPConnector(limit=0, ssl=client_context() or True)
-            self._session = aiohttp.ClientSession(connector=connector, headers=self._headers)
+            self._session = aiohttp.ClientSession(
+                connector=connector, headers=self.headers | {CUT_ROWS_HEADER: "1"}
+            )
         self._calls[purpose] += 1
         try:
             timeout = aiohttp.ClientTimeout(
@@ -92,10 +106,7 @@ class Peers:
             ) as response:
                 yield response
         except (aiohttp.ClientError, TimeoutError) as error:
-            now_s = CLOCK.now_s()
-            self._failed_at_s = {u: at for u, at in self._failed_at_s.items() if now_s - at < _SHUNNED_S} | {
-                url: now_s
-            }
+            self.shun(url)
             raise Unavailable(f"{url} does not answer ({str(error) or 'timed out'})") from None
         finally:
             self._calls[purpose] -= 1

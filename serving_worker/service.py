@@ -1,4 +1,4 @@
-"""One serving worker's parts, and what it says about itself."""
+"""The keeper's parts, and what it says about the worker."""
 
 import time
 import uuid
@@ -16,17 +16,20 @@ from helios.wire.catalog import Catalog
 from serving_worker.cache.compiled_query import SMALL_BYTES
 from serving_worker.cache.disk import Disk
 from serving_worker.cache.follower import Follower
+from serving_worker.cache.publisher import Publisher
 from serving_worker.gathering import Gatherer
 from serving_worker.models.predictions import Predictions
 from serving_worker.peers import Peers
+from serving_worker.shared.directory import Peer
+from serving_worker.shared.memory import KEEPER, SharedMemory
+from serving_worker.shared.tally import FORWARDED, HITS, SHORTCUTS, Tallies, Tally
 from serving_worker.writes import Writes
 
 _WINDOW_S = 1.0
-_SMALL_REQUEST_BYTES = 256 << 10
 
 
 class ServingWorker:
-    def __init__(self, role: Role, catalog: Catalog, shard: int, cache_mb: int) -> None:
+    def __init__(self, role: Role, catalog: Catalog, shard: int, cache_mb: int, memory: SharedMemory) -> None:
         self.role = role
         models, plans = load_models(role.graph_file)
         # One worker to a cache, and a name that does not change with the port, so that a restart finds it.
@@ -42,20 +45,23 @@ class ServingWorker:
             cache_mb << 20,
             now_s=time.monotonic,
             new_request_id=lambda: uuid.uuid4().hex,
+            memory=memory,
         )
         role.on_exit(self.follower.close)
         role.on_exit(self.follower.finish)
         self.roster = Roster(role.log)
         role.on_exit(self.roster.close)
-        self.peers = Peers(self.roster, role.id, catalog.graph_id, role.tokens)
+        self.peers = Peers(self._other_workers, catalog.graph_id, role.tokens, self._coordinator_url)
+        self.publisher = Publisher(memory, self.follower, self._other_workers)
         self.gatherer = Gatherer(self.follower, self.peers)
-        self.requests = Budget("large requests", limits.MAX_HELD_REQUEST_BYTES, _SMALL_REQUEST_BYTES)
+        self.requests = Budget("large requests", limits.MAX_HELD_REQUEST_BYTES, limits.SMALL_REQUEST_BYTES)
         self.answers = Budget("large answers", limits.MAX_HELD_ANSWER_BYTES, SMALL_BYTES)
         self.writes = Writes(role.log, lambda: self.follower.catalog)
         self.predictions = {name: Predictions(model, plans, self.gatherer) for name, model in models.items()}
-        self.latency, self._freshness = Durations(), Durations()
+        self._tallies, self._readers = Tallies(memory), memory.readers
+        self.latency, self._freshness = Tally(memory, KEEPER).latency, Durations()
         self.follower.on_applied = self._note_freshness
-        self._window = time.monotonic(), list(self.latency.counts), list(self._freshness.counts)
+        self._window = time.monotonic(), list(self._tallies.latency().counts), list(self._freshness.counts)
         self._quantiles: dict[str, float] = {}
         self._cluster_was_whole = False
 
@@ -63,12 +69,16 @@ class ServingWorker:
         self.follower.turn(0.1 if self.follower.caught_up else 0.01)
 
     def replicas(self) -> list[Replica]:
-        now_s = CLOCK.now_s()
-        others = [
-            w.beat for w in self.roster.of_role("serving") if w.is_alive(now_s) and w.beat.id != self.role.id
-        ]
         own = [Replica(self.follower.shard, self.role.url)] if self.follower.caught_up else []
-        return own + [Replica(beat.shard or 0, beat.url) for beat in others if beat.ready]
+        return own + [
+            Replica(peer.shard, peer.url) for peer in self._other_workers() if peer.ready and peer.alive
+        ]
+
+    def reach(self, catalog_version: int, ends: dict[int, int]) -> tuple[bool, bool]:
+        """As `Follower.reach`. While readers answer from an earlier keeper's rows, a barrier has to wait."""
+        is_stale = self.publisher.has_inherited
+        answering, reached = self.follower.reach(catalog_version, ends)
+        return answering or is_stale, reached and not is_stale
 
     def why_not_ready(self) -> str | None:
         """The rest of the cluster counts only at first: one shard's trouble must not take the others out of service."""
@@ -89,37 +99,55 @@ class ServingWorker:
         beat.ready, beat.shard, beat.saved = follower.caught_up, follower.shard, follower.saved
         beat.positions = {shards: feed.position for shards, feed in follower.feeds.items()}
         beat.problems += [f"{beat.id}: {follower.disk_problem}"] if follower.disk_problem else []
-        counts = {"cache_rows": cache.rows, "cache_bytes": cache.nbytes, "requests": sum(self.latency.counts)}
-        beat.numbers = {**counts, **self._recent_quantiles()}
+        latency = self._tallies.latency()
+        counts = {"cache_rows": cache.rows, "cache_bytes": cache.nbytes, "requests": sum(latency.counts)}
+        beat.numbers = {**counts, "readers": self._readers, **self._recent_quantiles(latency)}
         return beat
 
     def expose_metrics(self) -> None:
-        cache = self.follower.cache
-        expose("request_seconds", "The time to build the answer to a sampling request", self.latency)
+        cache, count = self.follower.cache, self._tallies.count
+        expose("request_seconds", "The time to build the answer to a sampling request", self._tallies.latency)
+        expose("shortcuts_total", "Answers given without an ASGI task", lambda: count(SHORTCUTS))
         expose(
             "freshness_seconds",
             "From an update reaching the log to its rows reaching this cache",
             self._freshness,
         )
-        expose("forwarded_total", "Answers that needed other workers' rows", lambda: self.gatherer.forwarded)
+        expose(
+            "forwarded_total",
+            "Answers that needed other workers' rows",
+            lambda: self.gatherer.forwarded + count(FORWARDED),
+        )
         expose("accepted_total", "Updates accepted by this worker", lambda: self.writes.accepted)
         expose("cache_rows", "Rows in the cache, on disk or in memory", lambda: cache.rows)
         expose("cache_bytes", "Memory in the cache's arrays", lambda: cache.nbytes)
-        expose("cache_hits_total", "Walks that found every row in memory", lambda: cache.memory_answers)
+        expose(
+            "cache_hits_total",
+            "Walks that found every row in memory",
+            lambda: cache.memory_answers + count(HITS),
+        )
         expose("cache_misses_total", "Walks that read RocksDB", lambda: cache.disk_answers)
+
+    def _other_workers(self) -> list[Peer]:
+        now_s, heard = CLOCK.now_s(), self.roster.of_role("serving")
+        others = [worker for worker in heard if worker.beat.id != self.role.id]
+        return sorted(Peer(w.beat.shard or 0, w.beat.url, w.beat.ready, w.is_alive(now_s)) for w in others)
+
+    def _coordinator_url(self) -> str | None:
+        return next((worker.beat.url for worker in self.roster.of_role("coordinator")), None)
 
     def _note_freshness(self, born_ms: int) -> None:
         if born_ms and self.follower.caught_up:
             self._freshness.observe(max(0.0, time.time() - born_ms / 1000))
 
-    def _recent_quantiles(self) -> dict[str, float]:
+    def _recent_quantiles(self, latency: Durations) -> dict[str, float]:
         since_s, latencies, freshnesses = self._window
         if time.monotonic() - since_s >= _WINDOW_S:
-            self._window = time.monotonic(), list(self.latency.counts), list(self._freshness.counts)
+            self._window = time.monotonic(), list(latency.counts), list(self._freshness.counts)
             self._quantiles = {
                 f"{name}_p{percent}_s": value
                 for name, durations, then in (
-                    ("latency", self.latency, latencies),
+                    ("latency", latency, latencies),
                     ("freshness", self._freshness, freshnesses),
                 )
                 for percent in (50, 99)

@@ -11,6 +11,7 @@ from helios.process.options import (
     checkpoint_option,
     option,
     process_options,
+    readers_option,
     replace_queries_option,
     shards_option,
 )
@@ -22,6 +23,7 @@ from helios.process.supervisor import Settings, Supervisor
 @option("--samplers", "The number of sampling workers.", type=click.IntRange(1, 256), default=1)
 @shards_option
 @option("--replicas", "The number of serving workers for each shard.", type=click.IntRange(1, 64), default=1)
+@readers_option
 @cache_option
 @replace_queries_option
 @checkpoint_option

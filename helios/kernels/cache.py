@@ -1,4 +1,4 @@
-"""Puts published rows into a cache's store, and takes rows out for RocksDB and for other workers.
+"""Checks the rows that come to a cache, and takes rows out for RocksDB and for other workers.
 
 A row's name is a pair of words: its table and its key.
 """
@@ -22,15 +22,13 @@ from helios.kernels.rows import (
     flags_of,
     in_table,
     length_of,
-    prefetch_row,
-    prefetch_slot,
-    remove,
     stride_of,
     table_of,
     text_of,
     with_length,
 )
 from helios.kernels.walk import (
+    ABSENT,
     KNOWN_EMPTY,
     LOOKUP_ENTRIES,
     LOOKUP_KEY,
@@ -67,27 +65,6 @@ def rows_are_sound(
         elif stride < ID + text or body % stride:
             return False
     return starts[-1] == len(rows)
-
-
-@brief_kernel
-def cache_rows(store: Store, rows: np.ndarray, starts: np.ndarray, flags: int) -> tuple[int, np.ndarray]:
-    """Gives the change in the number of rows that exist, and the names of those that were not DIRTY before."""
-    arena, growth = store.arena, 0
-    dirtied, count = np.empty((len(starts) - 1, 2), np.int64), 0
-    for row in range(len(starts) - 1):
-        if row + 17 < len(starts):
-            prefetch_slot(store, table_of(rows[starts[row + 16] + 1]), rows[starts[row + 16]])
-            prefetch_row(store, table_of(rows[starts[row + 8] + 1]), rows[starts[row + 8]])
-        key, header = rows[starts[row]], rows[starts[row] + 1]
-        old = find(store, table_of(header), key)
-        old_header = arena[old + 1] if old >= 0 else GONE
-        growth += (0 if header & GONE else 1) - (0 if old_header & GONE else 1)
-        if not old_header & DIRTY:
-            dirtied[count, 0], dirtied[count, 1] = table_of(header), key
-            count += 1
-        position = claim(store, key, header | flags | old_header & USED)
-        copy_words(arena, position + BODY, rows, starts[row] + BODY, length_of(header) - BODY)
-    return growth, dirtied[:count]
 
 
 @routine
@@ -148,10 +125,11 @@ def put_longest(store: Store, rows: np.ndarray, starts: np.ndarray) -> None:
 
 
 @brief_kernel
-def lookups_of(store: Store, route: Route, seeds: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Every row that an answer for these seeds reads, and whether they are too many to list."""
+def lookups_of(store: Store, route: Route, seeds: np.ndarray) -> tuple[np.ndarray, bool, int]:
+    """Every row that an answer for these seeds reads, whether they are too many to list, and how many are ABSENT."""
     reached = walk(store, route, seeds, False, True)
-    return reached.lookups[: reached.counts[LOOKUPS]], reached.counts[OVERFLOWED] != 0
+    counts = reached.counts
+    return reached.lookups[: counts[LOOKUPS]], counts[OVERFLOWED] != 0, counts[ABSENT]
 
 
 @brief_kernel
@@ -162,13 +140,3 @@ def located(store: Store, names: np.ndarray) -> np.ndarray:
         lookups[row, LOOKUP_TABLE], lookups[row, LOOKUP_KEY] = names[row, 0], names[row, 1]
         lookups[row, LOOKUP_RESULT] = find(store, names[row, 0], names[row, 1])
     return lookups
-
-
-@brief_kernel
-def mark_clean(store: Store, names: np.ndarray) -> None:
-    """For rows that RocksDB now has. An eviction needs no remembering after that."""
-    for row in range(len(names)):
-        position = find(store, names[row, 0], names[row, 1])
-        store.arena[position + 1] &= ~DIRTY
-        if store.arena[position + 1] & GONE:
-            remove(store, names[row, 0], names[row, 1])

@@ -1,4 +1,4 @@
-"""Raw memory access that Numba's indexing is too slow for. Positions and lengths count bytes."""
+"""Raw memory access that Numba's indexing is too slow for, or cannot order. Positions and lengths count bytes."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from helios.kernels.compiler import routine
 
 _CHECKED = bool(numba.config.BOUNDSCHECK)
 _MOST_PREFETCHED = 128  # words, after which the CPU has noticed the pattern
-_BYTE, _INT32 = ir.IntType(8), ir.IntType(32)
+_BYTE, _INT32, _WORD = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, position: Any) -> Any:
@@ -39,6 +39,84 @@ def _fetch(typing: Any, array: Any, position: Any) -> Any:
         builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])  # read, keep, data
 
     return types.void(array, types.int64), generate
+
+
+def _word(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    address = _address(context, builder, signature.args[0], values[0], values[1])
+    return builder.bitcast(address, _WORD.as_pointer())
+
+
+@intrinsic
+def _load(typing: Any, array: Any, position: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load_atomic(_word(context, builder, signature, values), "acquire", 8)
+
+    return types.int64(array, types.int64), generate
+
+
+@intrinsic
+def _store(typing: Any, array: Any, position: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store_atomic(values[2], _word(context, builder, signature, values), "release", 8)
+
+    return types.void(array, types.int64, types.int64), generate
+
+
+def _atomic(operation: str) -> Any:
+    @intrinsic
+    def change(typing: Any, array: Any, position: Any, bits: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            builder.atomic_rmw(operation, _word(context, builder, signature, values), values[2], "monotonic")
+
+        return types.void(array, types.int64, types.int64), generate
+
+    return change
+
+
+_or, _and = _atomic("or"), _atomic("and")
+
+
+@intrinsic
+def _fence(typing: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.fence("seq_cst")
+
+    return types.void(), generate
+
+
+@routine
+def _byte_of_word(words: np.ndarray, position: int) -> int:
+    if _CHECKED and not 0 <= position < len(words):
+        raise IndexError("atomic access out of bounds")
+    return 8 * position
+
+
+@routine
+def load_word(words: np.ndarray, position: int) -> int:
+    """Reads once, and then sees all that was written before the word's `store_word`."""
+    return _load(words, _byte_of_word(words, position))
+
+
+@routine
+def store_word(words: np.ndarray, position: int, value: int) -> None:
+    _store(words, _byte_of_word(words, position), value)
+
+
+@routine
+def set_bits(words: np.ndarray, position: int, bits: int) -> None:
+    """Loses no change that another process makes to the word's other bits."""
+    _or(words, _byte_of_word(words, position), bits)
+
+
+@routine
+def clear_bits(words: np.ndarray, position: int, bits: int) -> None:
+    _and(words, _byte_of_word(words, position), ~bits)
+
+
+@routine
+def fence() -> None:
+    """Other processes see every earlier store before any later load here takes place."""
+    _fence()
 
 
 @routine

@@ -9,6 +9,7 @@ from helios.kernels.memory import copy_bytes, text_length
 from helios.kernels.priority import ID
 from helios.kernels.rows import BODY, Store, stride_of, text_of
 from helios.kernels.walk import (
+    ABSENT,
     ENTRY,
     HEADER,
     NUMBER,
@@ -176,14 +177,15 @@ def reply(
     seed_texts: np.ndarray,
     disjoint: bool,
     room_bytes: int,
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """The answer's bytes, `pending` for each batch, and the answer's size.
+) -> tuple[np.ndarray, np.ndarray, int, int]:
+    """The answer's bytes, `pending` for each batch, the answer's size, and the number of ABSENT rows.
 
     There are no bytes if the size is above `room_bytes`, or if the answer is past a limit: then the size is -1.
     """
     reached, steps = walk(store, route, seeds, disjoint, False), template.instructions
+    absent = reached.counts[ABSENT]
     if reached.counts[OVERFLOWED]:
-        return np.empty(0, np.uint8), reached.pending, -1
+        return np.empty(0, np.uint8), reached.pending, -1, absent
     room = -5  # each step but the last has a marker and a number
     for index in range(len(steps)):
         room += steps[index, LITERAL_BYTES] + 5 + _rows_in(reached, steps[index]) * steps[index, WIDTH]
@@ -196,7 +198,7 @@ def reply(
                     - _rows_in(reached, step) * step[WIDTH]
                 )
         if room > min(room_bytes, template.byte_limit):
-            return np.empty(0, np.uint8), reached.pending, -1 if room > template.byte_limit else room
+            return np.empty(0, np.uint8), reached.pending, -1 if room > template.byte_limit else room, absent
     out, at = np.empty(room, np.uint8), 0
     for index in range(len(steps)):
         step = steps[index]
@@ -218,7 +220,7 @@ def reply(
             at = _write_edges(out, at, store.arena, reached, step)
         elif operation > VERTEX_COUNT:
             at = _write_vertices(out, at, store.arena, reached, step, seed_texts)
-    return out[:at], reached.pending, at
+    return out[:at], reached.pending, at, absent
 
 
 @brief_kernel

@@ -14,7 +14,7 @@ import numpy as np
 
 from helios.kernels.compiler import kernel, routine
 from helios.kernels.hashing import BUCKET_STREAM, BUCKETS, absorb, place
-from helios.kernels.memory import copy_words, prefetch_word, prefetch_words
+from helios.kernels.memory import copy_words, load_word, prefetch_word, prefetch_words
 
 BODY = 2
 """Where a row's body starts, and so the length of an empty row."""
@@ -22,13 +22,13 @@ BODY = 2
 GONE = 1 << 56  # no such row: an eviction on the log, a remembered absence in a cache
 DIRTY = 1 << 57  # in a cache: RocksDB does not have this yet
 USED = 1 << 58  # in a cache: read since the last sweep
-_FREE = 1 << 59  # not a row but free space, whose length stands in place of the key
+FREE = 1 << 59  # not a row but free space, whose length stands in place of the key
 PATCH = 1 << 60  # on the log: not the row but its change, as `patches` lays it out
 
 # The counters of a store.
-END, ROWS, FREE_WORDS, SWEEP, EVICT_WORDS = range(5)
+END, ROWS, FREE_WORDS, SWEEP = range(4)
 
-_LOOK_AHEAD_WORDS = 512
+LOOK_AHEAD_WORDS = 512
 _POSITION_BITS = 40
 _POSITION_MASK = (1 << _POSITION_BITS) - 1
 
@@ -104,7 +104,7 @@ def prefetch_slot(store: Store, table: int, key: int) -> None:
 @routine
 def likely_position(store: Store, table: int, key: int) -> int:
     """For after `prefetch_slot`. It guesses that the row is in its first slot."""
-    return (store.index[row_hash(table, key) & (len(store.index) - 1)] & _POSITION_MASK) - 1
+    return position_in(store.index[row_hash(table, key) & (len(store.index) - 1)])
 
 
 @routine
@@ -115,30 +115,46 @@ def prefetch_row(store: Store, table: int, key: int) -> None:
 
 
 @routine
-def _slot(store: Store, table: int, key: int) -> int:
-    """The row's slot, or the empty one where it would go."""
+def index_entry(table: int, key: int, position: int) -> int:
+    return row_hash(table, key) & ~_POSITION_MASK | (position + 1)
+
+
+@routine
+def position_in(entry: int) -> int:
+    """-1 for an empty slot's."""
+    return (entry & _POSITION_MASK) - 1
+
+
+@routine
+def probe(store: Store, table: int, key: int) -> tuple[int, int]:
+    """The row's slot and position, or the empty slot where it would go and -1.
+
+    It reads each slot once, because in a shared table another process may change it.
+    """
     index, arena = store.index, store.arena
     hashed, mask = row_hash(table, key), len(index) - 1
     slot = hashed & mask
-    while index[slot]:
-        if not (index[slot] ^ hashed) >> _POSITION_BITS:
-            position = (index[slot] & _POSITION_MASK) - 1
+    entry = load_word(index, slot)
+    while entry:
+        if not (entry ^ hashed) >> _POSITION_BITS:
+            position = position_in(entry)
             if arena[position] == key and table_of(arena[position + 1]) == table:
                 break
         slot = (slot + 1) & mask
-    return slot
+        entry = load_word(index, slot)
+    return slot, position_in(entry)
 
 
 @routine
 def find(store: Store, table: int, key: int) -> int:
     """The row's position in the arena, or -1."""
-    return (store.index[_slot(store, table, key)] & _POSITION_MASK) - 1
+    return probe(store, table, key)[1]
 
 
 @routine
 def _release(store: Store, position: int) -> None:
     length = length_of(store.arena[position + 1])
-    store.arena[position], store.arena[position + 1] = length, _FREE
+    store.arena[position], store.arena[position + 1] = length, FREE
     store.counters[FREE_WORDS] += length
 
 
@@ -146,8 +162,7 @@ def _release(store: Store, position: int) -> None:
 def claim(store: Store, key: int, header: int) -> int:
     """Makes the place for a row, instead of any that it had, and gives its position. The body is not set."""
     table, counters = table_of(header), store.counters
-    slot = _slot(store, table, key)
-    position = (store.index[slot] & _POSITION_MASK) - 1
+    slot, position = probe(store, table, key)
     if position < 0 or length_of(store.arena[position + 1]) != length_of(header):
         if position < 0:
             counters[ROWS] += 1
@@ -155,7 +170,7 @@ def claim(store: Store, key: int, header: int) -> int:
             _release(store, position)
         position = counters[END]
         counters[END] += length_of(header)
-        store.index[slot] = row_hash(table, key) & ~_POSITION_MASK | (position + 1)
+        store.index[slot] = index_entry(table, key, position)
     store.arena[position], store.arena[position + 1] = key, header
     return position
 
@@ -163,15 +178,15 @@ def claim(store: Store, key: int, header: int) -> int:
 @routine
 def remove(store: Store, table: int, key: int) -> None:
     index, arena, mask = store.index, store.arena, len(store.index) - 1
-    hole = _slot(store, table, key)
-    if not index[hole]:
+    hole, position = probe(store, table, key)
+    if position < 0:
         return
-    _release(store, (index[hole] & _POSITION_MASK) - 1)
+    _release(store, position)
     store.counters[ROWS] -= 1
     # Later slots of the run move back, so that lookups need no tombstones.
     slot = (hole + 1) & mask
     while index[slot]:
-        position = (index[slot] & _POSITION_MASK) - 1
+        position = position_in(index[slot])
         home = row_hash(table_of(arena[position + 1]), arena[position])
         if (slot - home) & mask >= (slot - hole) & mask:
             index[hole], hole = index[slot], slot
@@ -182,7 +197,7 @@ def remove(store: Store, table: int, key: int) -> None:
 @routine
 def next_row(store: Store, position: int) -> int:
     """The first row at or after a position in the arena, or END."""
-    while position < store.counters[END] and store.arena[position + 1] & _FREE:
+    while position < store.counters[END] and store.arena[position + 1] & FREE:
         position += store.arena[position]
     return position
 
@@ -244,52 +259,43 @@ def build_index(store: Store) -> None:
     arena, position = store.arena, next_row(store, 0)
     while position < store.counters[END]:
         key, table = arena[position], table_of(arena[position + 1])
-        store.index[_slot(store, table, key)] = row_hash(table, key) & ~_POSITION_MASK | (position + 1)
+        store.index[probe(store, table, key)[0]] = index_entry(table, key, position)
         position = next_row(store, position + length_of(arena[position + 1]))
 
 
 @routine
-def _prefetch_for_sweep(store: Store, position: int) -> int:
+def prefetch_for_sweep(store: Store, position: int) -> int:
     """Gives the position after this row or free space."""
     key, header = store.arena[position], store.arena[position + 1]
-    if header & _FREE:
+    if header & FREE:
         return position + key
     prefetch_slot(store, table_of(header), key)
-    prefetch_words(store.arena, position + _LOOK_AHEAD_WORDS, length_of(header))
+    prefetch_words(store.arena, position + LOOK_AHEAD_WORDS, length_of(header))
     return position + length_of(header)
 
 
 @kernel
 def sweep(store: Store, work_words: int) -> None:
-    """Moves the compaction on: rows slide down over the free space, until it falls off the end.
-
-    While EVICT_WORDS is above 0, rows that are neither DIRTY nor USED are dropped, and USED is cleared.
-    """
+    """Moves the compaction on: rows slide down over the free space, until it falls off the end."""
     arena, counters = store.arena, store.counters
     target = source = ahead = max(counters[SWEEP], 0)
     while source < counters[END] and work_words > 0:
-        while ahead < min(source + _LOOK_AHEAD_WORDS, counters[END]):
-            ahead = _prefetch_for_sweep(store, ahead)
+        while ahead < min(source + LOOK_AHEAD_WORDS, counters[END]):
+            ahead = prefetch_for_sweep(store, ahead)
         key, header = arena[source], arena[source + 1]
-        if header & _FREE:
+        if header & FREE:
             source += key
             continue
         length = length_of(header)
         work_words -= length
-        if counters[EVICT_WORDS] > 0 and not header & (DIRTY | USED):
-            remove(store, table_of(header), key)
-            counters[EVICT_WORDS] -= length
-            continue
-        if counters[EVICT_WORDS] > 0:
-            arena[source + 1] &= ~USED
         if target != source:
-            store.index[_slot(store, table_of(header), key)] -= source - target
+            store.index[probe(store, table_of(header), key)[0]] -= source - target
             copy_words(arena, target, arena, source, length)
         source, target = source + length, target + length
     if source == counters[END]:
         counters[FREE_WORDS] -= source - target
-        counters[END], counters[SWEEP], counters[EVICT_WORDS] = target, -1, 0
+        counters[END], counters[SWEEP] = target, -1
     else:
         counters[SWEEP] = target
         if target != source:
-            arena[target], arena[target + 1] = source - target, _FREE
+            arena[target], arena[target + 1] = source - target, FREE

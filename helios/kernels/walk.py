@@ -6,7 +6,7 @@ import numpy as np
 
 from helios.kernels.compiler import allocating_routine, routine
 from helios.kernels.hashing import SHARD_STREAM, absorb, place, table_size
-from helios.kernels.memory import prefetch_words
+from helios.kernels.memory import prefetch_words, set_bits
 from helios.kernels.priority import ID
 from helios.kernels.rows import (
     BODY,
@@ -70,15 +70,18 @@ class Reached(NamedTuple):
 
 
 # The items of `Reached.counts`. The first SEEDS vertices are the seeds. Nothing is whole once OVERFLOWED is set.
-SEEDS, VERTICES, FOLLOWED, LOOKUPS, OVERFLOWED = range(5)
+# ABSENT counts the lookups of rows that the store knows nothing of.
+SEEDS, VERTICES, FOLLOWED, LOOKUPS, ABSENT, OVERFLOWED = range(6)
 
 
 @routine
 def _look_up(store: Store, route: Route, reached: Reached, vertex: int, table: int, entries: int) -> int:
     key = reached.vertices[vertex, KEY]
     position = find(store, table, key)
-    if position >= 0 and not store.arena[position + 1] & USED:
-        store.arena[position + 1] |= USED
+    if position < 0:
+        reached.counts[ABSENT] += 1
+    elif not store.arena[position + 1] & USED:
+        set_bits(store.arena, position + 1, USED)
     if position < 0 or store.arena[position + 1] & GONE:
         own = route.seed_tables >> table & 1 and place(key, SHARD_STREAM, route.shards) == route.shard
         position = KNOWN_EMPTY if own else ON_ITS_WAY

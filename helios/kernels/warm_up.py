@@ -11,21 +11,21 @@ from helios.kernels.adjacency.refill import changed_rows
 from helios.kernels.adjacency.schedule import pop_due
 from helios.kernels.adjacency.updates import apply_changes
 from helios.kernels.cache import (
-    cache_rows,
     copied_rows,
     copied_words,
     located,
     lookups_of,
-    mark_clean,
     put_longest,
     rows_are_sound,
 )
+from helios.kernels.grace import begin_read, end_read, open_reads, publish_word
 from helios.kernels.hashing import group_rows, number_keys, places_of, text_keys
 from helios.kernels.patches import as_patches, whole_rows, whole_starts
 from helios.kernels.priority import ID, Ranking, leads_of, set_draws
 from helios.kernels.reply import Template, reply, texts_end
 from helios.kernels.reservoir import merged_rows
 from helios.kernels.rows import Store, build_index, find_rows, keys_in_buckets, put_rows, row_starts, sweep
+from helios.kernels.shared_rows import Space, cache_rows, copy_index, mark_clean, reclaim, slide
 from helios.kernels.subscriptions import (
     Destination,
     Source,
@@ -42,6 +42,7 @@ from helios.kernels.widths import held_widths, laid_out, needed_widths
 _WORDS, _PAIRS, _STARTS = np.zeros(0, np.int64), np.zeros((0, 2), np.int64), np.zeros(1, np.int64)
 _SCRATCH = np.zeros(16, np.int64)
 _STORE = Store(_SCRATCH, _WORDS, _SCRATCH.copy())
+_SPACE = Space(_WORDS, _WORDS)
 _RANKING = Ranking(0, 1, 0, 0.0, 0, 0, ID, _PAIRS)
 _SHAPE = Shape(4, 4, ID, 1, False)
 _LAYOUT = Layout(_PAIRS, 0, _WORDS, 0, 0)
@@ -113,7 +114,23 @@ def caching() -> None:
     rows_are_sound(_WORDS, _STARTS, 0, 0, 0, False)
     whole_starts(_WORDS, _STARTS)
     whole_rows(_STORE, _WORDS, _STARTS)
-    cache_rows(_STORE, _WORDS, _STARTS, 0)
+
+
+def shared_rows() -> None:
+    store = _STORE._replace(counters=_SCRATCH.copy())
+    cache_rows(store, _SPACE, _WORDS, _STARTS, 0)
+    mark_clean(store, _SPACE, _PAIRS)
+    reclaim(store, _SPACE)
+    copy_index(store, _WORDS)
+    slide(store, 0, 0)
+
+
+def grace() -> None:
+    board = _SCRATCH.copy()
+    begin_read(board, 0, 0)
+    end_read(board, 0)
+    open_reads(board, _WORDS)
+    publish_word(board, 0, 0)
 
 
 def answers() -> None:
@@ -122,7 +139,6 @@ def answers() -> None:
 
 
 def gathering() -> None:
-    mark_clean(_STORE, _PAIRS)
     lookups = located(_STORE, _PAIRS)
     copied_words(_STORE, lookups)
     copied_rows(_STORE, lookups)

@@ -1,15 +1,19 @@
-"""One process that `helios serve` keeps running."""
+"""One process that its parent keeps running."""
 
 import logging
+import multiprocessing
 import os
 import signal
 import socket
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
+
+from helios.process import lifeline
+from helios.process.commands import reporting_mistakes
 
 _STABLE_S = 30.0
 _LONGEST_PAUSE_S = 5.0
@@ -17,14 +21,75 @@ _STARTING_S = 120.0
 _COMPUTING_S = 120.0
 _BUSY_SHARE = 0.05  # of a core: threads that only wait for the GIL use a little too
 _LONGEST_LOOK_S = 1.0
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 _logger = logging.getLogger("helios.serve")
 
 
-class Child:
-    def __init__(self, name: str, module: str, arguments: Sequence[str], shared: Sequence[int] = ()) -> None:
-        self.name = name
+class _Forked:
+    """The part of `subprocess.Popen` that `Child` uses."""
+
+    def __init__(self, title: str, run: Callable[[], object], lifeline_fd: int) -> None:
+        parent = os.getpid()
+
+        def main() -> None:
+            for number in _STOP_SIGNALS:
+                signal.signal(number, lambda *_: sys.exit(0))
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+            with suppress(OSError):
+                Path("/proc/self/comm").write_text(title)
+            lifeline.die_with_parent(parent)
+            lifeline.hold(os.dup(lifeline_fd))
+            with reporting_mistakes():
+                run()
+
+        self._process = multiprocessing.get_context("fork").Process(target=main)
+        signal.pthread_sigmask(
+            signal.SIG_BLOCK, _STOP_SIGNALS
+        )  # or the parent's handler could take the child's
+        try:
+            self._process.start()
+        finally:
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+        self.pid = self._process.pid or 0
+
+    def poll(self) -> int | None:
+        return self._process.exitcode
+
+    def send_signal(self, number: int) -> None:
+        if self.poll() is None:
+            os.kill(self.pid, number)
+
+    def wait(self, timeout: float | None = None) -> None:
+        deadline_s = time.monotonic() + (float("inf") if timeout is None else timeout)
+        while self.poll() is None:
+            if time.monotonic() >= deadline_s:
+                raise subprocess.TimeoutExpired(str(self.pid), timeout or 0)
+            time.sleep(0.005)
+
+
+Start = Callable[[int], subprocess.Popen[bytes] | _Forked]
+"""Starts a process that holds this end of a lifeline."""
+
+
+def running_module(module: str, arguments: Sequence[str], shared: Sequence[int] = ()) -> Start:
+    return lambda lifeline_fd: subprocess.Popen(
         # -P keeps a folder of the user's, named like one of our packages, from being imported instead.
-        self._command, self._shared = [sys.executable, "-P", "-m", module, "--id", name, *arguments], shared
+        [sys.executable, "-P", "-m", module, *arguments, "--lifeline-fd", str(lifeline_fd)],
+        stdin=subprocess.DEVNULL,
+        pass_fds=[lifeline_fd, *shared],
+        start_new_session=True,  # so that Ctrl-C reaches the parent alone, which stops them in order
+    )
+
+
+def forking(title: str, run: Callable[[], object]) -> Start:
+    """The title is what `top` shows."""
+    return lambda lifeline_fd: _Forked(title, run, lifeline_fd)
+
+
+class Child:
+    def __init__(self, name: str, start: Start, on_end: Callable[[], object] = lambda: None) -> None:
+        """`on_end` is called when a process has ended, before another takes its place."""
+        self.name, self._start_process, self._on_end = name, start, on_end
         self._pause_s, self._restart_at_s = 0.0, 0.0
         self._start()
 
@@ -36,16 +101,19 @@ class Child:
     def exit_code(self) -> int | None:
         return self._process.poll()
 
-    def keep_running(self, silence_s: float) -> None:
+    def keep_running(self, silence_s: float, only_if_killed: bool = False) -> None:
         now_s = time.monotonic()
-        if self.exit_code is None:
+        if (exit_code := self.exit_code) is None:
             if self._seems_hung(now_s, silence_s if self._has_spoken else _STARTING_S):
                 _logger.warning(
                     "%s has been silent for %.0f s, so it is being killed", self.name, self._silent_s
                 )
-                self._process.kill()
+                self._process.send_signal(signal.SIGKILL)
                 self._process.wait()
+        elif only_if_killed and exit_code >= 0:
+            return
         elif not self._restart_at_s:
+            self._on_end()
             quick = now_s - self._started_s < _STABLE_S
             self._pause_s = min(2 * self._pause_s + 0.1, _LONGEST_PAUSE_S) if quick else 0.0
             self._restart_at_s = now_s + self._pause_s
@@ -55,27 +123,23 @@ class Child:
             self._start()
 
     def ask_to_stop(self) -> None:
-        self._process.terminate()
+        self._process.send_signal(signal.SIGTERM)
         self._process.send_signal(signal.SIGCONT)
 
     def wait(self, deadline_s: float) -> None:
         try:
             self._process.wait(max(0.0, deadline_s - time.monotonic()))
         except subprocess.TimeoutExpired:
-            self._process.kill()
+            self._process.send_signal(signal.SIGKILL)
             self._process.wait()
+        self._on_end()
         self._line.close()
 
     def _start(self) -> None:
         self._line, theirs = socket.socketpair()
         self._line.setblocking(False)
         with theirs:
-            self._process = subprocess.Popen(
-                [*self._command, "--lifeline-fd", str(theirs.fileno())],
-                stdin=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno(), *self._shared],
-                start_new_session=True,  # so that Ctrl-C reaches the parent alone, which stops them in order
-            )
+            self._process = self._start_process(theirs.fileno())
         self._started_s = self._looked_s = time.monotonic()
         self._restart_at_s, self._has_spoken = 0.0, False
         self._silent_s, self._still_s, self._cpu_s = 0.0, 0.0, 0.0

@@ -1,4 +1,4 @@
-"""A child's end of the socket that ties it to `helios serve`: it shows life, and dies with its parent."""
+"""A child's end of the socket that ties it to its parent: it shows life, and dies with the parent."""
 
 import ctypes
 import os

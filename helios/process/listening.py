@@ -4,9 +4,40 @@ import errno
 import socket
 import ssl
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from helios.errors import Conflict, InvalidInput
 from helios.web.access import Tokens, is_loopback
+
+
+class Endpoint(NamedTuple):
+    """Where a worker listens, and how others reach it."""
+
+    listeners: list[tuple[socket.socket, dict[str, Any]]]
+    url: str
+    port: int
+
+    def close(self) -> None:
+        for listener, _ in self.listeners:
+            listener.close()
+
+
+def open_endpoint(
+    *,
+    host: str,
+    port: int,
+    advertise: str | None,
+    insecure: bool,
+    tls_cert: Path | None,
+    tls_key: Path | None,
+    front_fd: int | None,
+) -> Endpoint:
+    check_certificate(tls_cert, tls_key)
+    own, tls = listen(host, port, Tokens(), insecure), {"ssl_certfile": tls_cert, "ssl_keyfile": tls_key}
+    # Under `helios serve`, TLS belongs to the shared front socket, and a worker's own is on loopback.
+    listeners = [(own, tls)] if front_fd is None else [(own, {}), (socket.socket(fileno=front_fd), tls)]
+    url = url_of(own, bool(tls_cert) and front_fd is None, socket.gethostname())
+    return Endpoint(listeners, advertise.rstrip("/") if advertise else url, own.getsockname()[1])
 
 
 def listen(host: str, port: int, tokens: Tokens, insecure: bool) -> socket.socket:

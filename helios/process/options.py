@@ -82,3 +82,8 @@ cache_option = option(
     type=click.IntRange(1),
     default=1024,
 )
+readers_option = option(
+    "--readers",
+    "The processes that answer from each serving worker's one cache: by default, half of the cores.",
+    type=click.IntRange(1, limits.MAX_READERS),
+)

@@ -1,18 +1,15 @@
 """What the three role processes share: options, the log, an HTTP server, a work loop, and a clean stop."""
 
-import gc
 import logging
 import os
-import signal
 import socket
-import sys
 import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import Any
 
-import uvloop
 from starlette.types import ASGIApp
 
 from helios.clock import CLOCK
@@ -24,23 +21,23 @@ from helios.process import lifeline
 from helios.process.compiling import jobs
 from helios.process.compiling.launch import load_kernels
 from helios.process.heap import reuse_freed_memory
-from helios.process.listening import check_certificate, listen, url_of
+from helios.process.listening import Endpoint, open_endpoint
 from helios.process.logs import configure_logs
 from helios.process.pinned_graph import pinned_graph
+from helios.process.stopping import exit_on_signals, nothing, serve_until_stopped, stop_on_signals
 from helios.process.storage import data_folder, open_log
 from helios.web.access import Tokens
-from helios.web.parser_shortcut import Shortcut
-from helios.web.server import Hook, Listener, serve
+from helios.web.server import Hook
 from helios.wire.catalog import Catalog
 
 _RETRY_S = 1.0
 _STOP_WAIT_S = 20.0
-_GC_OBJECTS = 50_000  # a batch of Kafka messages would otherwise be scanned many times over
 _logger = logging.getLogger("helios.process")
 
 
-async def _nothing() -> None:
-    pass
+def worker_id(role: presence.Role, given: str | None, endpoint: Endpoint) -> str:
+    machine = "".join(c if c.isascii() and c.isalnum() else "-" for c in socket.gethostname())[:40]
+    return check_name(given or f"{role}-{machine}-{endpoint.port}", "worker")
 
 
 class Role:
@@ -53,17 +50,13 @@ class Role:
         id: str | None,
         kafka: str | None,
         data_dir: Path | None,
-        host: str,
-        port: int,
-        advertise: str | None,
-        insecure: bool,
-        tls_cert: Path | None,
-        tls_key: Path | None,
         log_format: str,
-        lifeline_fd: int | None,
         graph_fd: int | None,
-        front_fd: int | None,
+        lifeline_fd: int | None = None,
+        endpoint: Endpoint | None = None,
+        **address: Any,
     ) -> None:
+        """It listens at the `address`, unless it is given the `endpoint` that a parent has opened."""
         if lifeline_fd is not None:
             lifeline.hold(lifeline_fd)
         self.stopping, self.tokens = threading.Event(), Tokens()
@@ -75,30 +68,15 @@ class Role:
         self.folder = data_folder(data_dir, self.graph_file)
         self.problem: str | None = None
         self._role, self._log_format, self._exits = role, log_format, ExitStack()
-        check_certificate(tls_cert, tls_key)
-        own, tls = (
-            listen(host, port, self.tokens, insecure),
-            {"ssl_certfile": tls_cert, "ssl_keyfile": tls_key},
-        )
-        # Under `helios serve`, TLS belongs to the shared front socket, and a worker's own is on loopback.
-        self._listeners: list[Listener] = [(own, tls if front_fd is None else {})]
-        if front_fd is not None:
-            self._listeners.append((socket.socket(fileno=front_fd), tls))
-        self.url = (
-            advertise.rstrip("/")
-            if advertise
-            else url_of(own, bool(tls_cert) and front_fd is None, socket.gethostname())
-        )
-        machine = "".join(c if c.isascii() and c.isalnum() else "-" for c in socket.gethostname())[:40]
-        self.given_id = id
-        self.id = check_name(id or default_id or f"{role}-{machine}-{own.getsockname()[1]}", "worker")
-        configure_logs(self.id, log_format, logging.INFO if lifeline_fd is None else logging.WARNING)
+        self._endpoint = endpoint or open_endpoint(**address)
+        self.url, self.given_id = self._endpoint.url, id
+        self.id = worker_id(role, id or default_id, self._endpoint)
+        configure_logs(self.id, log_format, logging.INFO if graph_fd is None else logging.WARNING)
         self.log = self._exits.enter_context(closing(open_log(self.graph_file, self.folder, kafka, self.id)))
         reuse_freed_memory()
 
     def __enter__(self) -> "Role":
-        for number in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(number, lambda *_: sys.exit(0))  # until `run`, there is nothing to finish
+        exit_on_signals()  # until `run`
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -130,9 +108,8 @@ class Role:
         self,
         app: ASGIApp,
         turn: Callable[[], object],
-        before_closing: Hook = _nothing,
-        after_closing: Hook = _nothing,
-        shortcut: Shortcut | None = None,
+        before_closing: Hook = nothing,
+        after_closing: Hook = nothing,
     ) -> None:
         """Serves HTTP on this thread and repeats `turn` on another, until a signal or a fault stops both."""
         faults: list[BaseException] = []
@@ -140,14 +117,11 @@ class Role:
         worker = threading.Thread(
             target=self._work, args=(turn, served, faults), name=self._role, daemon=True
         )
-        for number in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(number, lambda *_: self.stopping.set())
+        stop_on_signals(self.stopping)
         worker.start()
         _logger.info("listening on %s", self.url)
-        gc.freeze()  # what exists now lives as long as the process, and scanning it would stall requests
-        gc.set_threshold(_GC_OBJECTS)
-        uvloop.run(
-            serve(app, shortcut, self._listeners, self.tokens, self.stopping, before_closing, after_closing)
+        serve_until_stopped(
+            app, self._endpoint.listeners, self.tokens, self.stopping, before_closing, after_closing
         )
         served.set()
         worker.join(_STOP_WAIT_S)

@@ -17,8 +17,9 @@ from helios.cluster.setup import apply_graph_file, refuse_second_coordinator
 from helios.cluster.status import cluster_status
 from helios.errors import HeliosError, Unavailable
 from helios.graph_file import read_graph_file_and_text
-from helios.process.children import Child
+from helios.process.children import Child, running_module
 from helios.process.compiling.launch import compile_ahead
+from helios.process.cores import default_readers
 from helios.process.listening import check_certificate, listen, url_of
 from helios.process.pinned_graph import pin_graph
 from helios.process.storage import data_folder, lock, open_log
@@ -48,6 +49,15 @@ class Settings:
     cache_mb: int = 1024
     replace_queries: bool = False
     checkpoint_seconds: float = 60.0
+    readers: int | None = None
+
+
+def _session_of(pid: int) -> int | None:
+    """Each child leads a session of its own, so this names the child that a serving worker's keeper belongs to."""
+    try:
+        return os.getsid(pid)
+    except OSError:
+        return None
 
 
 class Supervisor:
@@ -115,7 +125,7 @@ class Supervisor:
 
     def _is_ready(self) -> bool:
         workers = self._roster.workers.values()
-        ready = {(worker.beat.id, worker.beat.pid) for worker in workers if worker.beat.ready}
+        ready = {(worker.beat.id, _session_of(worker.beat.pid)) for worker in workers if worker.beat.ready}
         if any((child.name, child.pid) not in ready for child in self._children.values()):
             return False
         return bool(cluster_status(self.catalog, workers, self._roster.summary, CLOCK.now_s())["ready"])
@@ -161,7 +171,9 @@ class Supervisor:
             str(self._pinned[0]),
         ]
         arguments = [str(settings.graph.absolute()), *shared, "--kafka", settings.kafka or "", *own]
-        self._children[name] = Child(name, module, arguments, [*self._pinned, *descriptors])
+        self._children[name] = Child(
+            name, running_module(module, ["--id", name, *arguments], [*self._pinned, *descriptors])
+        )
 
     def _start_children(self) -> None:
         # These are about the front port, not the children's own.
@@ -183,7 +195,7 @@ class Supervisor:
         }
         self._leaving = [child for child in self._leaving if child.exit_code is None]
         for name in wanted.keys() - self._children.keys() - {child.name for child in self._leaving}:
-            self._start_serving_worker(name, wanted[name])
+            self._start_serving_worker(name, wanted[name], len(wanted))
         spare = [name for name in self._children if name.startswith("serving") and name not in wanted]
         self._spare_since_s = (self._spare_since_s or time.monotonic()) if spare else None
         if self._spare_since_s and time.monotonic() - self._spare_since_s > _RETIRE_AFTER_S:
@@ -191,9 +203,10 @@ class Supervisor:
                 self._leaving.append(self._children.pop(name))
                 self._leaving[-1].ask_to_stop()
 
-    def _start_serving_worker(self, name: str, shard: int) -> None:
+    def _start_serving_worker(self, name: str, shard: int, serving_workers: int) -> None:
         settings, descriptors = self._settings, []
         arguments = ["--shard", str(shard), "--cache-mb", str(settings.cache_mb)]
+        arguments += ["--readers", str(settings.readers or default_readers(serving_workers))]
         # The replicas of shard 0 share the front socket, which stays open here while any of them restarts.
         if shard == 0:
             descriptors = [self._front.fileno()]

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from helios.kernels import rows as kernels
-from helios.kernels.rows import BODY, END, EVICT_WORDS, FREE_WORDS, GONE, ROWS, SWEEP, Store
+from helios.kernels.rows import BODY, END, FREE_WORDS, GONE, ROWS, SWEEP, Store
 
 _SMALLEST_ARENA = 64
 _SMALLEST_INDEX = 16
-_BRIEF_WORDS = 4096
-_SWEEP_PACE = 12  # words compacted per word written, so that a sweep ends before the arena grows much
+SWEEP_PACE = 12  # words compacted per word written, so that a sweep ends before the arena grows much
 
 
 class Rows(NamedTuple):
@@ -73,11 +72,15 @@ def evictions(names: np.ndarray) -> np.ndarray:
     return np.stack([names[:, 1], kernels.in_table(BODY | GONE, names[:, 0])], axis=1).reshape(-1)
 
 
+def index_length(rows: int) -> int:
+    return max(_SMALLEST_INDEX, 1 << (rows * 10 // 7).bit_length())
+
+
 class RowTable:
     """The arena is resized in place, so nothing may keep a view of it."""
 
     def __init__(self) -> None:
-        counters = np.zeros(EVICT_WORDS + 1, np.int64)
+        counters = np.zeros(SWEEP + 1, np.int64)
         counters[SWEEP] = -1
         self.store = Store(np.zeros(_SMALLEST_INDEX, np.int64), np.zeros(_SMALLEST_ARENA, np.int64), counters)
 
@@ -111,19 +114,17 @@ class RowTable:
         if 10 * (count + rows) > 7 * len(self.store.index):
             self._reindex(count + rows)
 
-    def tidy(self, words_written: int, briefly: bool = False) -> None:
+    def tidy(self, words_written: int) -> None:
         """Compacts a little, in step with the writes, once a tenth of the arena is free space.
 
-        Much free space speeds that up, unless readers are waiting and it must be done `briefly`.
+        Much free space speeds that up.
         """
-        end, _, free, sweep, evict = self.store.counters.tolist()
-        if sweep >= 0 or evict > 0 or 10 * free > end:
-            self.sweep(
-                _SWEEP_PACE * max(words_written, 256, min(free // 8, _BRIEF_WORDS if briefly else free))
-            )
+        end, _, free, sweep = self.store.counters.tolist()
+        if sweep >= 0 or 10 * free > end:
+            self.sweep(SWEEP_PACE * max(words_written, 256, free // 8))
 
     def compact(self) -> None:
-        while self.store.counters[FREE_WORDS] or self.store.counters[EVICT_WORDS] > 0:
+        while self.store.counters[FREE_WORDS]:
             self.sweep(2**62)
 
     def snapshot(self) -> np.ndarray:
@@ -133,14 +134,13 @@ class RowTable:
 
     def sweep(self, work_words: int) -> None:
         kernels.sweep(self.store, work_words)
-        end, count, _, sweep, _ = self.store.counters.tolist()
+        end, count, _, sweep = self.store.counters.tolist()
         if sweep < 0:
             self.store.arena.resize(max(_SMALLEST_ARENA, end + end // 32), refcheck=False)
             if len(self.store.index) > max(_SMALLEST_INDEX, 8 * count):
                 self._reindex(2 * count)
 
     def _reindex(self, rows: int) -> None:
-        size = max(_SMALLEST_INDEX, 1 << (rows * 10 // 7).bit_length())
-        store = self.store._replace(index=np.zeros(size, np.int64))
+        store = self.store._replace(index=np.zeros(index_length(rows), np.int64))
         kernels.build_index(store)
         self.store = store

@@ -34,7 +34,8 @@ async def accept_forever(
 
     async def open_connection(connection: socket.socket) -> None:
         with suppress(OSError):  # the peer has gone, or failed the handshake
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            if connection.family != socket.AF_UNIX:
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             await loop.connect_accepted_socket(protocol, connection, ssl=tls)
 
     def take(connection: socket.socket) -> None:

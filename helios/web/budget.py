@@ -23,19 +23,21 @@ class NoRoom(Overloaded):
 class Budget:
     """A share of up to `small_bytes` always fits, so that large requests cannot shut small ones out.
 
-    Any share fits while the others hold little, so that the largest request can be served too.
+    Any share up to `largest_bytes` fits while the others hold little, so that the largest request can be served too.
     """
 
-    def __init__(self, what: str, limit_bytes: int, small_bytes: int = 0) -> None:
+    def __init__(
+        self, what: str, limit_bytes: int, small_bytes: int = 0, largest_bytes: int = ANY_BYTES
+    ) -> None:
         self.what, self._limit_bytes, self._small_bytes = what, limit_bytes, small_bytes
-        self.held_bytes = 0
+        self._largest_bytes, self.held_bytes = largest_bytes, 0
 
     def room_bytes(self, own_bytes: int = 0) -> int:
         """The largest size that a new share can have, or one that now has `own_bytes`."""
         others = self.held_bytes - own_bytes
         if others <= self._limit_bytes // 8:
-            return ANY_BYTES
-        return max(own_bytes, self._small_bytes, self._limit_bytes - others)
+            return self._largest_bytes
+        return max(own_bytes, self._small_bytes, min(self._largest_bytes, self._limit_bytes - others))
 
     async def when_there_is_room(self, attempt: Callable[[], Awaitable[T]], patience_s: float) -> T:
         """Repeats an attempt that raised `NoRoom`. It holds nothing while it waits, so no two wait for each other."""

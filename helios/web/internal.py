@@ -10,6 +10,9 @@ GRAPH_HEADER = "x-helios-graph"
 CUT_ROWS_HEADER = "x-helios-cut-rows"
 """Says that the caller can put together rows that are cut to a hop's fan-out. Any other gets whole rows."""
 
+PASSED_HEADER = "x-helios-passed"
+"""Says that another worker has passed this request on, so it must not be passed on again."""
+
 
 class Reach(Struct):
     graph_id: str

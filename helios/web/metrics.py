@@ -1,7 +1,7 @@
 """Prometheus metrics that are read when scraped, so that hot paths only add to plain numbers."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
 
 from prometheus_client import REGISTRY
@@ -14,12 +14,27 @@ _BOUNDS_S = [round(step * 10.0**power, 6) for power in range(-5, 2) for step in 
 class Durations:
     """A histogram of seconds, for one thread to add to."""
 
-    def __init__(self) -> None:
-        self.counts, self.total_s = [0] * (len(_BOUNDS_S) + 1), 0.0
+    def __init__(self, memory: memoryview | None = None) -> None:
+        """It counts in `memory`, if that is given, and goes on from what is there."""
+        size = 8 * (len(_BOUNDS_S) + 2)
+        memory = memory or memoryview(bytearray(size))
+        self._total_s, self.counts = memory[:8].cast("d"), memory[8:size].cast("q")
+
+    @staticmethod
+    def joined(parts: Sequence["Durations"]) -> "Durations":
+        whole = Durations()
+        whole._total_s[0] = sum(part.total_s for part in parts)
+        for bucket, counts in enumerate(zip(*(part.counts for part in parts), strict=True)):
+            whole.counts[bucket] = sum(counts)
+        return whole
+
+    @property
+    def total_s(self) -> float:
+        return self._total_s[0]
 
     def observe(self, seconds: float) -> None:
         self.counts[bisect_left(_BOUNDS_S, seconds)] += 1
-        self.total_s += seconds
+        self._total_s[0] += seconds
 
     def quantile_s(self, share: float, earlier_counts: list[int]) -> float | None:
         """The upper bound of the bucket that holds a quantile of what was observed since."""
@@ -29,19 +44,23 @@ class Durations:
         return _BOUNDS_S[min(bisect_left(running, share * running[-1]), len(_BOUNDS_S) - 1)]
 
 
+Source = Durations | Callable[[], float | Durations]
+
+
 class _Reading(Collector):
-    def __init__(self, name: str, meaning: str, source: Callable[[], float] | Durations) -> None:
+    def __init__(self, name: str, meaning: str, source: Source) -> None:
         self._name, self._meaning, self._source = f"helios_{name}", meaning, source
 
     def collect(self) -> Iterator[Metric]:
-        if isinstance(self._source, Durations):
-            buckets = list(zip([*map(str, _BOUNDS_S), "+Inf"], accumulate(self._source.counts), strict=True))
-            yield HistogramMetricFamily(self._name, self._meaning, buckets, self._source.total_s)
+        value = self._source() if callable(self._source) else self._source
+        if isinstance(value, Durations):
+            buckets = list(zip([*map(str, _BOUNDS_S), "+Inf"], accumulate(value.counts), strict=True))
+            yield HistogramMetricFamily(self._name, self._meaning, buckets, value.total_s)
         else:
             family = CounterMetricFamily if self._name.endswith("_total") else GaugeMetricFamily
-            yield family(self._name, self._meaning, self._source())
+            yield family(self._name, self._meaning, value)
 
 
-def expose(name: str, meaning: str, source: Callable[[], float] | Durations) -> None:
+def expose(name: str, meaning: str, source: Source) -> None:
     """A name that ends in `_total` is a counter."""
     REGISTRY.register(_Reading(name, meaning, source))

@@ -1,28 +1,29 @@
-"""Answers plain GETs without an ASGI task, which would cost more than the answer does.
+"""Answers plain GETs before uvicorn sees them, since an ASGI task would cost more than the answer does.
 
 Whatever is not a plain success goes the usual way, so every refusal has one source.
 """
 
+import asyncio
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from hmac import compare_digest
 from typing import NamedTuple
 
+import httptools
+
+from helios import limits
 from helios.web.gate import Fields, Gate
 from helios.web.protocol import BoundedProtocol
 
+Reply = tuple[bytes, bytes]
+"""A content type and a body."""
 
-@dataclass(frozen=True, slots=True)
-class Declined:
-    """The request needs the app."""
+Later = Callable[[Callable[[Reply | None], None]], None]
+"""Gets a reply from elsewhere, and calls back once, in a later turn of the loop."""
 
-    parsed: object = None
-    """What the shortcut read of it. The app finds this in `scope["parsed"]`, and need not read it again."""
-
-
-Shortcut = Callable[[str, bytes, Fields], tuple[bytes, bytes] | Declined]
-"""From a GET's path, query string and headers to a content type and a body."""
+Shortcut = Callable[[str, bytes, Fields], Reply | Later | None]
+"""It is given a GET's path, query string and headers. None leaves the request to the app."""
 
 _HEAD = b"HTTP/1.1 200 OK\r\n%bcontent-type: %b\r\ncontent-length: %d\r\nvary: accept\r\n\r\n"
 _BURST, _BURST_BODY_BYTES = 32, 1 << 20
@@ -31,13 +32,50 @@ _UNUSUAL = frozenset([b"content-length", b"transfer-encoding", b"upgrade", b"exp
 _QUERY_STRING = re.compile(rb"[\w%&=.~+-]{1,4096}")
 
 
-class _Admitted(NamedTuple):
-    """A request that passed the parser and the gate, and its bytes around the query string."""
+class _Plain(NamedTuple):
+    """A GET that is only a head, and its bytes around the query string."""
 
     path: str
+    query_string: bytes
     fields: Fields
     before: bytes
     after: bytes
+
+
+class _Head:
+    def __init__(self) -> None:
+        self.url, self.messages, self.keeps_alive = b"", 0, False
+        self.fields: Fields = {}
+        self.parser: httptools.HttpRequestParser | None = httptools.HttpRequestParser(self)
+
+    def on_url(self, url: bytes) -> None:
+        self.url += url
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        self.fields[name.lower()] = value.rstrip(b" \t")
+
+    def on_message_complete(self) -> None:
+        assert self.parser
+        self.messages += 1
+        self.keeps_alive = self.parser.should_keep_alive()
+
+
+def _plain(data: bytes) -> _Plain | None:
+    head = _Head()
+    assert head.parser
+    try:
+        head.parser.feed_data(data)
+    except (httptools.HttpParserError, httptools.HttpParserUpgrade):
+        return None
+    finally:
+        head.parser = None  # the two refer to each other
+    is_usual = head.messages == 1 and head.keeps_alive and _UNUSUAL.isdisjoint(head.fields)
+    if not is_usual or not data.startswith(b"GET %b HTTP/1.1\r\n" % head.url):
+        return None
+    path, _, query_string = head.url.partition(b"?")
+    if b"#" in head.url or len(head.url) > _LONGEST_URL or not head.url.isascii():
+        return None
+    return _Plain(path.decode(), query_string, head.fields, b"GET %b?" % path, data[4 + len(head.url) :])
 
 
 def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
@@ -45,108 +83,84 @@ def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
 
     def send_all() -> None:
         """A few at a time, because a client that must be woken for each reply slows the server too."""
-        for protocol, head, body in unsent:
-            if not protocol.transport.is_closing():
-                protocol.transport.writelines((head, body))
-                if protocol.flow.write_paused:
-                    protocol.watch_unread()
+        for protocol, content_type, body in unsent:
+            protocol.write_reply(_HEAD % (protocol.default_fields(), content_type, len(body)), body)
         unsent.clear()
 
     class Protocol(BoundedProtocol):
-        _answered = _amid_request = _used_lately = False
-        _whole_read: bytes | None = None
-        _last: _Admitted | None = None
-        _declined: Declined | None = None
-        """Set from the shortcut's one try at a request until the app has that request."""
+        _last: _Plain | None = None
+        """The last request that passed the parser and the gate."""
+        _behind: list[bytes] | None = None
+        """While a reply is awaited from elsewhere, what has come after its request."""
 
         def data_received(self, data: bytes) -> None:
             """A request that differs from the last one only in its query string needs no parsing."""
-            if (last := self._last) and data.startswith(last.before):
+            if self._behind is not None:
+                self._behind.append(data)
+                return self.hold_reading(True)
+            if (last := self._last) and data.startswith(last.before) and self.is_idle():
                 found = _QUERY_STRING.match(data, len(last.before))
-                is_alike = found and compare_digest(data[found.end() :], last.after)
-                if found and is_alike and self._answer(last.path, found[0], last.fields):
-                    self._used_lately = True
+                if found and compare_digest(data[found.end() :], last.after):
+                    self._answer(last, found[0], data, 0, len(data))
                     return
-            is_whole = not self._amid_request and data.find(b"\r\n\r\n") == len(data) - 4
-            self._last = None
-            self._whole_read = data if is_whole else None
-            super().data_received(data)
-
-        def on_message_begin(self) -> None:
-            self._amid_request, self._last = True, None
-            super().on_message_begin()
-
-        def on_headers_complete(self) -> None:
-            raw_path, _, query_string = self.url.partition(b"?")
-            path, fields = raw_path.decode("latin-1"), dict(self.headers)
-            may_try = self._declined is None and self._is_plain(path, fields)
-            self._answered = may_try and self._answer(path, query_string, fields)
-            if not self._answered:
-                if self._declined:
-                    self.scope["parsed"] = self._declined.parsed  # type: ignore[typeddict-unknown-key]
-                self._declined = self._whole_read = None
-                send_all()
-                self._unset_keepalive_if_required()  # a reply to this same packet may have set it
-                return super().on_headers_complete()
-            read, self._whole_read = self._whole_read, None
-            before = b"GET %b?" % raw_path
-            if read and read.startswith(before + query_string + b" "):
-                self._last = _Admitted(path, fields, before, read[len(before) + len(query_string) :])
-
-        def on_message_complete(self) -> None:
-            self._amid_request = False
-            if self._answered:
-                self.on_response_complete()
-            else:
-                super().on_message_complete()
-
-        def timeout_keep_alive_handler(self) -> None:
-            """Setting the timer anew for each request would cost more than looking here."""
-            if self._used_lately:
-                self._used_lately = False
-                self.on_response_complete()
-            else:
-                super().timeout_keep_alive_handler()
-
-        def send_400_response(self, msg: str) -> None:
-            send_all()
-            super().send_400_response(msg)
+            self._take(data)
 
         def eof_received(self) -> None:
             send_all()
 
-        def shutdown(self) -> None:
+        def before_closing(self) -> None:
             send_all()
-            super().shutdown()
 
-        def _is_plain(self, path: str, fields: Fields) -> bool:
-            parser = self.parser
-            return (
-                parser.get_method() == b"GET"
-                and parser.get_http_version() == "1.1"
-                and parser.should_keep_alive()
-                and _UNUSUAL.isdisjoint(fields)
-                and (self.cycle is None or self.cycle.response_complete)  # replies keep their order
-                and b"#" not in self.url
-                and len(self.url) <= _LONGEST_URL
-                and gate.refusal("GET", path, fields) is None
-            )
+        def _take(self, data: bytes) -> None:
+            start = 0
+            while start < len(data):
+                end = data.find(b"\r\n\r\n", start, start + limits.MAX_HEAD_BYTES) + 4
+                may_try = end > 3 and data.startswith(b"GET ", start) and self.is_idle()
+                request = _plain(data[start:end]) if may_try else None
+                if request is None or gate.refusal("GET", request.path, request.fields):
+                    return self._leave_to_app(data[start:])
+                self._last = request
+                if not self._answer(request, request.query_string, data, start, end):
+                    return
+                start = end
 
-        def _answer(self, path: str, query_string: bytes, fields: Fields) -> bool:
+        def _answer(self, request: _Plain, query_string: bytes, data: bytes, start: int, end: int) -> bool:
+            """The request is `data[start:end]`. False if this has seen to the rest of the data too."""
             try:
-                reply = Declined() if self.flow.write_paused else shortcut(path, query_string, fields)
+                reply = shortcut(request.path, query_string, request.fields)
             except Exception:  # the app meets it again, and reports it
-                reply = Declined()
-            if isinstance(reply, Declined):
-                self._declined = reply
-                return False
-            content_type, body = reply
-            defaults = b"".join([b"%b: %b\r\n" % header for header in self.server_state.default_headers])
-            unsent.append((self, _HEAD % (defaults, content_type, len(body)), body))
-            if len(unsent) == _BURST or len(body) > _BURST_BODY_BYTES:
+                reply = None
+            if isinstance(reply, tuple):
+                self._reply(reply)
+                return True
+            if reply is None:
+                self._leave_to_app(data[start:])
+            else:
+                self._behind, self.used_lately = [data[end:]], True
+                reply(partial(self._resume, data[start:end]))
+            return False
+
+        def _resume(self, request: bytes, reply: Reply | None) -> None:
+            behind, self._behind = b"".join(self._behind or ()), None
+            if not self.is_open():
+                return
+            self.hold_reading(False)
+            if reply is None:
+                return self._leave_to_app(request + behind)
+            self._reply(reply)
+            self._take(behind)
+
+        def _reply(self, reply: Reply) -> None:
+            self.used_lately = True
+            unsent.append((self, *reply))
+            if len(unsent) == _BURST or len(reply[1]) > _BURST_BODY_BYTES:
                 send_all()
             elif len(unsent) == 1:
-                self.loop.call_soon(send_all)
-            return True
+                asyncio.get_running_loop().call_soon(send_all)
+
+        def _leave_to_app(self, data: bytes) -> None:
+            send_all()  # replies keep their order
+            if self.is_open():
+                super().data_received(data)
 
     return Protocol

@@ -1,5 +1,8 @@
 """uvicorn's HTTP/1.1, with the bounds that it lacks: on a request's head, on pipelining, on silence and on
-unread replies. It declines every offer of an upgrade."""
+unread replies. It declines every offer of an upgrade.
+
+This is the only file that uses uvicorn's private parts, which is why pyproject.toml caps its version.
+"""
 
 import asyncio
 
@@ -21,6 +24,42 @@ class BoundedProtocol(HttpToolsProtocol):
     _head_without_offer = b""
     _running: RequestResponseCycle | None = None
     """The request that the app has. `cycle` is the last one received."""
+    _amid_request = _reading_is_held = False
+    _default_fields: tuple[object, bytes] = None, b""
+    used_lately = False
+    """Set by whoever answers a request outside uvicorn. To set the timer anew would cost more."""
+
+    def is_open(self) -> bool:
+        return not self.transport.is_closing()
+
+    def is_idle(self) -> bool:
+        """Whether the next bytes begin a request, whose reply would be the next to go out."""
+        has_replied = self.cycle is None or self.cycle.response_complete
+        return has_replied and not (self._amid_request or self.flow.write_paused)
+
+    def hold_reading(self, is_held: bool) -> None:
+        if is_held != self._reading_is_held:
+            self._reading_is_held = is_held
+            (self.flow.pause_reading if is_held else self.flow.resume_reading)()
+
+    def default_fields(self) -> bytes:
+        """The header lines that every reply has."""
+        if (fields := self.server_state.default_headers) is not self._default_fields[0]:
+            self._default_fields = fields, b"".join([b"%b: %b\r\n" % field for field in fields])
+        return self._default_fields[1]
+
+    def write_reply(self, head: bytes, body: bytes) -> None:
+        if not self.transport.is_closing():
+            self.transport.writelines((head, body))
+            if self.flow.write_paused:
+                self.watch_unread()
+
+    def before_closing(self) -> None:
+        """For a subclass that holds replies back."""
+
+    def shutdown(self) -> None:
+        self.before_closing()
+        super().shutdown()
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -51,6 +90,10 @@ class BoundedProtocol(HttpToolsProtocol):
         elif self._waits_for_client():
             self._expect_more()
 
+    def on_message_begin(self) -> None:
+        self._amid_request = True
+        super().on_message_begin()
+
     def on_headers_complete(self) -> None:
         method = self.parser.get_method()
         if self.parser.should_upgrade() and method != b"CONNECT":
@@ -67,6 +110,7 @@ class BoundedProtocol(HttpToolsProtocol):
         super().on_body(body)
 
     def on_message_complete(self) -> None:
+        self._amid_request = False
         if not self._head_without_offer:
             super().on_message_complete()
 
@@ -82,6 +126,9 @@ class BoundedProtocol(HttpToolsProtocol):
         self.watch_unread()
 
     def timeout_keep_alive_handler(self) -> None:
+        if self.used_lately:
+            self.used_lately, self.timeout_keep_alive_task = False, None
+            return self._expect_more()
         super().timeout_keep_alive_handler()
         self.watch_unread()
 

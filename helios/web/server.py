@@ -41,7 +41,9 @@ async def serve(
     """Until `stopping` is set, or a server fails."""
     servers, serving, accepting = [], [], []
     for listener, tls in listeners:
-        gate = Gate(app, tokens, is_loopback(listener.getsockname()[0]))
+        # What comes over a Unix socket was passed on by a process that has checked its Host.
+        on_loopback = listener.family != socket.AF_UNIX and is_loopback(listener.getsockname()[0])
+        gate = Gate(app, tokens, on_loopback)
         protocol = protocol_with(shortcut, gate) if shortcut else BoundedProtocol
         server = _Server(_config(gate, protocol, tls))
         new_connection = partial(protocol, server.config, server.server_state, {})

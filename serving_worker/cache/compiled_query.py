@@ -13,7 +13,7 @@ from helios import limits
 from helios.errors import TooLarge
 from helios.kernels import reply as ops
 from helios.kernels import walk
-from helios.kernels.hashing import text_keys
+from helios.kernels.hashing import SHARD_STREAM, places_of, text_keys
 from helios.kernels.priority import DRAW_WEIGHT, ID, TIME
 from helios.kernels.reply import Template, reply
 from helios.kernels.rows import Store
@@ -59,10 +59,14 @@ class Answer(NamedTuple):
     msgpack: bytes | memoryview
     pending: np.ndarray
     """One count for each seed if the answer is disjoint, and else one in all."""
+    absent: int = 0
+    """Lookups that found no row, not even one known to be empty."""
 
 
 class CompiledQuery:
-    def __init__(self, schema: Schema, generation: Generation, shard: int) -> None:
+    def __init__(
+        self, schema: Schema, generation: Generation, shard: int, edge_limit: int | None = None
+    ) -> None:
         plan = generation.plan
         self.generation = generation
         self.seed_ids = schema.vertices[plan.seed_type].id
@@ -85,20 +89,29 @@ class CompiledQuery:
             shard=shard,
             shards=generation.shards,
             max_edges=sum(sizes[1:]),
-            edge_limit=limits.MAX_ANSWER_EDGES,
+            edge_limit=edge_limit or limits.MAX_ANSWER_EDGES,
         )
         self._gathered_route = self.route._replace(seed_tables=0)
         self._template = cache(lambda disjoint: _template(_tree(schema, generation, disjoint)))
+
+    def shard_of(self, seeds: Seeds) -> int | None:
+        """None unless one shard owns them all."""
+        if self.generation.shards == 1:
+            return 0
+        shards = set(places_of(seeds.keys, SHARD_STREAM, self.generation.shards).tolist())
+        return shards.pop() if len(shards) == 1 else None
 
     def answer(
         self, store: Store, seeds: Seeds, disjoint: bool, gathered: bool = False, room_bytes: int = ANY_BYTES
     ) -> Answer:
         """`gathered` is for rows brought together from several shards, among which empty ones are spelled out."""
         route, template = self._gathered_route if gathered else self.route, self._template(disjoint)
-        body, pending, size = reply(store, route, template, seeds.keys, seeds.texts, disjoint, room_bytes)
+        body, pending, size, absent = reply(
+            store, route, template, seeds.keys, seeds.texts, disjoint, room_bytes
+        )
         if not len(body):
             raise answer_too_large() if size < 0 else NoRoom("large answers", size)
-        return Answer(body.tobytes() if size <= SMALL_BYTES else body.data, pending)
+        return Answer(body.tobytes() if size <= SMALL_BYTES else body.data, pending, absent)
 
 
 def answer_too_large() -> TooLarge:

@@ -23,7 +23,7 @@ class Excerpt(RowTable):
 
 
 def checked_lookups(store: Store, route: Route, keys: np.ndarray) -> np.ndarray:
-    lookups, overflowed = lookups_of(store, route, keys)
+    lookups, overflowed, _ = lookups_of(store, route, keys)
     if overflowed:
         raise answer_too_large()
     return lookups

@@ -22,6 +22,7 @@ from helios.wire.messages import Resend, Resent, RowRun, decode_samples
 from serving_worker.cache.compiled_query import CompiledQuery
 from serving_worker.cache.disk import Bookmark, DamagedCache, Disk, DiskFailure
 from serving_worker.cache.shard_cache import Cache
+from serving_worker.shared.memory import SharedMemory
 
 _POLL_BYTES = 4 << 20
 _WRITE_BEHIND_S = 10.0
@@ -81,8 +82,10 @@ class Follower:
         *,
         now_s: Callable[[], float],
         new_request_id: Callable[[], str],
+        memory: SharedMemory | None = None,
     ) -> None:
-        self.shard, self.catalog, self.cache = shard, catalog, Cache(disk, budget_bytes, self._check_stored)
+        self.shard, self.catalog = shard, catalog
+        self.cache = Cache(disk, budget_bytes, self._check_stored, memory or SharedMemory())
         self.queries: dict[str, CompiledQuery] = {}
         self.feeds: dict[int, Feed] = {}
         self.generations: dict[int, CompiledQuery] = {}
@@ -117,6 +120,7 @@ class Follower:
         except DamagedCache as error:
             _logger.error("%s. It is being deleted, and the samplers will send this shard again", error)
             self.caught_up = False
+            self.cache.announce()
             self._disk.destroy()
             self._start_over()
         except (Trimmed, Conflict, OutOfStep) as error:
@@ -166,6 +170,7 @@ class Follower:
             }
             self.caught_up = self.caught_up or self._has_reached(self._catalog_floor, targets)
         self._distrusts_log &= not self.caught_up
+        self.cache.announce()
 
     def _load(self) -> None:
         bookmark = None if self._must_wipe else self._disk.bookmark()
@@ -224,6 +229,7 @@ class Follower:
             self.cache.drop(catalog.is_retired)
         except DiskFailure:  # the next start deletes them from the disk
             self.cache.forget(catalog.is_retired)
+        self.cache.announce()  # a barrier that sees `_followed` counts on the readers having this catalog too
         self._followed = catalog
 
     def _note_what_is_whole(self) -> None:
@@ -235,6 +241,7 @@ class Follower:
             and each.id >= feed.lacks_below
             and feed.has_reached(each.whole_offset(self.shard))
         )
+        self.cache.hold(self.whole)
 
     def _open_feed(self, shards: int) -> Feed:
         address = topics.samples(shards, self.shard)
@@ -254,6 +261,7 @@ class Follower:
 
     def _start_over(self) -> None:
         self.caught_up, self._followed = False, None
+        self.cache.announce()
         for feed in self.feeds.values():
             self._reader.drop(feed.address)
         self.feeds, self.saved = {}, {}

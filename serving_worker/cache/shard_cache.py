@@ -1,27 +1,30 @@
-"""A shard's rows: all of them in RocksDB, and as many as fit in flat arrays in front."""
+"""A shard's rows: all of them in RocksDB, and as many as fit in shared memory in front."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from itertools import islice
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
 
 from helios import limits
 from helios.errors import CorruptData, TooLarge
-from helios.kernels.cache import cache_rows, copied_rows, located, mark_clean
+from helios.kernels.cache import copied_rows, located
 from helios.kernels.patches import whole_rows, whole_starts
-from helios.kernels.rows import BODY, DIRTY, END, EVICT_WORDS, SWEEP, USED, Store
+from helios.kernels.rows import BODY, DIRTY, USED, Store
 from helios.kernels.walk import LOOKUP_ENTRIES, LOOKUP_RESULT, WHOLE
-from helios.tables.rows import Rows, RowTable
+from helios.tables.rows import Rows
 from helios.web.budget import ANY_BYTES
 from serving_worker.cache.compiled_query import Answer, CompiledQuery, Seeds
 from serving_worker.cache.disk import Disk
 from serving_worker.cache.excerpt import Excerpt, checked_copy, checked_lookups
 from serving_worker.cache.fair_lock import FairLock
+from serving_worker.shared.directory import Listed
+from serving_worker.shared.memory import SharedMemory
+from serving_worker.shared.table import SharedTable
 
-# The lock is held for this much work at a time, so that a request never waits long for it.
+# The lock is held for this much work at a time, so that a request to the keeper never waits long for it.
 _APPLY_WORDS = 49_152
 _FLUSH_ROWS = 64
 
@@ -32,7 +35,7 @@ _SOME_ROWS, _SOME_UNWRITTEN_RUNS = 64, 64
 
 @dataclass
 class _Generation:
-    table: RowTable = field(default_factory=RowTable)
+    table: SharedTable
     rows: int = 0
     spilled: bool = False
     """Whether RocksDB may have rows that the table does not."""
@@ -57,15 +60,19 @@ class _Unwritten(NamedTuple):
 
 
 class Cache:
-    """One thread applies and flushes, and any may answer.
+    """One thread applies and flushes, and any may answer. Other processes read the tables without its lock.
 
     RocksDB is written behind, so a row that keeps changing is written once. That is safe because a
     replay from the oldest unwritten record ends in the same cache: a patch only applies to the row it was made for.
     """
 
-    def __init__(self, disk: Disk, budget_bytes: int, check: Callable[[int, Rows], None]) -> None:
+    def __init__(
+        self, disk: Disk, budget_bytes: int, check: Callable[[int, Rows], None], memory: SharedMemory
+    ) -> None:
         """`check` raises `CorruptData` for a generation's rows that no kernel may see."""
-        self._disk, self._budget_bytes, self._check = disk, budget_bytes, check
+        self._disk, self.budget_bytes, self._check, self._memory = disk, budget_bytes, check, memory
+        self._publish: Callable[[], None] = lambda: None
+        self._others_regions: Collection[int] = ()
         self._lock = FairLock()
         self._generations: dict[int, _Generation] = {}
         self._unwritten: deque[_Unwritten] = deque()
@@ -80,9 +87,27 @@ class Cache:
     def nbytes(self) -> int:
         return sum(held.table.nbytes for held in list(self._generations.values()))
 
+    def share(self, publish: Callable[[], None], others_regions: Collection[int]) -> None:
+        """`publish` makes readers go by what `listed` now gives, and returns once they all do."""
+        self._publish, self._others_regions = publish, others_regions
+
+    def announce(self) -> None:
+        self._publish()
+
+    def listed(self, generations: Collection[int]) -> dict[int, Listed]:
+        held = self._generations.copy()
+        return {id: Listed(held[id].table.place, held[id].spilled) for id in generations if id in held}
+
+    def hold(self, generations: Collection[int]) -> None:
+        """Makes a table for each that has no rows yet, so that readers can answer for it."""
+        for generation in generations:
+            if generation not in self._generations:
+                with self._lock:
+                    self._held(generation)
+
     def load(self, is_retired: Callable[[int], bool]) -> None:
         retired = set()
-        self._generations = {}
+        self.forget(lambda generation: True)
         for generation, rows in self._disk.scan():
             if is_retired(generation):
                 retired.add(generation)
@@ -92,9 +117,10 @@ class Cache:
                 held = self._held(generation)
                 held.note_lengths(rows.starts)
                 held.rows += rows.size
-                held.spilled |= self.nbytes + rows.words.nbytes > _EVICT_FROM * self._budget_bytes
+                held.spilled |= self.nbytes + rows.words.nbytes > _EVICT_FROM * self.budget_bytes
                 if not held.spilled:
                     self._put(held, rows, 0)
+            self.announce()  # which frees an earlier keeper's tables once both do not fit
         for generation in retired:
             self._disk.drop(generation)
 
@@ -129,12 +155,12 @@ class Cache:
     def some_rows(self, generation: int, table: int, start_key: int) -> Rows:
         """A few of a table's rows, however many it has. `start_key` picks among those on disk."""
         with self._lock:
-            count = min(_SOME_ROWS, max(1, _READ_WORDS // self._held(generation).longest_words))
-        keys = self._disk.keys_from(generation, table, start_key, count)
+            wanted = min(_SOME_ROWS, max(1, _READ_WORDS // self._held(generation).longest_words))
+        keys = self._disk.keys_from(generation, table, start_key, wanted)
         # RocksDB is written behind, so it has nothing yet of a graph that was just loaded.
         runs = (each.names for each in self._unwritten.copy() if each.generation == generation)
         for names in islice(runs, _SOME_UNWRITTEN_RUNS):
-            keys = np.append(keys, names[names[:, 0] == table, 1][:count])[: 2 * count]
+            keys = np.append(keys, names[names[:, 0] == table, 1][:wanted])[: 2 * wanted]
         return self.named_rows(generation, np.stack([np.full(len(keys), table), keys], axis=1))
 
     def named_rows(self, generation: int, names: np.ndarray) -> Rows:
@@ -168,7 +194,7 @@ class Cache:
                     self._unwritten.append(_Unwritten(generation, dirtied.copy(), shards, offset, now_s))
                 self._evict(len(whole.words))
             # Only rows that RocksDB has can be dropped, so a full cache slows the follower to the disk's pace.
-            while self.nbytes > _EVICT_FROM * self._budget_bytes and self.flush(now_s):
+            while self.nbytes > _EVICT_FROM * self.budget_bytes and self.flush(now_s):
                 pass
         return misfits
 
@@ -183,8 +209,8 @@ class Cache:
             self._disk.write(
                 oldest.generation, Rows.of(copied_rows(table.store, located(table.store, names)))
             )
-            mark_clean(table.store, names)
-            table.tidy(0, briefly=True)
+            table.mark_clean(names)
+            table.tidy(0)
         if len(rest):
             self._unwritten[0] = oldest._replace(names=rest)
         else:
@@ -204,22 +230,28 @@ class Cache:
         for generation in filter(is_retired, list(self._generations)):
             self._unwritten = deque(each for each in self._unwritten if each.generation != generation)
             with self._lock:
-                del self._generations[generation]
+                table = self._generations.pop(generation).table
+                self.announce()
+                table.free()
 
     def wipe(self) -> None:
+        self.forget(lambda generation: True)
         with self._lock:
-            self._generations, self._unwritten = {}, deque()
             self._disk.wipe()
 
     def _held(self, generation: int) -> _Generation:
-        return self._generations.get(generation) or self._generations.setdefault(generation, _Generation())
+        if generation not in self._generations:
+            taken = {*self._others_regions, *(held.table.place.region for held in self._generations.values())}
+            region = next(region for region in count(1) if region not in taken)
+            table = SharedTable(self._memory, region, self.budget_bytes, self.announce)
+            self._generations[generation] = _Generation(table)
+        return self._generations[generation]
 
     def _put(self, held: _Generation, rows: Rows, flags: int) -> tuple[int, np.ndarray]:
-        held.table.reserve(rows.size, len(rows.words))
-        result = cache_rows(held.table.store, rows.words, rows.starts, flags)
+        result = held.table.put(rows, flags)
         # A sweep that evicts must not take what an answer has just loaded.
         if flags == DIRTY and not held.spilled:
-            held.table.tidy(len(rows.words), briefly=True)
+            held.table.tidy(len(rows.words))
         return result
 
     def _reach(
@@ -280,17 +312,18 @@ class Cache:
     def _evict(self, words_put: int = 0) -> None:
         """Drops rows that are on disk and were not read lately: gradually near the budget, at once past it."""
         words_added, self._loaded_words = max(words_put, self._loaded_words), 0
-        if self.nbytes <= _EVICT_FROM * self._budget_bytes:
+        if self.nbytes <= _EVICT_FROM * self.budget_bytes:
             for held in self._generations.values():
                 if held.spilled:
-                    held.table.tidy(words_added, briefly=True)
+                    held.table.tidy(words_added)
             return
         for _ in range(2 * len(self._generations)):  # a first sweep may only clear the marks of use
             largest = max(self._generations.values(), key=lambda held: held.table.nbytes)
-            counters, largest.spilled = largest.table.store.counters, True
-            if counters[SWEEP] < 0:
-                counters[EVICT_WORDS] = counters[END] // 5 + max(0, self.nbytes - self._budget_bytes) // 8
-            if self.nbytes <= self._budget_bytes:
-                largest.table.tidy(words_added, briefly=True)
+            if not largest.spilled:
+                largest.spilled = True
+                self.announce()  # first, or a reader would take a dropped row for an empty one
+            largest.table.evict(max(0, self.nbytes - self.budget_bytes) // 8)
+            if self.nbytes <= self.budget_bytes:
+                largest.table.tidy(words_added)
                 return
             largest.table.compact()

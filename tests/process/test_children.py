@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from helios.process import children
-from helios.process.children import Child
+from helios.process.children import Child, running_module
 from tests.cluster import eventually
 
 SILENCE_S = 1.5
@@ -21,7 +21,7 @@ def start(monkeypatch):
     started = []
 
     def start(manner):
-        started.append(child := Child("child", "tests.process.holding_the_gil", [manner]))
+        started.append(child := Child("child", running_module("tests.process.holding_the_gil", [manner])))
         eventually(lambda: child.keep_running(600) or child._has_spoken)
         return child
 

@@ -6,13 +6,12 @@ import numpy as np
 
 from helios.errors import TooLarge
 from helios.kernels.hashing import SHARD_STREAM, places_of
-from helios.kernels.rows import BODY, END, GONE
+from helios.kernels.rows import BODY, GONE
+from helios.kernels.shared_rows import TOMBSTONE
 from helios.sample import from_msgpack
 from helios.updates.columns import id_column
 from serving_worker.cache.compiled_query import Seeds
 from tests.oracle import key_of, shard_of
-
-_FREE = 1 << 59
 
 
 def check_a_read(world):
@@ -72,10 +71,9 @@ def _rows_held(replica, generation_id):
         for table, key in np.stack([rows.headers >> 24 & 0xFF, rows.keys], axis=1).tolist()
     }
     store = replica.follower.cache._held(generation_id).table.store
-    words, at = store.arena[: store.counters[END]].tolist(), 0
-    while at < len(words):
-        key, header = words[at : at + BODY]
-        if not header & _FREE:
+    for entry in store.index.tolist():
+        if entry not in (0, TOMBSTONE):
+            at = entry % 2**40 - 1
+            key, header = store.arena[at : at + BODY].tolist()
             (held.discard if header & GONE else held.add)((header >> 24 & 0xFF, key))
-        at += key if header & _FREE else header & 0xFFFFFF
     return held

@@ -15,7 +15,7 @@ from coordinator.routes import coordinator_app
 from helios.errors import Forbidden, Unauthorized
 from helios.web.access import Level, Tokens, required_level
 from sampling_worker.main import sampling_app
-from serving_worker.http import sample_routes
+from serving_worker.http import sample_requests
 from serving_worker.http.public_routes import serving_app
 from tests.cluster import Cluster, run_cli
 from tests.web.shop import GRAPH, call, ok, refusal
@@ -70,7 +70,7 @@ def routes_of(role):
         else:
             routes |= {(method, route.path) for method in route.methods}
     if role == "serving":  # the fast path has no table of routes, only paths in its code
-        nodes = ast.walk(ast.parse(inspect.getsource(sample_routes)))
+        nodes = ast.walk(ast.parse(inspect.getsource(sample_requests)))
         paths = {n.value for n in nodes if isinstance(n, ast.Constant) and str(n.value).startswith("/")}
         routes |= {("POST", path.replace("([^/]+)", "{name}").removesuffix(r"\n?")) for path in paths}
     return sorted(routes)

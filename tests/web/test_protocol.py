@@ -1,6 +1,7 @@
 """Both HTTP protocols under a real uvicorn whose patience is short."""
 
 import asyncio
+import re
 import socket
 import threading
 import time
@@ -14,7 +15,7 @@ from starlette.responses import Response
 from helios import limits
 from helios.web.access import Tokens
 from helios.web.gate import Gate
-from helios.web.parser_shortcut import Declined, protocol_with
+from helios.web.parser_shortcut import protocol_with
 from helios.web.protocol import BoundedProtocol
 from tests.cluster import eventually
 
@@ -42,9 +43,7 @@ async def app(scope, receive, send):
 @pytest.fixture(scope="module", params=["usual", "with a shortcut"])
 def server(request):
     gate = Gate(app, Tokens({}), True)
-    quick = protocol_with(
-        lambda path, *_: (b"text/plain", b"quick") if path == "/quick" else Declined(), gate
-    )
+    quick = protocol_with(lambda path, *_: (b"text/plain", b"quick") if path == "/quick" else None, gate)
     with running(gate, BoundedProtocol if request.param == "usual" else quick) as server:
         yield server
 
@@ -135,28 +134,33 @@ def test_past_a_bound_on_unread_replies_the_oldest_are_dropped(server, monkeypat
             assert len(newest.read(len(LARGE))) == len(LARGE)
 
 
-def test_the_shortcut_tries_a_request_once_and_the_app_gets_what_it_parsed():
-    tried, bodies = [], []
+def test_the_shortcut_tries_a_request_once_and_late_replies_keep_their_order():
+    tried = []
 
     def shortcut(path, query_string, fields):
         tried.append(query_string)
-        return (b"text/plain", b"quick") if query_string == b"own" else Declined(b"parsed " + query_string)
+        reply = (b"text/plain", b"<%b>" % query_string)
+        if query_string in (b"late", b"lost"):
+            later = asyncio.get_running_loop().call_later
+            return lambda done: later(0.03, done, reply if query_string == b"late" else None)
+        return reply if query_string == b"own" else None
 
     async def echo(scope, receive, send):
-        await Response(scope.get("parsed", b"unparsed"))(scope, receive, send)
+        await Response(b"<app %b>" % scope["query_string"])(scope, receive, send)
 
-    gate, asked = Gate(echo, Tokens({}), True), [b"own", b"far", b"away", b"own", b"own", b"far"]
-    with (
-        running(gate, protocol_with(shortcut, gate), patience_s=30) as server,
-        closing(HTTPConnection(*server.address, timeout=30)) as connection,
-    ):
-        for query_string in asked:
-            connection.request("GET", f"/?{query_string.decode()}")
-            bodies.append(connection.getresponse().read())
-        connection.request("PUT", "/?far")
-        bodies.append(connection.getresponse().read())
-    assert tried == asked
-    assert bodies == [b"quick", b"parsed far", b"parsed away", b"quick", b"quick", b"parsed far", b"unparsed"]
+    def requests(*asked):
+        return [b"GET /?%b HTTP/1.1\r\nHost: localhost\r\n\r\n" % each for each in asked]
+
+    gate, asked = Gate(echo, Tokens({}), True), [b"own", b"far", b"late", b"own", b"late", b"late", b"lost"]
+    expected = [b"own", b"app far", b"late", b"own", b"late", b"late", b"app lost"]
+    with running(gate, protocol_with(shortcut, gate)) as server:
+        with closing(HTTPConnection(*server.address, timeout=30)) as connection:
+            for query_string, body in zip(asked, expected, strict=True):
+                connection.request("GET", f"/?{query_string.decode()}")
+                assert connection.getresponse().read() == b"<%b>" % body
+        assert tried == asked
+        for sent in (requests(*asked[2:]), [b"".join(requests(*asked[2:]))]):
+            assert re.findall(rb"<(.*?)>", until_closed(server.address, *sent)) == expected[2:]
 
 
 def test_a_flood_of_pipelined_requests_is_dropped(address):

@@ -26,15 +26,18 @@ WEIGHTS = {
     "subscriptions": 3,
     "reservoirs": 3,
     "gathering": 3,
+    "shared_rows": 2,
     "caching": 2,
     "tree_reads": 2,
     "wide_rows": 1,
     "tables": 1,
     "expiry": 1,
     "texts": 1,
+    "grace": 1,
 }
 _TREES = {"trees", "tree_reads"}
-_SERVING_ALONE = {"answers", "caching", "gathering"}
+_SERVING_ALONE = {"answers", "caching", "shared_rows", "grace", "gathering"}
+FOR_READING = {"answers", "grace"}
 
 
 def for_serving() -> set[str]:
@@ -62,7 +65,7 @@ def before_ready(catalog: Catalog) -> set[str]:
         "expiry": any(kind.ttl_us for kind in schema.vertices.values()) or any(e.ttl_us for e in sampled),
         "gathering": catalog.shards > 1,
     }
-    return {COMMON, "tables", "subscriptions", "caching", "answers"} | {
+    return {COMMON, "tables", "subscriptions", "caching", "shared_rows", "grace", "answers"} | {
         job for job in is_used if is_used[job]
     }
 

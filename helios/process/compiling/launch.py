@@ -50,6 +50,15 @@ def load_kernels(wanted: set[str], log_format: str = "text", can_wait: Set[str] 
         getattr(warm_up, job)()  # this compiles here whatever the compiler process could not
 
 
+def load_compiled(wanted: Set[str], needed: Set[str] = frozenset()) -> None:
+    """Loads those that are on disk, and the `needed` ones in any case. It starts no process."""
+    from helios.kernels import pipeline, warm_up
+
+    pipeline.set_up_numba()
+    for job in jobs.in_order(wanted - jobs.not_done(wanted) | needed):
+        getattr(warm_up, job)()
+
+
 def _start(
     urgent: set[str], later: set[str], log_format: str, *locks: IO[bytes] | None
 ) -> subprocess.Popen[bytes]:

@@ -1,0 +1,94 @@
+"""Passes a request whole to a worker of the shard that owns all of its seeds, and its reply back untouched."""
+
+import asyncio
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from starlette.types import Receive, Scope, Send
+
+from helios.errors import TooLarge
+from helios.web.gate import Fields
+from helios.web.internal import PASSED_HEADER
+from helios.web.parser_shortcut import Reply
+from helios.web.passing import Passing, head_for
+from helios.web.upstream import Upstream
+from serving_worker.cache.compiled_query import SMALL_BYTES
+from serving_worker.peers import Peers, patience_s
+
+_PASSED_HEADER = PASSED_HEADER.encode()
+
+
+class _Owner(NamedTuple):
+    upstream: Upstream
+    prefix: bytes
+    fields: list[tuple[bytes, bytes]]
+    lines: bytes
+    """The same headers, as they are sent."""
+
+
+def was_passed(fields: Fields) -> bool:
+    """Two workers whose catalogs differ could otherwise pass a request to and fro."""
+    return _PASSED_HEADER in fields
+
+
+class Owners:
+    def __init__(self, peers: Peers, on_passed: Callable[[], None]) -> None:
+        self._peers, self._on_passed = peers, on_passed
+        self._owner = lru_cache(1024)(self._new_owner)
+
+    def get(
+        self, url: str, target: bytes, content_type: bytes, seeds: int, done: Callable[[Reply | None], None]
+    ) -> None:
+        """For a small reply, with no task. `done` is given None for anything else."""
+        owner = self._owner(url)
+
+        def finish(reply: Reply | None) -> None:
+            timer.cancel()
+            if not call.status:
+                self._peers.shun(url)
+            owner.upstream.end(call)
+            done(reply)
+
+        def look() -> None:
+            if call.is_complete and call.status == 200:
+                self._on_passed()
+                finish((content_type, call.take_body()))
+            elif call.is_closed or call.is_full or call.status not in (0, 200):
+                finish(None)
+
+        head = b"GET %b%b HTTP/1.1\r\n%baccept: %b\r\n\r\n" % (
+            owner.prefix,
+            target,
+            owner.lines,
+            content_type,
+        )
+        call = owner.upstream.call(head, look, SMALL_BYTES)
+        timer = asyncio.get_running_loop().call_later(patience_s(seeds), finish, None)
+
+    async def pass_on(
+        self, shard: int, seeds: int, body: bytes | None, scope: Scope, receive: Receive, send: Send
+    ) -> bool:
+        """False if the client still needs a reply."""
+        asked = [(b"accept", scope["fields"].get(b"accept", b"*/*"))]
+        asked += [] if body is None else [(b"content-length", b"%d" % len(body))]
+        for url in self._peers.replicas(shard):
+            if not self._peers.is_shunned(url):
+                owner = self._owner(url)
+                request = head_for(scope, owner.fields + asked, owner.prefix) + (body or b"")
+                passing = Passing(owner.upstream, request, True, scope, receive, send)
+                if await passing.run((200, TooLarge.status), patience_s(seeds)):
+                    if passing.status == 200:
+                        self._on_passed()
+                    return True
+                if not passing.status:
+                    self._peers.shun(url)
+        return False
+
+    def _new_owner(self, url: str) -> _Owner:
+        parts = urlsplit(url)
+        named = {"host": parts.netloc, PASSED_HEADER: "1", **self._peers.headers}
+        fields = [(name.lower().encode(), value.encode()) for name, value in named.items()]
+        lines = b"".join(b"%b: %b\r\n" % field for field in fields)
+        return _Owner(Upstream.at_url(url), parts.path.encode(), fields, lines)

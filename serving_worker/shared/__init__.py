@@ -1,0 +1,1 @@
+"""The memory that a worker's keeper writes and its readers map: tables of rows, a directory of them, and counts."""
