@@ -77,9 +77,8 @@ class Workload:
         self._batches: list[Batch | NameBatch] = []
         self._changed: dict[object, set[int]] = defaultdict(set)
 
-    def add(self, catalog: Catalog, batch: Batch | NameBatch) -> Iterator[Iterator[Batch | NameBatch]]:
+    def add(self, batch: Batch | NameBatch, cost: Cost) -> Iterator[Iterator[Batch | NameBatch]]:
         """Gives what `take` would, each time that there is as much as can be afforded."""
-        cost = cost_of(catalog, batch)
         for part in affordable_parts(batch, cost, self._work_bytes):
             self._batches.append(part)
             vertices = len(part)

@@ -47,6 +47,8 @@ def edge_widths(edge: EdgeType, batch: EdgeBatch) -> np.ndarray:
     ids: np.ndarray | int = id_words(batch.ids)
     if batch.ids is not None and batch.ids.itemsize > 8:
         ids = (np.strings.str_len(batch.ids) + 7) // 8
+    elif not batch.features:
+        return np.array([[ids, 0]], np.int64)
     features: np.ndarray | int = 0
     for name, column in batch.features.items():
         present = True if column.present.all() else column.present
@@ -58,6 +60,8 @@ def edge_widths(edge: EdgeType, batch: EdgeBatch) -> np.ndarray:
 def fitted(edge: EdgeType, batch: EdgeBatch, width: Width) -> EdgeBatch:
     """For edges that need no more than a width: the same, without the padding that goes past it."""
     ids = batch.ids
+    if ids is None and not batch.features:
+        return batch
     if ids is not None and id_words(ids) > width.id_words:
         ids = ids.astype(f"S{8 * width.id_words}")
     features = {
@@ -110,9 +114,11 @@ def pack_entries(
     entries[:, DRAW_WEIGHT] = batch.weight.view(np.uint32)
     if batch.ids is not None:
         entries[:, ID : ID + id_words(batch.ids)] = as_words(batch.ids)
-    pack_features(edge, batch.features, entries, ID + ranking.id_words)
-    priority.set_draws(ranking, centers, entries.reshape(-1))
-    return centers, entries.reshape(-1)
+    if batch.features:
+        pack_features(edge, batch.features, entries, ID + ranking.id_words)
+    words = entries.reshape(-1)
+    priority.set_draws(ranking, centers, words)
+    return centers, words
 
 
 def pack_features(

@@ -100,7 +100,8 @@ class RowTable:
     def put(self, rows: Rows, keep_empty: bool = False) -> None:
         """Replaces these rows. An empty one removes its key, unless `keep_empty`."""
         # In parts, so that the room kept for rows that turn out to fit in place stays small.
-        for part in rows.split(max(4096, len(self.store.arena) // 32)):
+        most_words = max(4096, len(self.store.arena) // 32)
+        for part in [rows] if 0 < len(rows.words) <= most_words else rows.split(most_words):
             self.reserve(part.size, len(part.words))
             kernels.put_rows(self.store, part.words, part.starts, keep_empty)
             self.tidy(len(part.words))

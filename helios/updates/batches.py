@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from msgspec import Struct
-from msgspec.structs import asdict, replace
+from msgspec.structs import asdict, astuple, replace
 
 from helios.schema.model import SOURCE
 
@@ -96,9 +96,10 @@ def kind_of(batch: Batch | NameBatch) -> tuple[object, ...]:
 
 
 def size_bytes(batch: EdgeBatch | VertexBatch | NameBatch) -> int:
-    columns = getattr(batch, "features", {}).values()
-    arrays = sum(value.nbytes for value in asdict(batch).values() if isinstance(value, np.ndarray))
-    return arrays + sum(column.values.nbytes + column.present.nbytes for column in columns)
+    size = sum([value.nbytes for value in astuple(batch) if isinstance(value, np.ndarray)])
+    for column in getattr(batch, "features", {}).values():
+        size += column.values.nbytes + column.present.nbytes
+    return size
 
 
 def split(batch: B, max_bytes: int) -> Iterator[B]:
@@ -120,8 +121,10 @@ def concatenate(batches: Sequence[B]) -> B:
     for name in batches[0].__struct_fields__:
         parts = [getattr(batch, name) for batch in batches]
         if name == "features":
-            joined[name] = _joined_features(parts, [len(batch) for batch in batches])
-        elif any(isinstance(part, np.ndarray) for part in parts):
+            joined[name] = _joined_features(parts, list(map(len, batches))) if any(parts) else {}
+        elif (types := set(map(type, parts))) == {np.ndarray}:
+            joined[name] = np.concatenate(parts)
+        elif np.ndarray in types:
             # Only `deleted` can be there in some batches and not in others.
             joined[name] = np.concatenate(
                 [np.zeros(len(b), bool) if p is None else p for b, p in zip(batches, parts, strict=True)]

@@ -48,10 +48,10 @@ def _check_update(schema: Schema, batch: Batch, keyed: bool) -> None:
         _ids(batch.dst, "int" if keyed else schema.vertices[kind.destination].id, count, "dst")
         _ids(batch.ids, kind.id, count, "ids")
         _array(batch.weight, "float32", (count,), "weight")
-        _require(not (batch.weight.view(np.int32) == -(2**31)).any(), "weight", "holds a negative zero")
+        _require(_least(batch.weight.view(np.int32)) != -(2**31), "weight", "holds a negative zero")
         _require(batch.deleted is None or kind.kind == "state", "deleted", 'needs a type with kind = "state"')
     _array(batch.time_us, "int64", (count,), "time_us")
-    in_range = batch.time_us.min(initial=0) >= EARLIEST_US and batch.time_us.max(initial=0) <= LATEST_US
+    in_range = _least(batch.time_us) >= EARLIEST_US and _most(batch.time_us) <= LATEST_US
     _require(in_range, "time_us", "is outside the years 1 to 9999")
     if batch.deleted is not None:
         _array(batch.deleted, "bool", (count,), "deleted")
@@ -85,9 +85,18 @@ def _array(array: np.ndarray, dtype: str, shape: tuple[int, ...], name: str) -> 
     if array.dtype != dtype or array.shape != shape:
         _require(False, name, f"is {array.dtype}{list(array.shape)}, not {dtype}{list(shape)}")
     if array.dtype.kind == "f":
-        _require(np.isfinite(array).all(), name, "holds NaN or infinity")
+        _require(np.count_nonzero(np.isfinite(array)) == array.size, name, "holds NaN or infinity")
     elif array.dtype.kind == "b":
-        _require(array.view(np.uint8).max(initial=0) <= 1, name, "holds something other than true and false")
+        _require(_most(array.view(np.uint8)) <= 1, name, "holds something other than true and false")
+
+
+def _least(numbers: np.ndarray) -> int:
+    """Or 0, if there are none. For a small array, `min` takes several times as long."""
+    return numbers.item(numbers.argmin()) if numbers.size else 0
+
+
+def _most(numbers: np.ndarray) -> int:
+    return numbers.item(numbers.argmax()) if numbers.size else 0
 
 
 def _require(holds: Any, name: str, otherwise: str) -> None:

@@ -32,6 +32,9 @@ def joined(batches: Iterable[B]) -> Iterator[B]:
 
 def _joined(batches: Sequence[B]) -> Iterator[B]:
     widths = [_column_widths(batch) for batch in batches]
+    if not any(widths):
+        yield concatenate(batches)
+        return
     alike: dict[object, list[B]] = defaultdict(list)
     for batch, columns in zip(batches, widths, strict=True):
         alike[frozenset((name, width.bit_length()) for name, width in columns.items())].append(batch)

@@ -8,6 +8,7 @@ The first 16 bytes mean the same in every version, so damage is never mistaken f
 import math
 import struct
 import threading
+from operator import index
 from typing import Any, Generic, TypeVar
 
 import msgspec
@@ -25,6 +26,7 @@ _HEAD = struct.Struct("<3sBIQ")
 _NUMBER_TYPES = ["b1", "f2", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"]
 _TEXT_TYPES = [f"S{size}" for size in range(1, limits.MAX_ID_BYTES + 1)]
 _DTYPES = {dtype.str: dtype for dtype in map(np.dtype, _NUMBER_TYPES + _TEXT_TYPES)}
+_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
 
 T = TypeVar("T")
 
@@ -35,10 +37,13 @@ def encode(value: Any, version: int = 1) -> bytes:
 
     def set_aside(array: np.ndarray) -> tuple[str, tuple[int, ...], int]:
         nonlocal size
-        start, padding = size, -array.nbytes % 8
-        parts.extend((np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, bytes(padding)))
-        size += array.nbytes + padding
-        return array.dtype.str, array.shape, start
+        start = size
+        parts.append(np.ascontiguousarray(array))
+        size += array.nbytes
+        if padding := -size % 8:
+            parts.append(bytes(padding))
+            size += padding
+        return _NAMES.get(array.dtype) or array.dtype.str, array.shape, start
 
     outline = msgspec.msgpack.encode(value, enc_hook=set_aside)
     parts[:0] = outline, bytes(-len(outline) % 8)
@@ -88,8 +93,12 @@ class Decoder(Generic[T]):
             self._current.arrays = None
 
     def _array(self, kind: type, described: Any) -> np.ndarray:
-        name, shape, start = msgspec.convert(described, tuple[str, list[int], int])
-        if name not in _DTYPES or not 1 <= len(shape) <= 2 or min(*shape, start) < 0 or start % 8:
+        """Values of a wrong type raise a `TypeError`, which msgspec turns into an error of its own."""
+        name, shape, start = described
+        shaped = type(shape) is list and 1 <= len(shape) <= 2
+        if name not in _DTYPES or not shaped or min(*shape, start) < 0 or start % 8:
             raise ValueError("an array has no valid type, shape or position")
-        size = math.prod(shape) * _DTYPES[name].itemsize
-        return self._current.arrays[start : start + size].view(_DTYPES[name]).reshape(shape)
+        dtype, arrays = _DTYPES[name], self._current.arrays
+        if start + math.prod(map(index, shape)) * dtype.itemsize > len(arrays):
+            raise ValueError("an array does not fit in the message")
+        return np.ndarray(shape, dtype, arrays, start)

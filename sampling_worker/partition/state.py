@@ -12,16 +12,16 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from helios.cluster import topics
-from helios.cluster.costs import WORK_BYTES, Workload
+from helios.cluster.costs import WORK_BYTES, Cost, Workload, cost_of
 from helios.cluster.placement import is_first_copy, passed_on, to_history
 from helios.errors import CorruptData, InvalidInput
 from helios.kernels.subscriptions import Source
 from helios.log.interface import Address, Fetched
 from helios.query.model import ReservoirSpec
-from helios.schema.model import DESTINATION, SOURCE
+from helios.schema.model import BOTH, DESTINATION, SOURCE
 from helios.tables.rows import Rows
 from helios.tables.vertices import VertexChanges
-from helios.updates.batches import BEFORE_ALL_US, EdgeBatch, NameBatch
+from helios.updates.batches import BEFORE_ALL_US, EdgeBatch, NameBatch, kind_of
 from helios.updates.checks import check_placed
 from helios.updates.padding import joined
 from helios.wire.catalog import Catalog, Generation
@@ -82,6 +82,8 @@ class Partition:
         self.passed_on: dict[str, dict[int, int]] = {}
         self.set_aside: list[int] = []
         self._history = Address(topics.HISTORY, number)
+        self._costs: dict[object, Cost] = {}
+        """Of each kind of batch, under the present catalog."""
 
     @property
     def catalog(self) -> Catalog:
@@ -98,7 +100,7 @@ class Partition:
                     self._fold_updates(load.take(), outbox)
                     self._adopt(section, offset, live=outbox is not None)
                 else:
-                    for batches in load.add(self.catalog, section):
+                    for batches in load.add(section, self._cost_of(section)):
                         self._fold_updates(batches, outbox)
             taken += 1
             if outbox and outbox.full:
@@ -124,7 +126,7 @@ class Partition:
             for batch in self._sections(offset, value, None):
                 if not isinstance(batch, EdgeBatch):
                     continue
-                for batches in load.add(self.catalog, batch):
+                for batches in load.add(batch, self._cost_of(batch)):
                     fold(batches)
                 side = backfill.sides.get(batch.edge, 0) & ~batch.placed
                 if side and offset >= self.passed_on.get(batch.edge, {}).get(side, 0):
@@ -164,7 +166,7 @@ class Partition:
         return SavedPartition(replace(self.state), self.tables.save())
 
     def restore(self, saved: SavedPartition) -> None:
-        self.state = saved.state
+        self.state, self._costs = saved.state, {}
         self.tables.restore(saved.tables, self.catalog, saved.state.lost_below)
 
     def reject(
@@ -188,8 +190,13 @@ class Partition:
             return []
         return sections
 
+    def _cost_of(self, batch: Placed) -> Cost:
+        if (kind := kind_of(batch)) not in self._costs:
+            self._costs[kind] = cost_of(self.catalog, batch)
+        return self._costs[kind]
+
     def _adopt(self, catalog: Catalog, offset: int, live: bool) -> None:
-        old, self.state.catalog = self.state.catalog, catalog
+        old, self.state.catalog, self._costs = self.state.catalog, catalog, {}
         tables = self.tables.follow(catalog, self.state.lost_below)
         known = old.schema.edges if old else {}
         tables = [spec for spec in tables if spec.edge in known]
@@ -215,7 +222,7 @@ class Partition:
     def _fold_updates(self, batches: Iterable[Placed], outbox: Outbox | None) -> None:
         for batch in batches:
             if not isinstance(batch, NameBatch):
-                self.state.newest_us = max(self.state.newest_us, int(batch.time_us.max()))
+                self.state.newest_us = max(self.state.newest_us, batch.time_us.item(batch.time_us.argmax()))
                 self.state.updates += len(batch) * is_first_copy(batch)
                 if outbox and is_first_copy(batch):
                     note_arrivals(
@@ -239,7 +246,7 @@ class Partition:
                 self._replace(spec, self.tables.reservoirs[spec].fold(batch, self.state.clock_us), outbox)
 
     def _pass_on(self, batch: EdgeBatch, outbox: Outbox) -> None:
-        if self.catalog.needed_sides(batch.edge) & ~batch.placed:
+        if ~batch.placed & BOTH and self.catalog.needed_sides(batch.edge) & ~batch.placed:
             outbox.append(to_history(self.catalog, [passed_on(batch)]))
 
     def _replace_vertices(self, name: str, changes: VertexChanges, outbox: Outbox | None) -> None:

@@ -28,13 +28,14 @@ class Subscriptions:
 
     def count(self, level: int, wants: np.ndarray) -> np.ndarray:
         """Applies wants, and gives those that began or ended a subscription."""
-        table = self.levels.setdefault(level, RowTable())
-        flipped = []
+        if level not in self.levels:
+            self.levels[level] = RowTable()
+        table, flipped = self.levels[level], []
         for start in range(0, len(wants), _WANTS_AT_ONCE):
             part = wants[start : start + _WANTS_AT_ONCE]
             words = len(part) * (BODY + (self.shards + 1) // 2)
             table.reserve(len(part), words)
-            flipped.append(part[count_wants(table.store, part, self.shards)])
+            flipped.append(part.compress(count_wants(table.store, part, self.shards), axis=0))
             table.tidy(words)
         return np.concatenate(flipped)
 

@@ -40,7 +40,7 @@ class Database:
     """One connection, which threads take in turn."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self._wal = path, Path(f"{path}-wal")
         self._turn = threading.Lock()
         self._reader_at_frame: int | None = None
         with self._translated():
@@ -142,7 +142,7 @@ class Database:
         """Automatic checkpoints never wait for readers, so overlapping ones would let the WAL grow."""
         # The commit stands whatever happens here. If the disk is full, the next write says so.
         with suppress(OSError, sqlite3.DatabaseError):
-            if Path(f"{self.path}-wal").stat().st_size <= 2 * WAL_BYTES:
+            if self._wal.stat().st_size <= 2 * WAL_BYTES:
                 return
             busy, _, copied = self._connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
             # Waiting holds the write lock, so a reader that outlasted one wait, as a backup does, gets no other.

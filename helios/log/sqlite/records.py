@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Sequence
+from itertools import count, repeat
 from sqlite3 import Connection
 from typing import Any, NamedTuple
 
@@ -58,14 +59,14 @@ def insert(sql: Connection, outputs: Sequence[Output]) -> None:
     for address, value in outputs:
         by_address.setdefault(address, []).append(value)
     now_ms = int(time.time() * 1000)
+    rows: list[tuple[int, int, bytes]] = []
+    ends = []
     for address, values in by_address.items():
         base, _, end = extent_of(sql, address)
-        rows = ((key, now_ms, value) for key, value in enumerate(values, base + end))
-        sql.executemany("INSERT INTO records VALUES (?, ?, ?)", rows)
-        sql.execute(
-            "UPDATE partitions SET stop = ? WHERE topic = ? AND number = ?",
-            (end + len(values), address.topic, int(address.partition)),
-        )
+        rows += zip(count(base + end), repeat(now_ms), values)
+        ends.append((end + len(values), address.topic, int(address.partition)))
+    sql.executemany("INSERT INTO records VALUES (?, ?, ?)", rows)
+    sql.executemany("UPDATE partitions SET stop = ? WHERE topic = ? AND number = ?", ends)
 
 
 def first_offset_at(sql: Connection, address: Address, time_ms: int, latest_ms: int = 2**63 - 1) -> int:
