@@ -11,7 +11,7 @@ from helios.cluster.catalog_log import CatalogReader
 from helios.cluster.costs import WORK_BYTES
 from helios.log.interface import Address, Fetched, Log, Progress, Trimmed
 from helios.wire.envelope import FORMAT_VERSION, encode
-from helios.wire.messages import Report, decode_report
+from helios.wire.messages import Report, Wants, decode_report
 from sampling_worker.checkpoints import CheckpointWriter
 from sampling_worker.log_ranges import RangeReader
 from sampling_worker.partition.outbox import Outbox
@@ -115,6 +115,10 @@ class HeldPartition:
 
     def open_more(self, outbox: Outbox) -> None:
         self.uncommitted |= self._fold.open_more(outbox)
+
+    def send_ahead(self, section: Wants, outbox: Outbox) -> None:
+        # Only its holder may publish its rows, and a commit checks that for the partitions that it names.
+        self.uncommitted |= self._fold.send_ahead(section, outbox)
 
     def backfill(self, outbox: Outbox) -> None:
         backfill = self.partition.state.backfill

@@ -10,6 +10,7 @@ from helios.errors import Unavailable
 from helios.log.interface import Address, Fenced, Fetched, Lease, Log, Output, Progress, Trimmed
 from sampling_worker.held_partition import HeldPartition, Sizes, Surroundings
 from sampling_worker.log_ranges import RangeReader
+from sampling_worker.pacing import Pacer
 from sampling_worker.partition.outbox import Outbox
 
 _FIRST_STEP_BYTES = 4 << 20
@@ -32,6 +33,7 @@ class SamplingWorker:
         ranges = RangeReader(log.reader(), min(self._sizes.step_bytes, self._sizes.bulk_bytes))
         self._around = Surroundings(log, ranges, CatalogReader(log), self._sizes, now_us)
         self._member, self._reader = log.join(worker_id, partitions), log.reader()
+        self._pacer = Pacer(self._reader)
         self._inboxes, self._inboxes_checked_us = log.partitions(topics.UPDATES), now_us()
         self._unread: dict[Address, Fetched] = {}
         """What the last poll gave and no step has had room for."""
@@ -80,8 +82,12 @@ class SamplingWorker:
         if not self._unread:
             self._poll(0 if busy else wait_s, outbox)
         read = self._take_inputs(outbox)
-        for number in self.live:
+        live = self.live
+        for number in live:
             self.held[number].open_more(outbox)
+        for number, wants in outbox.settle_wants():
+            if number in live and not outbox.full:
+                self.held[number].send_ahead(wants, outbox)
         progress = {n: each.progress() for n, each in self.held.items() if each.uncommitted}
         if not progress:
             return None
@@ -103,6 +109,12 @@ class SamplingWorker:
             return False
         for number in step.progress:
             self.held[number].uncommitted = False
+        live = self.live
+        self._pacer.committed(
+            at
+            for at, _ in step.outputs
+            if at.topic in (topics.WANTS, topics.HISTORY) and at.partition in live
+        )
         return True
 
     def close(self) -> None:
@@ -181,7 +193,7 @@ class SamplingWorker:
 
     def _poll(self, wait_s: float, outbox: Outbox) -> None:
         try:
-            self._unread = self._reader.poll(self._step_bytes, wait_s)
+            self._unread = self._pacer.poll(self._step_bytes, wait_s)
         except Trimmed as error:
             number = error.address.partition % self._partitions
             if error.address.topic != topics.HISTORY:

@@ -41,6 +41,10 @@ class Fetched(NamedTuple):
     def starting_at(self, index: int) -> "Fetched":
         return Fetched(self.values[index:], self.offsets[index:], self.times_ms[index:], self.position)
 
+    def followed_by(self, later: "Fetched") -> "Fetched":
+        values, offsets, times_ms, position = later
+        return Fetched(self.values + values, self.offsets + offsets, self.times_ms + times_ms, position)
+
 
 class Progress(NamedTuple):
     """What the owner of a logical partition last committed."""

@@ -71,8 +71,9 @@ class Outbox:
         self._records += records
         self._room_bytes -= sum(len(value) for _, value in records)
 
-    def outputs(self) -> list[Output]:
-        """Empties the outbox."""
+    def settle_wants(self) -> list[tuple[int, Wants]]:
+        """Nets the wants so far, and gives the sections that will carry them, each with its partition."""
+        settled = []
         while self._wants:
             (generation, level, shards, cost), parts = self._wants.popitem()
             per_message = max(1, min(topics.MESSAGE_BYTES // 16, WORK_BYTES // cost))
@@ -83,6 +84,12 @@ class Outbox:
                     section = Wants(generation, level, shards, pairs, self.born_ms)
                     size = weighed(pairs.nbytes, len(pairs) * cost)
                     self._sections[Address(topics.WANTS, partition)].append((section, size))
+                    settled.append((partition, section))
+        return settled
+
+    def outputs(self) -> list[Output]:
+        """Empties the outbox."""
+        self.settle_wants()
         outputs, self._records = self._records, []
         while self._sections:
             address, sections = self._sections.popitem()

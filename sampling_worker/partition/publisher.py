@@ -1,6 +1,7 @@
 """Turns changes of a partition's rows and subscriptions into wants and published rows, for one generation."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
 
 import numpy as np
 
@@ -48,6 +49,19 @@ class Publisher:
             for table in range(len(self.tables))
         ]
         self._hops = [(index + 1, hop) for index, hop in enumerate(plan.hops) if index + 1 in levels]
+        self._numbers = {name: table for table, name in enumerate(self.tables)}
+        self._destinations = [
+            [
+                (
+                    topics.samples(generation.shards, shard),
+                    Destination(
+                        shard, generation.shards, table, isinstance(name, str), 0 in self._levels_of[table]
+                    ),
+                )
+                for shard in range(generation.shards)
+            ]
+            for table, name in enumerate(self.tables)
+        ]
         self.want_bytes = {
             level: 16 + sum(row_bytes(schema, self.tables[table]) for table in tables)
             for level, tables in self._tables_at.items()
@@ -59,13 +73,13 @@ class Publisher:
 
     def rows_changing(self, name: TableName, keys: np.ndarray, new: Source, outbox: Outbox) -> None:
         """For rows that the table does not hold yet."""
-        if not self.subscriptions.opened or name not in self.tables:
+        table = self._numbers.get(name)
+        if table is None or not self.subscriptions.opened:
             return
-        table = self.tables.index(name)
         masks = {level: self.subscriptions.masks(level, keys) for level in self._levels_of[table]}
         hops = [(level, hop) for level, hop in self._hops if hop.table == table]
-        subscribed, has_edges = _union(masks.values(), keys), not isinstance(name, str)
-        if not subscribed.any():
+        subscribed, has_edges = _union(masks.values()), not isinstance(name, str)
+        if not np.count_nonzero(subscribed):
             return
         old = self._held(table, keys) if has_edges else new
         for level, hop in hops:
@@ -76,7 +90,7 @@ class Publisher:
         """For wants that have just begun subscriptions, or have just ended them."""
         keys = flipped[:, 0].copy()
         masks = self.subscriptions.if_open(keys, 1 << shard_of(flipped[:, 1]))
-        if level not in self._tables_at or not masks.any():
+        if level not in self._tables_at or not np.count_nonzero(masks):
             return
         for table in self._tables_at[level]:
             held = self._held(table, keys)
@@ -84,12 +98,20 @@ class Publisher:
                 if (hop.center_level, hop.table) == (level, table):
                     old, new = (_none(keys, EMPTY), held) if began else (held, _none(keys, EMPTY))
                     self._want(child, changed_neighbors(old, new, masks, hop.fanout), outbox)
-            others = [
-                self.subscriptions.masks(other, keys) for other in self._levels_of[table] if other != level
-            ]
-            self._publish(
-                table, keys, held if began else _none(keys, EVICTED), masks & ~_union(others, keys), outbox
-            )
+            changed = self._without_other_levels(table, level, keys, masks)
+            self._publish(table, keys, held if began else _none(keys, EVICTED), changed, outbox)
+
+    def send_ahead(self, level: int, gains: np.ndarray, outbox: Outbox) -> bool:
+        """Publishes the rows that these wants will bring, and subscribes to nothing. Says whether there were any."""
+        lacking = list(self._unsubscribed(level, gains))
+        for table, keys, masks in lacking:
+            self._publish(table, keys, self._held(table, keys), masks, outbox)
+        return bool(lacking)
+
+    def take_back(self, level: int, gains: np.ndarray, outbox: Outbox) -> None:
+        """Evicts what `send_ahead` may have published for wants that others have cancelled."""
+        for table, keys, masks in self._unsubscribed(level, gains):
+            self._publish(table, keys, _none(keys, EVICTED), masks, outbox)
 
     def buckets_opened(self, first: int, end: int, outbox: Outbox) -> None:
         for child, hop in self._hops:
@@ -102,8 +124,25 @@ class Publisher:
     def send_buckets(self, first: int, end: int, shard_mask: int, outbox: Outbox) -> None:
         for table, levels in enumerate(self._levels_of):
             keys = np.unique(np.concatenate([self._keys(table, level, first, end) for level in levels]))
-            masks = _union([self.subscriptions.masks(level, keys) for level in levels], keys)
+            masks = _union([self.subscriptions.masks(level, keys) for level in levels])
             self._publish(table, keys, self._held(table, keys), masks & shard_mask, outbox)
+
+    def _unsubscribed(self, level: int, wants: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Each table of a level, with the wants' keys and those of their shards that are not subscribed to it."""
+        keys, subscriptions = wants[:, 0].copy(), self.subscriptions
+        masks = subscriptions.if_open(keys, 1 << shard_of(wants[:, 1])) & ~subscriptions.masks(level, keys)
+        for table in self._tables_at.get(level, ()) if np.count_nonzero(masks) else ():
+            lacking = self._without_other_levels(table, level, keys, masks)
+            if np.count_nonzero(lacking):
+                yield table, keys, lacking
+
+    def _without_other_levels(
+        self, table: int, level: int, keys: np.ndarray, masks: np.ndarray
+    ) -> np.ndarray:
+        for other in self._levels_of[table]:
+            if other != level:
+                masks = masks & ~self.subscriptions.masks(other, keys)
+        return masks
 
     def _keys(self, table: int, level: int, first: int, end: int) -> np.ndarray:
         """The keys in a range of buckets that may be subscribed to a table at a level."""
@@ -122,15 +161,11 @@ class Publisher:
     def _publish(
         self, table: int, keys: np.ndarray, source: Source, masks: np.ndarray, outbox: Outbox
     ) -> None:
-        shards, anywhere = self.generation.shards, int(np.bitwise_or.reduce(masks))
-        for shard in range(shards):
-            if has_shard(anywhere, shard):
-                to = Destination(
-                    shard, shards, table, isinstance(self.tables[table], str), 0 in self._levels_of[table]
-                )
-                outbox.publish(
-                    topics.samples(shards, shard), self.generation.id, published_rows(source, keys, masks, to)
-                )
+        destinations = self._destinations[table]
+        anywhere = int(np.bitwise_or.reduce(masks)) if len(destinations) > 1 else 1
+        for address, to in destinations:
+            if has_shard(anywhere, to.shard) and len(words := published_rows(source, keys, masks, to)):
+                outbox.publish(address, self.generation.id, words)
 
 
 def _counted_levels(generation: Generation) -> list[int]:
@@ -151,8 +186,5 @@ def _none(keys: np.ndarray, state: int) -> Source:
     return Source(NO_ROWS.words, np.full(len(keys), state))
 
 
-def _union(masks: Iterable[np.ndarray], keys: np.ndarray) -> np.ndarray:
-    union = np.zeros(len(keys), np.int64)
-    for mask in masks:
-        union |= mask
-    return union
+def _union(masks: Iterable[np.ndarray]) -> np.ndarray:
+    return reduce(np.bitwise_or, masks)

@@ -15,6 +15,10 @@ from sampling_worker.partition.outbox import Outbox
 from sampling_worker.partition.state import Partition
 from sampling_worker.partition.subscriptions import Subscriptions
 
+MOST_WANTS_AHEAD = 1024
+"""Rows go ahead only of sections this short. Never lower it: it also says whose rows may need taking back."""
+_MOST_BYTES_AHEAD = 1 << 20
+
 
 class WantsFold:
     """What it holds itself is lost in a crash, and that is safe: an `Open` sent twice changes nothing."""
@@ -62,6 +66,20 @@ class WantsFold:
             self._partition.begin_expiry(clock_us)
         return taken
 
+    def send_ahead(self, section: Wants, outbox: Outbox) -> bool:
+        """Publishes the rows of wants that are still on their way here, a step early. Says whether there were any.
+
+        No state changes, so folding the wants sends the rows again, as they are by then.
+        """
+        publisher = self._partition.tables.publishers.get(section.generation)
+        if (
+            not publisher
+            or len(section.pairs) > MOST_WANTS_AHEAD
+            or self._cost_bytes(section) > _MOST_BYTES_AHEAD
+        ):
+            return False
+        return publisher.send_ahead(section.level, _gains(section.pairs), outbox)
+
     def open_more(self, outbox: Outbox) -> bool:
         """Asks for the next range of each generation whose tables are whole. Says whether it asked."""
         if self._partition.state.backfill:
@@ -100,7 +118,7 @@ class WantsFold:
             shaped = (
                 pairs.dtype == np.int64 and pairs.shape[1:] == (2,) and section.shards == subscriptions.shards
             )
-            if not shaped or shard_of(pairs[:, 1]).max(initial=0) >= section.shards:
+            if not shaped or np.count_nonzero(shard_of(pairs[:, 1]) >= section.shards):
                 raise CorruptData("a wants record does not fit its generation's shards")
         return True
 
@@ -110,13 +128,18 @@ class WantsFold:
             generation, levels = wants.popitem()
             netted = {level: net_wants(np.concatenate(parts)) for level, parts in levels.items()}
             self._count_levels(generation, netted, outbox)
+            if outbox and (publisher := self._partition.tables.publishers.get(generation)):
+                for level, parts in levels.items():
+                    short = [pairs for pairs in parts if len(pairs) <= MOST_WANTS_AHEAD]
+                    if short and len(netted[level]) < sum(map(len, parts)):
+                        publisher.take_back(level, net_wants(_gains(np.concatenate(short))), outbox)
 
     def _count_levels(self, generation: int, levels: dict[int, np.ndarray], outbox: Outbox | None) -> None:
         tables = self._partition.tables
         # Gains first, so that a row which moves from one level to another is never evicted in between.
         for began in (True, False):
             for level, wants in levels.items():
-                chosen = wants[(wants[:, 1] > 0) == began]
+                chosen = wants.compress((wants[:, 1] > 0) == began, axis=0)
                 if not len(chosen):
                     continue
                 flipped = tables.subscriptions[generation].count(level, chosen)
@@ -146,3 +169,7 @@ class WantsFold:
 
     def _range_end(self, first: int, total_bytes: int) -> int:
         return min(BUCKETS, first + max(1, BUCKETS * self._bulk_bytes // max(total_bytes, 1)))
+
+
+def _gains(wants: np.ndarray) -> np.ndarray:
+    return wants.compress(wants[:, 1] > 0, axis=0)
