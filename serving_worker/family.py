@@ -28,9 +28,9 @@ _LOOK_S = 0.05
 
 class Family:
     def __init__(
-        self, endpoint: Endpoint, readers: int, shard: int, cache_mb: int, options: dict[str, Any]
+        self, name: str, endpoint: Endpoint, readers: int, shard: int, cache_mb: int, options: dict[str, Any]
     ) -> None:
-        self._endpoint, self._memory = endpoint, SharedMemory(readers)
+        self._name, self._endpoint, self._memory = name, endpoint, SharedMemory(readers)
         self._shard, self._cache_mb, self._options = shard, cache_mb, options
         # It stays open here while the keeper restarts, so requests for the keeper wait in its queue.
         self._keeper_socket = socket.socket(socket.AF_UNIX)
@@ -43,15 +43,8 @@ class Family:
         gc.freeze()  # a child's collector would write to every object, and so copy its page
         stopping = threading.Event()
         stop_on_signals(stopping)
-        keeper = Child("the keeper", forking("helios-keeper", self._keep))
-        readers = [
-            Child(
-                f"reader {slot}",
-                forking("helios-reader", partial(self._read, slot)),
-                partial(self._memory.forget_read, slot),
-            )
-            for slot in range(1, self._memory.readers + 1)
-        ]
+        keeper = Child(f"the keeper of {self._name}", forking("helios-keeper", self._keep))
+        readers = [self._reader(slot) for slot in range(1, self._memory.readers + 1)]
         # A keeper that exits was told to, or has met what another would meet too. Either ends the worker.
         while not stopping.wait(_LOOK_S) and (keeper.exit_code is None or keeper.exit_code < 0):
             keeper.keep_running(_KEEPER_SILENCE_S, only_if_killed=True)
@@ -59,6 +52,10 @@ class Family:
                 reader.keep_running(_READER_SILENCE_S)
         self._stop(keeper, readers)
         return max(0, keeper.exit_code or 0)
+
+    def _reader(self, slot: int) -> Child:
+        start = forking("helios-reader", partial(self._read, slot))
+        return Child(f"reader {slot} of {self._name}", start, on_end=partial(self._memory.forget_read, slot))
 
     def _keep(self) -> None:
         self._endpoint.close()

@@ -37,9 +37,10 @@ def command(shard: int, readers: int | None, cache_mb: int, lifeline_fd: int | N
         lifeline.hold(lifeline_fd)
     exit_on_signals()
     endpoint = open_endpoint(**{name: options.pop(name) for name in _ADDRESS})
-    configure_logs(worker_id("serving", options["id"], endpoint), options["log_format"], logging.WARNING)
+    name = worker_id("serving", options["id"], endpoint)
+    configure_logs(name, options["log_format"], logging.WARNING)
     reuse_freed_memory()
-    sys.exit(Family(endpoint, readers or default_readers(), shard, cache_mb, options).run())
+    sys.exit(Family(name, endpoint, readers or default_readers(), shard, cache_mb, options).run())
 
 
 def main() -> None:

@@ -75,7 +75,7 @@ class Pair:
             if step := self.sampler.prepare(0):
                 assert self.sampler.commit(step)
 
-    def start_replica(self, budget_bytes=1 << 30):
+    def start_replica(self, budget_bytes=1 << 30, memory=None):
         self.replica = Follower(
             self.log,
             self.catalog,
@@ -84,6 +84,7 @@ class Pair:
             budget_bytes,
             now_s=lambda: self.now_s,
             new_request_id=lambda: "r",
+            memory=memory,
         )
 
     def add(self, edge, src, dst):
