@@ -4,12 +4,14 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from itertools import chain, repeat
 from operator import attrgetter
-from typing import Any
+from typing import Annotated, Any, ClassVar, Literal
 
 import msgspec
 import numpy as np
+from msgspec.structs import asdict
 
 from helios import limits
 from helios.errors import BadValue, InvalidInput, shown, suggest
@@ -32,6 +34,8 @@ class _Record(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     weight: Any = None
     features: dict[str, Any] | None = None
     delete: bool | None = None
+    whole: ClassVar[frozenset[str]] = frozenset()
+    """The keys whose values were checked to be 64-bit integers."""
 
 
 _JSON_RECORD, _MSGPACK_RECORD = msgspec.json.Decoder(_Record), msgspec.msgpack.Decoder(_Record)
@@ -40,6 +44,8 @@ _MSGPACK_ARRAY = msgspec.msgpack.Decoder(list[msgspec.Raw])
 _UNDECODABLE = (msgspec.DecodeError, RecursionError, ValueError, OverflowError, TypeError)
 _UNKNOWN_KEY = re.compile(r"Object contains unknown field `(.*)`", re.DOTALL)
 _BOM = b"\xef\xbb\xbf"
+_WORTH_A_DECODER = 64  # records
+_Int64 = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 
 
 def is_msgpack(value: bytes) -> bool:
@@ -67,6 +73,12 @@ def decode_records(
 
     A record without a time takes its own from `missing_time_us`, or else `now_us`.
     """
+    if len(raws) >= _WORTH_A_DECODER and max(map(len, raws)) <= limits.MAX_RECORD_BYTES:
+        # Whatever is wrong is found again below, with its record.
+        with suppress(InvalidInput, *_UNDECODABLE):
+            alike = list(map(_decoder_for_those_like(schema, raws[0]).decode, raws))
+            if not _is_sparse(schema, alike):
+                return [_batch(schema, alike, now_us, missing_time_us)], []
     refusals: list[Refusal] = []
     records = _decoded(raws, refusals)
     batches: list[Batch] = []
@@ -83,6 +95,33 @@ def decode_records(
         for part in _by_shape(records, indexes):
             batches += _without_bad_rows(part, build, refusals)
     return batches, sorted(refusals)
+
+
+def _decoder_for_those_like(schema: Schema, raw: bytes) -> Any:
+    """It takes only records with this one's type and keys, which spares most passes over them."""
+    packed = is_msgpack(raw)
+    record = (_MSGPACK_RECORD if packed else _JSON_RECORD).decode(raw)
+    if record.edge is not None:
+        named = "edge", schema.edge(record.edge).name
+    else:
+        named = "vertex", schema.vertex(str(record.vertex)).name
+    sent = {key: value for key, value in asdict(record).items() if value is not None and key != named[0]}
+    return _decoder(packed, named, tuple(sent), frozenset(key for key in sent if type(sent[key]) is int))
+
+
+@lru_cache(256)
+def _decoder(packed: bool, named: tuple[str, str], keys: tuple[str, ...], whole: frozenset[str]) -> Any:
+    fields: dict[str, Any] = {key: _Int64 if key in whole else _Record.__annotations__[key] for key in keys}
+    fields[named[0]] = Literal[named[1]]
+    unsent = {key: None for key in _Record.__struct_fields__ if key not in fields}
+    kind = msgspec.defstruct(
+        "Record",
+        list(fields.items()),
+        namespace=unsent | {"whole": whole},
+        forbid_unknown_fields=True,
+        gc=False,
+    )
+    return (msgspec.msgpack if packed else msgspec.json).Decoder(kind)
 
 
 def _without_bad_rows(
@@ -173,12 +212,15 @@ def _is_sparse(schema: Schema, records: list[_Record]) -> bool:
 
 
 def _batch(schema: Schema, records: list[_Record], now_us: int, missing_time_us: np.ndarray | None) -> Batch:
-    def column(name: str) -> list[Any]:
-        return list(map(attrgetter(name), records))
+    def column(name: str) -> Any:
+        values = map(attrgetter(name), records)
+        return np.fromiter(values, np.int64, len(records)) if name in records[0].whole else list(values)
 
-    def if_sent(name: str) -> list[Any] | None:
+    def if_sent(name: str) -> Any:
+        if name not in records[0].__struct_fields__:
+            return None
         values = column(name)
-        return None if values.count(None) == len(values) else values
+        return None if isinstance(values, list) and values.count(None) == len(values) else values
 
     edge, vertex = records[0].edge, records[0].vertex
     deletes = if_sent("delete")
@@ -196,7 +238,7 @@ def _batch(schema: Schema, records: list[_Record], now_us: int, missing_time_us:
     if vertex is None or edge is not None:
         raise InvalidInput('a record names its type with either "edge" or "vertex"')
     for key in ("src", "dst", "weight"):
-        if if_sent(key):
+        if if_sent(key) is not None:
             raise InvalidInput(f'a vertex record takes no "{key}"')
     return vertex_batch(schema, vertex, column("id"), **shared)
 

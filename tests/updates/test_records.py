@@ -12,6 +12,7 @@ from helios.updates import records
 from helios.updates.checks import check_unplaced
 from helios.updates.records import decode_records
 from helios.wire.catalog import Catalog
+from helios.wire.envelope import encode as encode_message
 from sampling_worker.routing import route
 from tests.graphs import SHOP, SHOP_SCHEMA
 from tests.updates.bad_records import BAD_RECORDS, CLICK, ITEM
@@ -110,3 +111,32 @@ def test_records_with_a_few_of_many_small_features_stay_in_one_batch():
     sent = [{f"f{number}": [1, 2, 3, 4] for number in chosen} for chosen in combinations(range(0, 40, 2), 2)]
     raws = [json.dumps({"vertex": "V", "id": 1, "features": features}).encode() for features in sent]
     assert list(map(len, decode_records(schema, raws, NOW_US)[0])) == [len(raws)]
+
+
+@pytest.mark.parametrize("encode", ENCODINGS, ids=["json", "msgpack"])
+@pytest.mark.parametrize(
+    "usual",
+    [
+        CLICK,
+        ITEM,
+        {"edge": "Click", "src": 5, "dst": -(2**63), "time": 7, "weight": 2**53 + 1},
+        {"edge": "Pays", "src": "a", "dst": "b", "id": 3, "time": "2026-01-01"},
+        {"vertex": "Item", "id": 2**63 - 1, "time": 1.5, "delete": True},
+    ],
+)
+def test_a_run_of_like_records_is_decoded_as_any_others_are(encode, usual, monkeypatch):
+    odd_ones = [usual, usual | {"time": 2**63}, usual | {"time": None}, usual | {"time": True}, CLICK, ITEM]
+    odd_ones += [{key: usual[key] for key in usual if key != left_out} for left_out in usual]
+    odd_ones += [usual | {"edge": "CoPurchase"}, *(record for record, _ in BAD_RECORDS)]
+    runs = [[encode(usual)] * 64 + [encode(odd)] for odd in odd_ones]
+    runs += [[encode(odd)] * 64 for odd in odd_ones]
+
+    def outcomes():
+        return [(encode_message(batches), refusals) for batches, refusals in map(decoded, runs)]
+
+    with monkeypatch.context() as patch:
+        patch.delattr(records, "_decoded")
+        assert not decoded(runs[0])[1]
+    quick = outcomes()
+    monkeypatch.setattr(records, "_WORTH_A_DECODER", 1000)
+    assert quick == outcomes()

@@ -62,10 +62,18 @@ class _Cursor:
     values: list[bytes] = field(default_factory=list)
     offsets: list[int] = field(default_factory=list)
     times_ms: list[int] = field(default_factory=list)
+    held_bytes: int = 0
 
     def take(self, max_bytes: int) -> Fetched:
         """At least one record, if there is any."""
-        count = bisect_left(list(accumulate(map(len, self.values))), max_bytes) + 1
+        if self.held_bytes < max_bytes:
+            fetched = Fetched(self.values, self.offsets, self.times_ms, self.reached)
+            self.values, self.offsets, self.times_ms = [], [], []
+            self.position, self.held_bytes = self.reached, 0
+            return fetched
+        ends = list(accumulate(map(len, self.values)))
+        count = bisect_left(ends, max_bytes) + 1
+        self.held_bytes -= ends[count - 1] if count < len(ends) else self.held_bytes
         self.position = self.offsets[count] if count < len(self.offsets) else self.reached
         fetched = Fetched(self.values[:count], self.offsets[:count], self.times_ms[:count], self.position)
         del self.values[:count], self.offsets[:count], self.times_ms[:count]
@@ -80,7 +88,6 @@ class KafkaReader:
         self._consumer = settings.open(Consumer, {**_CONSUMER, **own})
         self._cursors: dict[Address, _Cursor] = {}
         self._described: set[str] = set()
-        self._held_bytes = 0
         self._retry_at = 0.0
         self._closed = False
 
@@ -91,7 +98,6 @@ class KafkaReader:
 
     def drop(self, address: Address) -> None:
         if cursor := self._cursors.pop(address, None):
-            self._held_bytes -= sum(map(len, cursor.values))
             self._unassign(address, cursor)
 
     def poll(self, max_bytes: int, timeout_s: float) -> dict[Address, Fetched]:
@@ -151,7 +157,7 @@ class KafkaReader:
 
     def _fill(self, max_bytes: int) -> None:
         # Counting records too bounds a run of empty ones.
-        while self._held_bytes + sum(len(cursor.values) for cursor in self._cursors.values()) <= max_bytes:
+        while sum(cursor.held_bytes + len(cursor.values) for cursor in self._cursors.values()) <= max_bytes:
             messages = self._consumer.consume(MESSAGES_PER_CALL, 0)
             self._hold(messages)
             if len(messages) < MESSAGES_PER_CALL:
@@ -164,10 +170,12 @@ class KafkaReader:
 
     def _hold(self, messages: list[Message]) -> None:
         errors = list(map(Message.error, messages))
-        for name, of_topic in groupby(compress(messages, map(not_, errors)), Message.topic):
+        events = list(compress(messages, errors))
+        records = compress(messages, map(not_, errors)) if events else messages
+        for name, of_topic in groupby(records, Message.topic):
             for partition, of_partition in groupby(of_topic, Message.partition):
                 self._hold_records(self._cursor_of(name, partition), list(of_partition))
-        for event in compress(messages, errors):
+        for event in events:
             self._notice(event)
 
     def _hold_records(self, cursor: _Cursor | None, messages: list[Any]) -> None:
@@ -176,12 +184,15 @@ class KafkaReader:
         values: list[Any] = list(map(Message.value, messages))
         if None in values:
             values = [value or b"" for value in values]
-        offsets: list[Any] = list(map(Message.offset, messages))
+        first, last = messages[0].offset(), messages[-1].offset()
+        offsets: Any = (
+            range(first, last + 1) if last - first + 1 == len(values) else map(Message.offset, messages)
+        )
         cursor.values += values
         cursor.offsets += offsets
         cursor.times_ms += map(itemgetter(1), map(Message.timestamp, messages))
-        cursor.reached, cursor.heard = offsets[-1] + 1, True
-        self._held_bytes += sum(map(len, values))
+        cursor.reached, cursor.heard = last + 1, True
+        cursor.held_bytes += sum(map(len, values))
 
     def _notice(self, event: Any) -> None:
         """librdkafka gets over most errors by itself, a broker that is down among them."""
@@ -211,10 +222,9 @@ class KafkaReader:
         share = max_bytes // max(1, sum(bool(cursor.values) for cursor in ahead.values()))
         fetched = {}
         for address, cursor in ahead.items():
+            held_bytes = cursor.held_bytes
             fetched[address] = cursor.take(share)
-            size = sum(map(len, fetched[address].values))
-            self._held_bytes -= size
-            max_bytes -= size
+            max_bytes -= held_bytes - cursor.held_bytes
             if max_bytes <= 0:
                 break
         send_to_back(self._cursors, fetched)
