@@ -64,28 +64,35 @@ def _first_after(time_us: np.ndarray, low: int, high: int, moment_us: int) -> in
 
 
 @kernel
-def spans(
-    timeline: Timeline, keys: np.ndarray, after_us: np.ndarray, as_of_us: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each key, the start and end of its rows with after < time ≤ as_of."""
+def spans(timeline: Timeline, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each key, the start and end of its rows."""
     starts, ends = np.zeros(len(keys), np.int64), np.zeros(len(keys), np.int64)
     slots, mask = timeline.slots, len(timeline.slots) - 1
-    # Two passes, so that each can ask early for the memory that it is about to read.
     for index in range(len(keys)):
-        if index + 8 < len(keys):
-            prefetch_word(slots, absorb(0, keys[index + 8]) & mask)
+        if index + 16 < len(keys):
+            prefetch_word(slots, absorb(0, keys[index + 16]) & mask)
+            likely = slots[absorb(0, keys[index + 8]) & mask] - 1
+            prefetch_word(timeline.keys, likely)
+            prefetch_word(timeline.bounds, likely)
         slot = absorb(0, keys[index]) & mask
         while slots[slot] and timeline.keys[slots[slot] - 1] != keys[index]:
             slot = (slot + 1) & mask
         if slots[slot]:
             starts[index], ends[index] = timeline.bounds[slots[slot] - 1], timeline.bounds[slots[slot]]
-    for index in range(len(keys)):
-        if index + 8 < len(keys):
-            prefetch_word(timeline.time_us, starts[index + 8])
-            prefetch_word(timeline.time_us, ends[index + 8] - 1)
-        ends[index] = _first_after(timeline.time_us, starts[index], ends[index], as_of_us[index])
-        starts[index] = _first_after(timeline.time_us, starts[index], ends[index], after_us[index])
     return starts, ends
+
+
+@kernel
+def narrow_spans(
+    time_us: np.ndarray, starts: np.ndarray, ends: np.ndarray, after_us: np.ndarray, as_of_us: np.ndarray
+) -> None:
+    """Cuts each span to its rows with after < time ≤ as_of."""
+    for index in range(len(starts)):
+        if index + 8 < len(starts):
+            prefetch_word(time_us, starts[index + 8])
+            prefetch_word(time_us, ends[index + 8] - 1)
+        ends[index] = _first_after(time_us, starts[index], ends[index], as_of_us[index])
+        starts[index] = _first_after(time_us, starts[index], ends[index], after_us[index])
 
 
 @routine

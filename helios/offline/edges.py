@@ -5,6 +5,7 @@ from msgspec.structs import replace
 
 from helios.kernels import offline as kernels
 from helios.kernels.offline import Tournament
+from helios.kernels.priority import DRAW_WEIGHT, NEIGHBOR, TIME
 from helios.offline.timelines import Moments, as_bytes, live_spans, timeline_of, winning_rows
 from helios.query.model import ReservoirSpec
 from helios.schema.model import DESTINATION, SOURCE, EdgeType, Schema
@@ -33,10 +34,17 @@ class EdgeHistory:
             self._by_sides[spec.sides] = _Adjacency(self._schema, self._kind, self._batches[0], spec.sides)
         adjacency = self._by_sides[spec.sides]
         starts, ends = live_spans(adjacency.timeline, centers, moments, self._kind.ttl_us)
-        rows, owners = kernels.best_rows(
-            adjacency.tournament(spec, salt), starts, ends, moments.as_of_us, fanout
-        )
-        return take(adjacency.edges, rows), owners
+        tree, edges = adjacency.tournament(spec, salt), adjacency.edges
+        rows, owners = kernels.best_rows(tree, starts, ends, moments.as_of_us, fanout)
+        # An entry has these three side by side, where each column would be a cache miss of its own.
+        entries = tree.entries.reshape(-1, tree.ranking.stride).take(rows, axis=0)
+        dst, time_us = entries[:, NEIGHBOR].copy(), entries[:, TIME].copy()
+        weight = entries[:, DRAW_WEIGHT].astype(np.uint32).view(np.float32)
+        ids = None if edges.ids is None else edges.ids[rows]
+        features = {
+            name: Column(each.values[rows], each.present[rows]) for name, each in edges.features.items()
+        }
+        return EdgeBatch(edges.edge, centers[owners], dst, time_us, weight, ids, features=features), owners
 
 
 class _Adjacency:

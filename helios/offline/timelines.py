@@ -8,6 +8,7 @@ import numpy as np
 from helios.kernels import offline as kernels
 from helios.kernels.offline import Timeline
 from helios.updates.batches import BEFORE_ALL_US
+from helios.updates.times import LATEST_US
 
 
 class Moments(NamedTuple):
@@ -30,8 +31,11 @@ def live_spans(
     timeline: Timeline, keys: np.ndarray, moments: Moments, ttl_us: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each key's rows that had happened and had not expired."""
-    after_us = np.full(len(keys), BEFORE_ALL_US) if ttl_us is None else moments.clock_us - ttl_us
-    return kernels.spans(timeline, keys, after_us, moments.as_of_us)
+    starts, ends = kernels.spans(timeline, keys)
+    if ttl_us is not None or moments.as_of_us.min(initial=LATEST_US) < LATEST_US:
+        after_us = np.full(len(keys), BEFORE_ALL_US) if ttl_us is None else moments.clock_us - ttl_us
+        kernels.narrow_spans(timeline.time_us, starts, ends, after_us, moments.as_of_us)
+    return starts, ends
 
 
 def winning_rows(
