@@ -6,6 +6,7 @@ interleaved. Each fold takes an outbox for what follows from it, or None in a re
 
 import logging
 from collections.abc import Iterable
+from itertools import pairwise
 
 import numpy as np
 from msgspec import Struct
@@ -15,13 +16,14 @@ from helios.cluster import topics
 from helios.cluster.costs import WORK_BYTES, Cost, Workload, cost_of
 from helios.cluster.placement import is_first_copy, passed_on, to_history
 from helios.errors import CorruptData, InvalidInput
+from helios.kernels.hashing import BUCKET_STREAM, group_rows, places_of
 from helios.kernels.subscriptions import Source
 from helios.log.interface import Address, Fetched
 from helios.query.model import ReservoirSpec
 from helios.schema.model import BOTH, DESTINATION, SOURCE
 from helios.tables.rows import Rows
 from helios.tables.vertices import VertexChanges
-from helios.updates.batches import BEFORE_ALL_US, EdgeBatch, NameBatch, kind_of
+from helios.updates.batches import BEFORE_ALL_US, EdgeBatch, NameBatch, kind_of, owner_keys, take
 from helios.updates.checks import check_placed
 from helios.updates.padding import joined
 from helios.wire.catalog import Catalog, Generation
@@ -34,6 +36,7 @@ from sampling_worker.partition.publisher import TableName
 from sampling_worker.partition.rejections import rejection
 from sampling_worker.partition.tables import SavedTables, Tables
 
+_EDGES_AT_ONCE = 8192
 _MOST_SET_ASIDE = 1000  # they are in every report
 _logger = logging.getLogger("helios.sampling")
 
@@ -241,9 +244,10 @@ class Partition:
                     self.reject(reason, self._history, None, name, outbox)
 
     def _fold_edges(self, batch: EdgeBatch, specs: Iterable[ReservoirSpec], outbox: Outbox | None) -> None:
-        for spec in specs:
-            if spec.edge == batch.edge and spec.sides & batch.side:
-                self._replace(spec, self.tables.reservoirs[spec].fold(batch, self.state.clock_us), outbox)
+        specs = [spec for spec in specs if spec.edge == batch.edge and spec.sides & batch.side]
+        for part in _by_center(batch) if specs else ():
+            for spec in specs:
+                self._replace(spec, self.tables.reservoirs[spec].fold(part, self.state.clock_us), outbox)
 
     def _pass_on(self, batch: EdgeBatch, outbox: Outbox) -> None:
         if ~batch.placed & BOTH and self.catalog.needed_sides(batch.edge) & ~batch.placed:
@@ -260,3 +264,12 @@ class Partition:
             for publisher in self.tables.publishers.values():
                 publisher.rows_changing(name, keys, new, outbox)
         self.tables.rows_of(name).put(rows)
+
+
+def _by_center(batch: EdgeBatch) -> Iterable[EdgeBatch]:
+    """Parts that share no center. A part's rows stay in the processor's cache from merging to storing."""
+    count = len(batch) // _EDGES_AT_ONCE
+    if count < 2:
+        return [batch]
+    order, bounds = group_rows(places_of(owner_keys(batch), BUCKET_STREAM, count), count)
+    return (take(batch, order[start:end]) for start, end in pairwise(bounds[: count + 1].tolist()))
