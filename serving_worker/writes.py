@@ -24,6 +24,7 @@ from serving_worker.batching import Batcher
 
 _IN_FLIGHT_BYTES = 2 * limits.MAX_BODY_BYTES
 _APPEND_BYTES = 32 << 20
+_BRIEF_BYTES = 32 << 10  # of columns, which are placed in less time than a thread takes to wake
 _RECORDS_AT_ONCE = 16_384
 _MSGPACK_ARRAY32 = 0xDD
 
@@ -48,8 +49,11 @@ class Writes:
 
         try:
             body = await read_body(request, limits.MAX_BODY_BYTES, hold)
-            async with self._decoding:
-                count, outputs = await asyncio.to_thread(_placed, self._catalog(), body)
+            if len(body) <= _BRIEF_BYTES and body.startswith(MAGIC):
+                count, outputs = _placed(self._catalog(), body)
+            else:
+                async with self._decoding:
+                    count, outputs = await asyncio.to_thread(_placed, self._catalog(), body)
             if outputs:
                 await self._appends.submit(outputs, len(body))
         finally:

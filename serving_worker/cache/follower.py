@@ -26,7 +26,7 @@ from serving_worker.shared.memory import SharedMemory
 
 _POLL_BYTES = 4 << 20
 _WRITE_BEHIND_S = 10.0
-_FLUSHES_A_TURN = 8
+_FLUSH_EVERY_S = 0.25  # so that rows come due in batches
 _FLUSH_PAUSE_S = 0.005  # rows come due in bursts, and writing them without a pause starves requests
 _RESEND_SILENCE_S = 60.0
 _logger = logging.getLogger("helios.serving")
@@ -194,7 +194,8 @@ class Follower:
         if self._now_s() < self._disk_retry_s:
             return False
         try:
-            flushed = all(self.cache.flush(self._now_s() - _WRITE_BEHIND_S) for _ in range(_FLUSHES_A_TURN))
+            due_s = self._now_s() // _FLUSH_EVERY_S * _FLUSH_EVERY_S - _WRITE_BEHIND_S
+            flushed = self.cache.flush(due_s)
             self._save_positions()
         except DiskFailure as error:
             if not self.disk_problem:

@@ -1,6 +1,6 @@
 """A shard's rows: all of them in RocksDB, and as many as fit in shared memory in front."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from itertools import count, islice
@@ -26,7 +26,7 @@ from serving_worker.shared.table import SharedTable
 
 # The lock is held for this much work at a time, so that a request to the keeper never waits long for it.
 _APPLY_WORDS = 49_152
-_FLUSH_ROWS = 64
+_FLUSH_ROWS, _FLUSH_WORDS = 512, 1 << 20
 
 _READ_WORDS = 4 << 20  # from RocksDB in one call, and into the arrays between two evictions
 _EVICT_FROM = 0.85  # of the budget
@@ -202,19 +202,25 @@ class Cache:
         """Writes a few of the rows that changed by then. Says whether there were any."""
         if not self._unwritten or self._unwritten[0].at_s > up_to_s:
             return False
-        oldest = self._unwritten[0]
-        names, rest = oldest.names[:_FLUSH_ROWS], oldest.names[_FLUSH_ROWS:]
+        longest_words = max(held.longest_words for held in list(self._generations.values()))
+        room = min(_FLUSH_ROWS, max(1, _FLUSH_WORDS // longest_words))
+        due: defaultdict[int, list[np.ndarray]] = defaultdict(list)
+        for run in self._unwritten:
+            if room <= 0 or run.at_s > up_to_s:
+                break
+            due[run.generation].append(run.names[:room])
+            room -= len(run.names)
         with self._lock:
-            table = self._generations[oldest.generation].table
-            self._disk.write(
-                oldest.generation, Rows.of(copied_rows(table.store, located(table.store, names)))
-            )
-            table.mark_clean(names)
-            table.tidy(0)
-        if len(rest):
-            self._unwritten[0] = oldest._replace(names=rest)
-        else:
+            tables = [(id, self._generations[id].table, np.concatenate(runs)) for id, runs in due.items()]
+            for generation, table, names in tables:
+                self._disk.write(generation, Rows.of(copied_rows(table.store, located(table.store, names))))
+            for _, table, names in tables:  # only now, since a write that fails has them all tried again
+                table.mark_clean(names)
+                table.tidy(0)
+        for _ in range(sum(map(len, due.values())) - (room < 0)):
             self._unwritten.popleft()
+        if room < 0:
+            self._unwritten[0] = self._unwritten[0]._replace(names=self._unwritten[0].names[room:])
         return True
 
     def oldest_unwritten(self, shards: int) -> int | None:
