@@ -29,7 +29,8 @@ def pair(tmp_path):
         yield pair
 
 
-def test_pending_counts_each_row_on_its_way_once(pair):
+def test_pending_counts_each_row_on_its_way_once(pair, monkeypatch):
+    monkeypatch.setattr("sampling_worker.partition.wants.MOST_WANTS_AHEAD", 0)
     pair.add("Click", [1, 1, 1, 2], [7, 8, 8, 9])
     pair.step()
     pair.follow()
