@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import psutil
 import urllib3
 
 import helios
@@ -95,6 +96,11 @@ class Service(Cluster):
     def worker(self, role: str = "serving", shard: int = 0) -> dict:
         return next(w for w in self.workers(role) if w["alive"] and w.get("shard", shard) == shard)
 
+    def serving_pid(self) -> int:
+        """The top of the serving worker's processes. Status names its keeper, whose siblings are the readers."""
+        keeper = psutil.Process(self.worker()["pid"])
+        return next(each.pid for each in (keeper, *keeper.parents()) if each.ppid() == self.process.pid)
+
     def metric(self, name: str) -> float:
         lines = urllib3.request("GET", self.worker()["url"] + "/metrics").data.decode().splitlines()
         return next(float(line.split()[-1]) for line in lines if line.startswith(f"helios_{name} "))
@@ -104,7 +110,7 @@ class Service(Cluster):
 
     def peak(self, seconds: int, query: Query | None = None, **options: object) -> wrk.Peak:
         options.setdefault("seeds", self.graph.seed_count)
-        return wrk.peak(self.route(query), self.worker()["pid"], seconds, **options)
+        return wrk.peak(self.route(query), self.serving_pid(), seconds, **options)
 
     def cpu_us_per_answer(self, seconds: int, seeds: Sequence[int]) -> float:
         """Of all workers together, with every request sent to shard 0."""

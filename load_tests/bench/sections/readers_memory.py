@@ -31,7 +31,7 @@ def measure(stage: Stage, results: Results) -> None:
 
 def _after_reads_mb(service: Service, readers: int, seconds: int) -> float:
     """A page counts only once it is touched, so a reader that got no requests would look free."""
-    pid = service.worker()["pid"]
+    pid = service.serving_pid()
     before_s = {process: sum(process.cpu_times()[:2]) for process in family(pid)}
     service.peak(seconds)
     busy = sum(sum(process.cpu_times()[:2]) - used_s > _BUSY_S for process, used_s in before_s.items())
