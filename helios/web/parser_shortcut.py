@@ -16,7 +16,7 @@ from helios import limits
 from helios.web.gate import Fields, Gate
 from helios.web.protocol import BoundedProtocol
 
-Reply = tuple[bytes, bytes]
+Reply = tuple[bytes, bytes | memoryview]
 """A content type and a body."""
 
 Later = Callable[[Callable[[Reply | None], None]], None]
@@ -79,7 +79,7 @@ def _plain(data: bytes) -> _Plain | None:
 
 
 def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
-    unsent: list[tuple[BoundedProtocol, bytes, bytes]] = []
+    unsent: list[tuple[BoundedProtocol, bytes, bytes | memoryview]] = []
 
     def send_all() -> None:
         """A few at a time, because a client that must be woken for each reply slows the server too."""

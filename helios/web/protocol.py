@@ -48,7 +48,7 @@ class BoundedProtocol(HttpToolsProtocol):
             self._default_fields = fields, b"".join([b"%b: %b\r\n" % field for field in fields])
         return self._default_fields[1]
 
-    def write_reply(self, head: bytes, body: bytes) -> None:
+    def write_reply(self, head: bytes, body: bytes | memoryview) -> None:
         if not self.transport.is_closing():
             self.transport.writelines((head, body))
             if self.flow.write_paused:

@@ -91,6 +91,8 @@ class CompiledQuery:
             max_edges=sum(sizes[1:]),
             edge_limit=edge_limit or limits.MAX_ANSWER_EDGES,
         )
+        # The kernel makes room for the longest IDs, which a view of its bytes would keep.
+        self._has_spare_room = any(texts) or any(schema.edges[hop.edge].id == "string" for hop in plan.hops)
         self._gathered_route = self.route._replace(seed_tables=0)
         self._template = cache(lambda disjoint: _template(_tree(schema, generation, disjoint)))
 
@@ -111,7 +113,9 @@ class CompiledQuery:
         )
         if not len(body):
             raise answer_too_large() if size < 0 else NoRoom("large answers", size)
-        return Answer(body.tobytes() if size <= SMALL_BYTES else body.data, pending, absent)
+        return Answer(
+            body.tobytes() if self._has_spare_room and size <= SMALL_BYTES else body.data, pending, absent
+        )
 
 
 def answer_too_large() -> TooLarge:

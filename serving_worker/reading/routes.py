@@ -18,7 +18,7 @@ from helios.web.problems import problem
 from helios.web.requests import read_body
 from helios.web.upstream import Upstream
 from serving_worker.cache.compiled_query import SMALL_BYTES, Answer, CompiledQuery
-from serving_worker.http.paced_sending import as_it_is, send_body
+from serving_worker.http.paced_sending import Pieces, as_it_is, send_body
 from serving_worker.http.sample_requests import (
     CONVERTED_BYTES,
     MSGPACK,
@@ -59,11 +59,12 @@ class ReaderRoutes:
                 return None
             target = b"%b?%b" % (path.encode(), query_string)
             return partial(self._owners.get, urls[0], target, wanted.content_type, len(wanted.seeds.keys))
-        if wanted.is_converted:
-            body = body_of(view.answer(query, wanted.seeds, wanted.disjoint, CONVERTED_BYTES), wanted)
-        else:
-            body = view.answer(query, wanted.seeds, wanted.disjoint, SMALL_BYTES).msgpack  # type: ignore[assignment]
-        assert isinstance(body, bytes)
+        is_converted = wanted.is_converted
+        answer = view.answer(
+            query, wanted.seeds, wanted.disjoint, CONVERTED_BYTES if is_converted else SMALL_BYTES
+        )
+        body = body_of(answer, wanted) if is_converted else answer.msgpack
+        assert not isinstance(body, Pieces)
         self._counts[SHORTCUTS] += 1
         self._counts[HITS] += 1
         self._latency.observe(time.perf_counter() - started_s)
