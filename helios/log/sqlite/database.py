@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from helios.errors import CorruptData, NewerFormat, Unavailable
+from helios.log.sqlite.bell import bell_of, ring
 from helios.log.sqlite.damage import DamagedLog
 
 FORMAT_VERSION = 1
@@ -41,6 +42,7 @@ class Database:
 
     def __init__(self, path: Path) -> None:
         self.path, self._wal = path, Path(f"{path}-wal")
+        self.bell = bell_of(path)
         self._turn = threading.Lock()
         self._reader_at_frame: int | None = None
         with self._translated():
@@ -102,6 +104,7 @@ class Database:
                     self._connection.commit()
                 finally:
                     self._connection.rollback()
+            ring(self.bell)
             self._bound_wal()
         finally:
             self._turn.release()

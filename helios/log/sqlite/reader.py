@@ -6,11 +6,12 @@ from sqlite3 import Connection
 
 from helios.log.interface import Address, Fetched
 from helios.log.rules import out_of_range, send_to_back
+from helios.log.sqlite.bell import Listener, listen
 from helios.log.sqlite.damage import Lost
 from helios.log.sqlite.database import Database
 from helios.log.sqlite.records import Extent, checked_extent
 
-# SQLite cannot wake another process, so a reader looks often after records came and seldom when idle.
+# A reader that cannot hear the bell looks often after records came, and seldom when idle.
 SHORTEST_NAP_S = 0.0005
 LONGEST_NAP_S = 0.02
 NAP_PER_IDLE_S = 0.01
@@ -22,6 +23,8 @@ class SqliteReader:
         self._positions: dict[Address, int] = {}
         self._drained_version: int | None = None
         self._busy_at = time.monotonic()
+        self._listener: Listener | None = None
+        self._has_waited = False
 
     def seek(self, address: Address, offset: int) -> None:
         self._positions[address] = int(offset)
@@ -42,11 +45,22 @@ class SqliteReader:
             now = time.monotonic()
             if now >= deadline:
                 return {}
-            nap_s = max(SHORTEST_NAP_S, (now - self._busy_at) * NAP_PER_IDLE_S)
-            time.sleep(min(nap_s, LONGEST_NAP_S, deadline - now))
+            self._wait(min(LONGEST_NAP_S, deadline - now))
 
     def close(self) -> None:
+        if self._listener:
+            self._listener.close()
         self._database.close()
+
+    def _wait(self, longest_s: float) -> None:
+        if not self._has_waited:  # many readers never do, and a user has few inotify instances
+            self._listener, self._has_waited = listen(self._database.bell), True
+        elif self._listener:
+            self._listener.wait(longest_s)
+        else:
+            time.sleep(
+                min(longest_s, max(SHORTEST_NAP_S, (time.monotonic() - self._busy_at) * NAP_PER_IDLE_S))
+            )
 
     def _fetch(self, max_bytes: int) -> dict[Address, Fetched]:
         fetched = {}
@@ -64,8 +78,9 @@ class SqliteReader:
         return fetched
 
     def _behind(self, sql: Connection) -> dict[Address, Extent]:
-        rows = sql.execute("SELECT topic, number, base, start, stop FROM partitions")
-        extents = {row[:2]: row[2:] for row in rows}
+        topics = list({address.topic for address in self._positions})
+        query = "SELECT topic, number, base, start, stop FROM partitions WHERE topic IN ({})"
+        extents = {row[:2]: row[2:] for row in sql.execute(query.format(",".join("?" * len(topics))), topics)}
         behind = {}
         for address, position in self._positions.items():
             if address in extents:
