@@ -116,9 +116,11 @@ class HeldPartition:
     def open_more(self, outbox: Outbox) -> None:
         self.uncommitted |= self._fold.open_more(outbox)
 
-    def send_ahead(self, section: Wants, outbox: Outbox) -> None:
+    def send_ahead(self, section: Wants, outbox: Outbox) -> bool:
+        """Says whether the wants themselves can then wait."""
         # Only its holder may publish its rows, and a commit checks that for the partitions that it names.
         self.uncommitted |= self._fold.send_ahead(section, outbox)
+        return self._fold.can_wait(section)
 
     def backfill(self, outbox: Outbox) -> None:
         backfill = self.partition.state.backfill

@@ -22,6 +22,7 @@ class Step(NamedTuple):
     lease: Lease
     outputs: list[Output]
     progress: dict[int, Progress]
+    wants_can_wait: bool
 
 
 class SamplingWorker:
@@ -82,23 +83,23 @@ class SamplingWorker:
         if not self._unread:
             self._poll(0 if busy else wait_s, outbox)
         read = self._take_inputs(outbox)
-        live = self.live
-        for number in live:
+        for number in self.live:
             self.held[number].open_more(outbox)
-        for number, wants in outbox.settle_wants():
-            if number in live and not outbox.full:
-                self.held[number].send_ahead(wants, outbox)
+        wants_can_wait = self._send_ahead(outbox)
         progress = {n: each.progress() for n, each in self.held.items() if each.uncommitted}
         if not progress:
             return None
         outputs = outbox.outputs()
         self._resize_steps(read, sum(len(value) for _, value in outputs))
-        return Step(lease, outputs, progress)
+        return Step(lease, outputs, progress, wants_can_wait)
 
     def commit(self, step: Step) -> bool:
+        live, inputs = self.live, (topics.HISTORY, topics.WANTS)
+        echoes = {at for at, _ in step.outputs if at.topic in inputs and at.partition in live}
         try:
-            # Together or not at all: a want that is sent twice would never be taken back.
-            self._member.commit(step.lease, step.outputs, step.progress)
+            with self._pacer.committing(echoes, step.wants_can_wait):
+                # Together or not at all: a want that is sent twice would never be taken back.
+                self._member.commit(step.lease, step.outputs, step.progress)
         except (Fenced, Unavailable) as error:
             _logger.warning(
                 "a step was not committed, so partitions %s recover: %s", list(step.progress), error
@@ -109,12 +110,6 @@ class SamplingWorker:
             return False
         for number in step.progress:
             self.held[number].uncommitted = False
-        live = self.live
-        self._pacer.committed(
-            at
-            for at, _ in step.outputs
-            if at.topic in (topics.WANTS, topics.HISTORY) and at.partition in live
-        )
         return True
 
     def close(self) -> None:
@@ -215,6 +210,14 @@ class SamplingWorker:
             if count < len(fetched.values):
                 self._unread[address] = fetched.starting_at(count)
         return read
+
+    def _send_ahead(self, outbox: Outbox) -> bool:
+        """Says whether no answer waits for the step's wants. Another worker's wants may always be urgent."""
+        live = self.live
+        can_wait = len(live) == self._partitions
+        for number, wants in outbox.settle_wants():
+            can_wait &= number in live and not outbox.full and self.held[number].send_ahead(wants, outbox)
+        return can_wait
 
     def _stall(self, number: int, cause: Trimmed | str) -> None:
         self.stalled[number] = f"partition {number} has stopped rather than give partial samples: {cause}"

@@ -101,6 +101,10 @@ class Publisher:
             changed = self._without_other_levels(table, level, keys, masks)
             self._publish(table, keys, held if began else _none(keys, EVICTED), changed, outbox)
 
+    def is_last(self, level: int) -> bool:
+        """Whether wants of this level lead to no others."""
+        return all(hop.center_level != level for _, hop in self._hops)
+
     def send_ahead(self, level: int, gains: np.ndarray, outbox: Outbox) -> bool:
         """Publishes the rows that these wants will bring, and subscribes to nothing. Says whether there were any."""
         lacking = list(self._unsubscribed(level, gains))

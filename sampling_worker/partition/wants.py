@@ -12,6 +12,7 @@ from helios.kernels.subscriptions import net_wants, shard_of
 from helios.log.interface import Address, Fetched
 from helios.wire.messages import Open, Resend, Resent, TakeCheckpoint, Tick, Wants, WantsSection, decode_wants
 from sampling_worker.partition.outbox import Outbox
+from sampling_worker.partition.publisher import Publisher
 from sampling_worker.partition.state import Partition
 from sampling_worker.partition.subscriptions import Subscriptions
 
@@ -71,14 +72,13 @@ class WantsFold:
 
         No state changes, so folding the wants sends the rows again, as they are by then.
         """
-        publisher = self._partition.tables.publishers.get(section.generation)
-        if (
-            not publisher
-            or len(section.pairs) > MOST_WANTS_AHEAD
-            or self._cost_bytes(section) > _MOST_BYTES_AHEAD
-        ):
-            return False
-        return publisher.send_ahead(section.level, _gains(section.pairs), outbox)
+        publisher = self._publisher_ahead_of(section)
+        return publisher is not None and publisher.send_ahead(section.level, _gains(section.pairs), outbox)
+
+    def can_wait(self, section: Wants) -> bool:
+        """Whether `send_ahead` leaves no answer lacking a row for the sake of these wants."""
+        publisher = self._publisher_ahead_of(section)
+        return publisher is not None and publisher.is_last(section.level)
 
     def open_more(self, outbox: Outbox) -> bool:
         """Asks for the next range of each generation whose tables are whole. Says whether it asked."""
@@ -92,6 +92,11 @@ class WantsFold:
                 outbox.send(self._address, Open(id, self._opening[id]))
                 asked = True
         return asked
+
+    def _publisher_ahead_of(self, section: Wants) -> Publisher | None:
+        if len(section.pairs) > MOST_WANTS_AHEAD or self._cost_bytes(section) > _MOST_BYTES_AHEAD:
+            return None
+        return self._partition.tables.publishers.get(section.generation)
 
     def _sections(self, offset: int, value: bytes, outbox: Outbox | None) -> list[WantsSection]:
         try:

@@ -34,13 +34,13 @@ class Scene:
         self.sleep(min([wait_s, *(at_s - self.now_s for at_s, *_ in self._coming)]))
         return self._reader.poll(max_bytes, 0)
 
-    def step(self, echoes=(), step_s=STEP_S, max_bytes=1 << 20):
+    def step(self, echoes=(), step_s=STEP_S, max_bytes=1 << 20, wants_can_wait=False):
         """How long it waited, and what it took."""
         began_s = self.now_s
         inputs = self.pacer.poll(max_bytes, WAIT_S)
         waited_s = self.now_s - began_s
-        self.sleep(step_s)
-        self.pacer.committed(echoes)
+        with self.pacer.committing(set(echoes), wants_can_wait):
+            self.sleep(step_s)
         return waited_s, {address: fetched.values for address, fetched in inputs.items()}
 
 
@@ -52,7 +52,7 @@ def scene():
 def test_a_lone_write_and_its_wants_go_at_once(scene):
     for _ in range(3):
         scene.write(HISTORY, b"edge")
-        assert scene.step([WANTS]) == (0, {HISTORY: [b"edge"]})
+        assert scene.step([WANTS], wants_can_wait=True) == (0, {HISTORY: [b"edge"]})
         scene.write(WANTS, b"want")
         assert scene.step() == (0, {WANTS: [b"want"]})
         scene.sleep(1)
@@ -90,6 +90,21 @@ def test_a_step_waits_for_the_wants_of_the_last_but_not_for_long(scene):
     scene.write(HISTORY, large)
     waited_s, taken = scene.step()
     assert 0 < waited_s < STEP_S and taken == {HISTORY: [large]}
+
+
+@pytest.mark.parametrize("can_wait", [True, False])
+def test_wants_that_can_wait_share_the_step_of_a_write_that_is_due(scene, can_wait):
+    for number in range(3):
+        scene.write(HISTORY, b"edge", number * 4 * STEP_S)
+    scene.step()
+    scene.step([WANTS], wants_can_wait=can_wait)
+    scene.write(WANTS, b"want")
+    assert scene.step([WANTS], wants_can_wait=can_wait)[1].keys() == (
+        {WANTS, HISTORY} if can_wait else {WANTS}
+    )
+    scene.write(WANTS, b"last")
+    waited_s, taken = scene.step()
+    assert waited_s <= LONGEST_PAUSE_S + 1e-9 and taken[WANTS] == [b"last"]
 
 
 def test_a_full_step_waits_for_nothing(scene):

@@ -85,5 +85,14 @@ def test_a_row_is_taken_back_when_its_want_is_cancelled_before_it_is_counted(lon
 def test_a_bulk_load_sends_nothing_ahead(lone):
     keys = np.arange(4 * MOST_WANTS_AHEAD)
     lone.add_edges("Click", keys, keys, time=0)
-    assert items_in(next_step(lone)) == {}
+    step = next_step(lone)
+    assert items_in(step) == {} and not step.wants_can_wait
     assert len(items_in(next_step(lone))) == len(keys)
+
+
+@pytest.mark.parametrize(("hops", "can_wait"), [(1, True), (3, False)])
+def test_only_wants_that_lead_to_no_others_can_wait(hops, can_wait):
+    further = ".inV('Click').sample(2).outV('Click').sample(2)" if hops == 3 else ""
+    lone = Lone(GRAPH.replace("by('TopK')", "by('TopK')" + further))
+    lone.add_edges("Click", [USER], [ITEM], time=0)
+    assert next_step(lone).wants_can_wait == can_wait
