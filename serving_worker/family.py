@@ -38,20 +38,20 @@ class Family:
         self._keeper_socket.listen(4096)
 
     def run(self) -> int:
-        """Until it is told to stop, or the keeper exits by itself. Gives the keeper's exit status."""
+        """Until it is told to stop, the keeper exits or a reader fails. Gives the worker's exit status."""
         load_compiled(jobs.for_serving())
         gc.freeze()  # a child's collector would write to every object, and so copy its page
         stopping = threading.Event()
         stop_on_signals(stopping)
         keeper = Child(f"the keeper of {self._name}", forking("helios-keeper", self._keep))
         readers = [self._reader(slot) for slot in range(1, self._memory.readers + 1)]
-        # A keeper that exits was told to, or has met what another would meet too. Either ends the worker.
-        while not stopping.wait(_LOOK_S) and (keeper.exit_code is None or keeper.exit_code < 0):
-            keeper.keep_running(_KEEPER_SILENCE_S, only_if_killed=True)
+        # One that exits with an error has met what another would meet too, so that ends the worker.
+        while not stopping.wait(_LOOK_S) and not (_has_exited(keeper) or any(map(_has_failed, readers))):
+            keeper.keep_running(_KEEPER_SILENCE_S, restarts=lambda code: code < 0)
             for reader in readers:
-                reader.keep_running(_READER_SILENCE_S)
+                reader.keep_running(_READER_SILENCE_S, restarts=lambda code: code <= 0)
         self._stop(keeper, readers)
-        return max(0, keeper.exit_code or 0)
+        return int(any(map(_has_failed, [keeper, *readers])))
 
     def _reader(self, slot: int) -> Child:
         start = forking("helios-reader", partial(self._read, slot))
@@ -59,7 +59,7 @@ class Family:
 
     def _keep(self) -> None:
         self._endpoint.close()
-        endpoint = self._endpoint._replace(listeners=[(self._keeper_socket, {})])
+        endpoint = self._endpoint._replace(listeners=[(self._keeper_socket, None)])
         run_keeper(self._memory, endpoint, self._shard, self._cache_mb, self._options)
 
     def _read(self, slot: int) -> None:
@@ -76,3 +76,12 @@ class Family:
         for reader in readers:
             reader.wait(deadline_s - _STOP_S / 2)  # the keeper may be waiting for its read to end
         keeper.wait(deadline_s)
+
+
+def _has_exited(child: Child) -> bool:
+    """And was not killed."""
+    return child.exit_code is not None and child.exit_code >= 0
+
+
+def _has_failed(child: Child) -> bool:
+    return (child.exit_code or 0) > 0

@@ -1,6 +1,8 @@
 """The keeper process. It follows the log, writes the cache, and answers what the readers pass to it."""
 
 import asyncio
+import os
+import signal
 import sys
 import threading
 from typing import Any
@@ -20,6 +22,7 @@ _GIL_TURN_S = 0.0005  # the longest that a request waits for a thread that is bu
 def run_keeper(
     memory: SharedMemory, endpoint: Endpoint, shard: int, cache_mb: int, options: dict[str, Any]
 ) -> None:
+    parent = os.getppid()
     with Role("serving", endpoint=endpoint, **options) as role:
         role.load_kernels(jobs.for_serving())
         catalog = role.wait_for_catalog()
@@ -29,9 +32,15 @@ def run_keeper(
         presence = Presence(role.log, worker.describe, worker.roster)
         threading.Thread(target=worker.publisher.keep_renewing, name="lease", daemon=True).start()
         sys.setswitchinterval(_GIL_TURN_S)
+
+        async def leave() -> None:
+            worker.publisher.withdraw()
+            os.kill(parent, signal.SIGTERM)  # which stops the readers, if this process alone was told to stop
+            await asyncio.to_thread(presence.leave)
+
         role.run(
             SampleRoutes(serving_app(worker), worker),
             worker.turn,
-            before_closing=lambda: asyncio.to_thread(presence.leave),
+            before_closing=leave,
             after_closing=worker.peers.close,
         )

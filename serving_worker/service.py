@@ -74,12 +74,6 @@ class ServingWorker:
             Replica(peer.shard, peer.url) for peer in self._other_workers() if peer.ready and peer.alive
         ]
 
-    def reach(self, catalog_version: int, ends: dict[int, int]) -> tuple[bool, bool]:
-        """As `Follower.reach`. While readers answer from an earlier keeper's rows, a barrier has to wait."""
-        is_stale = self.publisher.has_inherited
-        answering, reached = self.follower.reach(catalog_version, ends)
-        return answering or is_stale, reached and not is_stale
-
     def why_not_ready(self) -> str | None:
         """The rest of the cluster counts only at first: one shard's trouble must not take the others out of service."""
         if not self.follower.caught_up:

@@ -101,7 +101,8 @@ class Child:
     def exit_code(self) -> int | None:
         return self._process.poll()
 
-    def keep_running(self, silence_s: float, only_if_killed: bool = False) -> None:
+    def keep_running(self, silence_s: float, restarts: Callable[[int], bool] = lambda code: True) -> None:
+        """`restarts` is asked about the exit code, which is below 0 for a signal."""
         now_s = time.monotonic()
         if (exit_code := self.exit_code) is None:
             if self._seems_hung(now_s, silence_s if self._has_spoken else _STARTING_S):
@@ -110,7 +111,7 @@ class Child:
                 )
                 self._process.send_signal(signal.SIGKILL)
                 self._process.wait()
-        elif only_if_killed and exit_code >= 0:
+        elif not restarts(exit_code):
             return
         elif not self._restart_at_s:
             self._on_end()

@@ -4,7 +4,7 @@ import errno
 import socket
 import ssl
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from helios.errors import Conflict, InvalidInput
 from helios.web.access import Tokens, is_loopback
@@ -13,7 +13,7 @@ from helios.web.access import Tokens, is_loopback
 class Endpoint(NamedTuple):
     """Where a worker listens, and how others reach it."""
 
-    listeners: list[tuple[socket.socket, dict[str, Any]]]
+    listeners: list[tuple[socket.socket, ssl.SSLContext | None]]
     url: str
     port: int
 
@@ -32,10 +32,9 @@ def open_endpoint(
     tls_key: Path | None,
     front_fd: int | None,
 ) -> Endpoint:
-    check_certificate(tls_cert, tls_key)
-    own, tls = listen(host, port, Tokens(), insecure), {"ssl_certfile": tls_cert, "ssl_keyfile": tls_key}
+    tls, own = load_certificate(tls_cert, tls_key), listen(host, port, Tokens(), insecure)
     # Under `helios serve`, TLS belongs to the shared front socket, and a worker's own is on loopback.
-    listeners = [(own, tls)] if front_fd is None else [(own, {}), (socket.socket(fileno=front_fd), tls)]
+    listeners = [(own, tls)] if front_fd is None else [(own, None), (socket.socket(fileno=front_fd), tls)]
     url = url_of(own, bool(tls_cert) and front_fd is None, socket.gethostname())
     return Endpoint(listeners, advertise.rstrip("/") if advertise else url, own.getsockname()[1])
 
@@ -63,13 +62,14 @@ def url_of(listener: socket.socket, tls: bool, any_host: str) -> str:
     return f"{'https' if tls else 'http'}://{host}:{port}"
 
 
-def check_certificate(certificate: Path | None, key: Path | None) -> None:
+def load_certificate(certificate: Path | None, key: Path | None) -> ssl.SSLContext | None:
     if key and not certificate:
         raise InvalidInput("--tls-key needs --tls-cert")
-    if certificate:
-        try:
-            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(certificate, key, password=lambda: "")
-        except OSError as error:
-            raise InvalidInput(
-                f"cannot use the TLS certificate {certificate} with its key: {error}"
-            ) from None
+    if not certificate:
+        return None
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    try:
+        context.load_cert_chain(certificate, key, password=lambda: "")
+    except OSError as error:
+        raise InvalidInput(f"cannot use the TLS certificate {certificate} with its key: {error}") from None
+    return context

@@ -20,7 +20,7 @@ from helios.graph_file import read_graph_file_and_text
 from helios.process.children import Child, running_module
 from helios.process.compiling.launch import compile_ahead
 from helios.process.cores import default_readers
-from helios.process.listening import check_certificate, listen, url_of
+from helios.process.listening import listen, load_certificate, url_of
 from helios.process.pinned_graph import pin_graph
 from helios.process.storage import data_folder, lock, open_log
 from helios.web.access import Tokens
@@ -78,7 +78,7 @@ class Supervisor:
                 from helios.models.loading import load_models
 
                 load_models(file)
-            check_certificate(settings.tls_cert, settings.tls_key)
+            load_certificate(settings.tls_cert, settings.tls_key)
             self._front = exits.enter_context(
                 listen(settings.host, settings.port, Tokens(), settings.insecure)
             )

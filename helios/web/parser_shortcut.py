@@ -90,13 +90,13 @@ def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
     class Protocol(BoundedProtocol):
         _last: _Plain | None = None
         """The last request that passed the parser and the gate."""
-        _behind: list[bytes] | None = None
+        _behind = b""
         """While a reply is awaited from elsewhere, what has come after its request."""
 
         def data_received(self, data: bytes) -> None:
             """A request that differs from the last one only in its query string needs no parsing."""
-            if self._behind is not None:
-                self._behind.append(data)
+            if self.awaits_reply:
+                self._behind += data
                 return self.hold_reading(True)
             if (last := self._last) and data.startswith(last.before) and self.is_idle():
                 found = _QUERY_STRING.match(data, len(last.before))
@@ -104,9 +104,6 @@ def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
                     self._answer(last, found[0], data, 0, len(data))
                     return
             self._take(data)
-
-        def eof_received(self) -> None:
-            send_all()
 
         def before_closing(self) -> None:
             send_all()
@@ -136,19 +133,21 @@ def protocol_with(shortcut: Shortcut, gate: Gate) -> type[BoundedProtocol]:
             if reply is None:
                 self._leave_to_app(data[start:])
             else:
-                self._behind, self.used_lately = [data[end:]], True
+                self._behind, self.awaits_reply, self.used_lately = data[end:], True, True
                 reply(partial(self._resume, data[start:end]))
             return False
 
         def _resume(self, request: bytes, reply: Reply | None) -> None:
-            behind, self._behind = b"".join(self._behind or ()), None
+            behind, self._behind, self.awaits_reply = self._behind, b"", False
             if not self.is_open():
                 return
             self.hold_reading(False)
             if reply is None:
-                return self._leave_to_app(request + behind)
-            self._reply(reply)
-            self._take(behind)
+                self._leave_to_app(request + behind)
+            else:
+                self._reply(reply)
+                self._take(behind)
+            self.stop_if_told()
 
         def _reply(self, reply: Reply) -> None:
             self.used_lately = True

@@ -7,13 +7,14 @@ This is the only file that uses uvicorn's private parts, which is why pyproject.
 import asyncio
 
 import httptools
-from starlette.types import Receive, Scope, Send
+from starlette.types import Message, Receive, Scope, Send
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
 from helios import limits
 from helios.web.problems import problem
 from helios.web.unread import UnreadReplies
 
+_HALF_CLOSED_S = 0.5
 _unread = UnreadReplies(limits.MAX_UNREAD_BYTES)
 
 
@@ -24,10 +25,12 @@ class BoundedProtocol(HttpToolsProtocol):
     _head_without_offer = b""
     _running: RequestResponseCycle | None = None
     """The request that the app has. `cycle` is the last one received."""
-    _amid_request = _reading_is_held = False
+    _amid_request = _reading_is_held = _is_stopping = False
     _default_fields: tuple[object, bytes] = None, b""
     used_lately = False
     """Set by whoever answers a request outside uvicorn. To set the timer anew would cost more."""
+    awaits_reply = False
+    """Set while such a reply is on its way. `stop_if_told` must follow its end."""
 
     def is_open(self) -> bool:
         return not self.transport.is_closing()
@@ -58,8 +61,27 @@ class BoundedProtocol(HttpToolsProtocol):
         """For a subclass that holds replies back."""
 
     def shutdown(self) -> None:
+        self._is_stopping = True
+        self.stop_if_told()
+
+    def stop_if_told(self) -> None:
+        if self._is_stopping and not self.awaits_reply:
+            self.before_closing()
+            super().shutdown()
+
+    def eof_received(self) -> bool:  # type: ignore[override]
+        """A client such as `nc` closes its half and then reads. One that has gone looks the same, so this is brief."""
         self.before_closing()
-        super().shutdown()
+        is_owed = self.awaits_reply or not (self.cycle is None or self.cycle.response_complete)
+        stays_open = is_owed and not self._amid_request and self.scheme == "http"
+        if stays_open:
+            self.loop.call_later(_HALF_CLOSED_S, self._send_and_close)
+        return stays_open
+
+    def _send_and_close(self) -> None:
+        self.before_closing()
+        self.transport.close()
+        self.watch_unread()
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -169,10 +191,22 @@ class BoundedProtocol(HttpToolsProtocol):
     async def _run_app(self, scope: Scope, receive: Receive, send: Send) -> None:
         running = self._running
         assert running
+        has_ended = False
+
+        async def receive_to_the_end() -> Message:
+            """uvicorn drops what is left of a whole request when its client hangs up."""
+            nonlocal has_ended
+            message = await receive()
+            is_whole = not (running.more_body or running.response_complete)
+            if message["type"] == "http.disconnect" and is_whole and not has_ended:
+                message = {"type": "http.request", "body": bytes(running.body), "more_body": False}
+            has_ended = has_ended or not message.get("more_body")
+            return message
+
         try:
             if self.flow.write_paused:  # no reply is built while the last one is unread
                 await self.flow.drain()
-            await self.config.loaded_app(scope, receive, send)
+            await self.config.loaded_app(scope, receive_to_the_end, send)
         except asyncio.CancelledError:  # the server is stopping, and has waited long enough
             if running.response_started or self.flow.write_paused:
                 running.disconnected = True

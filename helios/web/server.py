@@ -2,11 +2,11 @@
 
 import asyncio
 import socket
+import ssl
 import threading
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
 
 import uvicorn
 from starlette.types import ASGIApp
@@ -19,8 +19,7 @@ from helios.web.protocol import BoundedProtocol
 
 Hook = Callable[[], Awaitable[object]]
 
-Listener = tuple[socket.socket, dict[str, Any]]
-"""A listening socket, and uvicorn's TLS options for it."""
+Listener = tuple[socket.socket, ssl.SSLContext | None]
 
 
 class _Server(uvicorn.Server):
@@ -45,11 +44,11 @@ async def serve(
         on_loopback = listener.family != socket.AF_UNIX and is_loopback(listener.getsockname()[0])
         gate = Gate(app, tokens, on_loopback)
         protocol = protocol_with(shortcut, gate) if shortcut else BoundedProtocol
-        server = _Server(_config(gate, protocol, tls))
+        server = _Server(_config(gate, protocol))
         new_connection = partial(protocol, server.config, server.server_state, {})
         servers.append(server)
         serving.append(asyncio.create_task(server.serve([])))
-        accepting.append(asyncio.create_task(accept_forever(listener, new_connection, server.config.ssl)))
+        accepting.append(asyncio.create_task(accept_forever(listener, new_connection, tls)))
     while not stopping.is_set() and not any(task.done() for task in serving + accepting):
         await asyncio.sleep(0.05)
     await before_closing()
@@ -63,7 +62,7 @@ async def serve(
     await after_closing()
 
 
-def _config(gate: Gate, protocol: type[BoundedProtocol], tls: dict[str, Any]) -> uvicorn.Config:
+def _config(gate: Gate, protocol: type[BoundedProtocol]) -> uvicorn.Config:
     config = uvicorn.Config(
         gate,
         http=protocol,
@@ -76,7 +75,6 @@ def _config(gate: Gate, protocol: type[BoundedProtocol], tls: dict[str, Any]) ->
         server_header=False,
         timeout_keep_alive=75,
         timeout_graceful_shutdown=5,
-        **tls,
     )
     config.load()
     return config

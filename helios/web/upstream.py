@@ -61,10 +61,12 @@ class Upstream:
         return call
 
     def end(self, call: "Call", was_sent_whole: bool = True) -> None:
-        """A call that is cut short is hung up, which tells the server to stop."""
+        """A call that is cut short is hung up, which tells the server to stop. A whole request still reaches it."""
         call.on_change = _ignore
-        if not (was_sent_whole and call.is_reusable):
+        if not was_sent_whole:
             return call.hang_up()
+        if not call.is_reusable:
+            return call.close()
         self._idle.append((call, time.monotonic()))
         if len(self._idle) > _MOST_IDLE:
             self._idle.popleft()[0].hang_up()
@@ -127,6 +129,12 @@ class Call(asyncio.Protocol):
             self._transport.resume_reading()
         return body
 
+    def close(self) -> None:
+        """Once all that was written has gone out."""
+        self.is_closed, self._parts = True, []
+        if self._transport:
+            self._transport.close()
+
     def hang_up(self) -> None:
         self.is_closed, self._parts, self._unsent = True, [], []
         if self._transport:
@@ -135,11 +143,11 @@ class Call(asyncio.Protocol):
             self._opening.cancel()
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        if self.is_closed:
-            return transport.abort()
         self._transport, self.is_writable = transport, True
         transport.writelines(self._unsent)
         self._unsent = []
+        if self.is_closed:
+            transport.close()
         self.on_change()
 
     def connection_lost(self, exc: Exception | None) -> None:

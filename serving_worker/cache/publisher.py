@@ -11,9 +11,9 @@ from serving_worker.cache.follower import Follower
 from serving_worker.shared.directory import Directory, Peer, decode_directory, encode_directory
 from serving_worker.shared.memory import ANSWER_UNTIL_MS, REGION_BYTES, REGIONS, VERSION, SharedMemory
 
-# Readers answer for this long without their keeper. A barrier stops waiting for a silent worker if its shard
-# has another, so they must have stopped by then. With no other, the barrier waits for the next keeper.
-_LEASE_S, _LONE_LEASE_S = ALIVE_S - 1.5 * BEAT_S, 60.0
+# Readers answer for this long without a keeper. They must have stopped by when a barrier passes a silent worker by.
+_LEASE_S = ALIVE_S - 1.5 * BEAT_S
+_INHERITED_S = 60.0  # barriers wait while readers answer from an earlier keeper's rows
 _RENEW_S = 0.2
 
 
@@ -22,7 +22,8 @@ class Publisher:
 
     def __init__(self, memory: SharedMemory, follower: Follower, peers: Callable[[], list[Peer]]) -> None:
         self._memory, self._follower, self._peers = memory, follower, peers
-        self._lock = threading.Lock()
+        self._lock, self._lease_lock = threading.Lock(), threading.Lock()
+        self._started_s, self._has_withdrawn = time.monotonic(), False
         self._catalog: tuple[Catalog | None, bytes] = None, b""
         self._known_peers: list[Peer] = []
         memory.wait_for_readers()  # the last keeper may have died before it had
@@ -33,10 +34,11 @@ class Publisher:
         self._inherited_bytes = memory.nbytes
         follower.cache.share(self.publish, self._inherited)
 
-    @property
-    def has_inherited(self) -> bool:
-        """Whether readers may still be answering from the last keeper's rows."""
-        return bool(self._inherited)
+    def reach(self, catalog_version: int, ends: dict[int, int]) -> tuple[bool, bool]:
+        """As `Follower.reach`. While readers may answer from an earlier keeper's rows, a barrier has to wait."""
+        is_stale = bool(self._inherited)
+        answering, reached = self._follower.reach(catalog_version, ends)
+        return answering or is_stale, reached and not is_stale
 
     def keep_renewing(self) -> None:
         """For a thread of its own, since neither a slow log nor a long load should stop the readers."""
@@ -45,12 +47,17 @@ class Publisher:
             time.sleep(_RENEW_S)
 
     def renew(self) -> None:
+        """Only once this keeper has been heard. An inherited lease that has ended may have let a barrier pass."""
         self._known_peers = self._peers()
-        if not self._inherited:
-            is_alone = all(peer.shard != self._follower.shard for peer in self._known_peers)
-            until_s = time.monotonic() + (_LONE_LEASE_S if is_alone else _LEASE_S)
-            self._memory.words[ANSWER_UNTIL_MS] = int(1000 * until_s)
+        with self._lease_lock:
+            if not self._has_withdrawn and (not self._inherited or self._is_leased()):
+                self._memory.words[ANSWER_UNTIL_MS] = int(1000 * (time.monotonic() + _LEASE_S))
         self.publish()
+
+    def withdraw(self) -> None:
+        """For before the worker says that it is leaving, after which no barrier waits for it."""
+        with self._lease_lock:
+            self._has_withdrawn, self._memory.words[ANSWER_UNTIL_MS] = True, 0
 
     def publish(self) -> None:
         """Once it returns, no reader goes by an older state of this keeper's."""
@@ -65,11 +72,15 @@ class Publisher:
                 self._memory.free(region * REGION_BYTES, (region + 1) * REGION_BYTES)
             self._inherited = []
 
+    def _is_leased(self) -> bool:
+        return 1000 * time.monotonic() < self._memory.words[ANSWER_UNTIL_MS]
+
     def _may_keep_inherited(self) -> bool:
         cache = self._follower.cache
         return (
             not self._follower.caught_up
-            and 1000 * time.monotonic() < self._memory.words[ANSWER_UNTIL_MS]
+            and self._is_leased()
+            and time.monotonic() - self._started_s < _INHERITED_S
             and self._inherited_bytes + cache.nbytes <= cache.budget_bytes
         )
 

@@ -34,7 +34,7 @@ def internal_routes(worker: ServingWorker) -> list[Route]:
             return Response(msgspec.json.encode(Reached(follower.shard, answering=False, reached=False)))
         shard = follower.shard
         own_ends = {shards: ends[shard] for shards, ends in body.ends.items() if shard < len(ends)}
-        answering, reached = worker.reach(body.catalog_version, own_ends)
+        answering, reached = worker.publisher.reach(body.catalog_version, own_ends)
         return Response(msgspec.json.encode(Reached(shard, answering, reached)))
 
     async def heartbeat(request: Request) -> Response:

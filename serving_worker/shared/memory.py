@@ -4,6 +4,7 @@ Region 0 holds the board of small shared words, and two places for the directory
 """
 
 import ctypes
+import errno
 import mmap
 import os
 import time
@@ -36,7 +37,10 @@ class SharedMemory:
             self._file = open(os.memfd_create("helios-cache"), "r+b", buffering=0)  # noqa: SIM115
             self._file.truncate(REGIONS * REGION_BYTES)
         except OSError as error:
-            raise HeliosError(f"cannot make shared memory for the cache: {error.strerror}") from None
+            advice = "; it is a huge sparse file, so it needs `ulimit -f unlimited`" * (
+                error.errno == errno.EFBIG
+            )
+            raise HeliosError(f"cannot make shared memory for the cache: {error.strerror}{advice}") from None
         self.board = self.map(0, counter_of(readers + 1))
         self.words = self.board.data.cast("B").cast("q")
         """The board again, as it is quicker to index from Python."""

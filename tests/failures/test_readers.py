@@ -99,6 +99,7 @@ def test_readers_answer_without_their_keeper_and_never_open_the_disk_or_the_log(
     assert stored(family.keeper) and not any(map(stored, [family.parent, *family.readers]))
 
 
+@pytest.mark.soak_on("kafka")
 def test_a_killed_worker_takes_its_keeper_and_readers_along(scene):
     family = Family(scene)
     pids = [family.parent, *family.children]
@@ -110,14 +111,21 @@ def test_a_killed_worker_takes_its_keeper_and_readers_along(scene):
     scene.check()
 
 
+@pytest.mark.soak_on("kafka")
 def test_once_a_barrier_passes_a_frozen_keeper_by_its_readers_answer_no_more(scene):
     with scene.by_hand("helios-serving-worker", "second") as second:
         eventually(lambda: scene.worker("second")["ready"])
         target, keeper = f"{second.url}/v1/queries/contacts/sample?seed=1", scene.worker("second")["pid"]
-        scene.stream.flow(10)  # by when it has renewed its lease, knowing of the other replica
         with faults.frozen(scene, keeper):
             assert http("GET", target).status == 200
             scene.client.barrier()
             # The request waits for the keeper, and is refused when that is killed.
             assert http("GET", target).status == 503 or not is_running(keeper)
         assert second.stop() == 0
+
+
+def test_a_keeper_that_is_told_to_stop_ends_its_worker(scene):
+    with scene.by_hand("helios-serving-worker", "third") as third:
+        eventually(lambda: scene.worker("third")["ready"])
+        os.kill(scene.worker("third")["pid"], signal.SIGTERM)
+        assert third.process.wait(60) == 0 and "Traceback" not in third.output

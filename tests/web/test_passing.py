@@ -1,5 +1,6 @@
 """Requests that a reader passes on: to another shard, or to its keeper."""
 
+import json
 import re
 import socket
 from urllib.parse import urlsplit
@@ -8,7 +9,8 @@ import pytest
 
 from helios import keys, limits
 from helios.web.internal import PASSED_HEADER
-from tests.web.shop import call, click, send
+from tests.cluster import eventually
+from tests.web.shop import call, click, neighbors, sample, send
 from tests.web.test_parser_shortcut import ROUTE, Replies
 
 FAR = [user for user in (f"far-{n}" for n in range(40)) if keys.shard_of(keys.text_key(user.encode()), 2)]
@@ -64,3 +66,25 @@ def test_a_reply_to_head_has_no_body_and_the_connection_goes_on(connection):
     assert head.startswith(b"HTTP/1.1 200") and b"content-length: 14" in head
     connection.sendall(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n")
     assert replies.next() == (200, {"alive": True})
+
+
+@pytest.mark.parametrize("padding", [0, 2 << 20])
+def test_a_whole_write_is_stored_though_its_client_hangs_up(shop, padding):
+    users = [f"hangs-up-{padding}-{number}" for number in range(20)]
+    for user in users:
+        body = b" " * padding + json.dumps(click(user, 1)).encode()
+        with socket.create_connection(("127.0.0.1", urlsplit(shop.url).port)) as connection:
+            head = b"POST /v1/updates HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n" % len(body)
+            connection.sendall(head + body)
+    eventually(lambda: len(neighbors(sample(shop, "newest", users))) == len(users), 30)
+
+
+@pytest.mark.parametrize("target", ["/healthz", f"{ROUTE}?seed={FAR[0]}"])
+def test_a_client_that_closes_its_half_gets_a_quick_reply(shop, target):
+    def is_answered():
+        with socket.create_connection(("127.0.0.1", urlsplit(shop.url).port), timeout=60) as connection:
+            connection.sendall(f"GET {target} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode(), socket.MSG_MORE)
+            connection.shutdown(socket.SHUT_WR)
+            return connection.recv(12) == b"HTTP/1.1 200"
+
+    eventually(is_answered, 10)  # on a busy machine, one reply may not be quick

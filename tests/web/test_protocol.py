@@ -163,5 +163,15 @@ def test_the_shortcut_tries_a_request_once_and_late_replies_keep_their_order():
             assert re.findall(rb"<(.*?)>", until_closed(server.address, *sent)) == expected[2:]
 
 
+def test_a_server_that_stops_waits_for_a_late_reply():
+    def shortcut(*request):
+        server.should_exit = True
+        return lambda done: asyncio.get_running_loop().call_later(0.6, done, (b"text/plain", b"late"))
+
+    gate = Gate(app, Tokens({}), True)
+    with running(gate, protocol_with(shortcut, gate), patience_s=30) as server:
+        assert until_closed(server.address, get(b"/")).endswith(b"late")
+
+
 def test_a_flood_of_pipelined_requests_is_dropped(address):
     assert until_closed(address, get(b"/slow") * (limits.MAX_PIPELINED + 10)) == b""

@@ -38,7 +38,8 @@ class Worker:
 
 
 @pytest.fixture
-def worker(tmp_path):
+def worker(tmp_path, monkeypatch):
+    monkeypatch.setattr("serving_worker.cache.publisher._LEASE_S", 600)  # no thread renews it here
     with closing(Pair(tmp_path)) as pair:
         yield Worker(pair)
 
@@ -51,9 +52,10 @@ def test_the_old_rows_answer_until_the_new_keeper_has_caught_up_and_are_then_fre
         worker.pair.settle(follow=False)
         worker.start_keeper()
         worker.publisher.renew()
-        assert worker.publisher.has_inherited and worker.items(1) == before
+        assert worker.items(1) == before
+        assert worker.publisher.reach(0, {}) == (True, False), "a barrier would pass these stale answers by"
         worker.pair.follow()
-        assert not worker.publisher.has_inherited and worker.items(1) == [item, *before]
+        assert worker.publisher.reach(0, {}) == (True, True) and worker.items(1) == [item, *before]
     assert worker.memory.nbytes < 1.5 * before_bytes
 
 
@@ -74,7 +76,15 @@ def test_a_new_keeper_does_not_revive_rows_whose_lease_has_ended(worker):
         with pytest.raises(NeedsKeeper):
             worker.items(1)
     worker.pair.follow()
+    worker.publisher.renew()
     assert worker.items(1) == [1]
+
+
+def test_readers_stop_for_good_once_the_keeper_withdraws(worker):
+    worker.publisher.withdraw()
+    worker.publisher.renew()
+    with pytest.raises(NeedsKeeper):
+        worker.items(1)
 
 
 def test_a_row_that_may_be_on_disk_is_left_to_the_keeper(worker):
