@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import chain, islice
 
 from helios.cluster import topics
 from helios.log.interface import Address, Fetched, Reader, Trimmed
@@ -48,7 +49,7 @@ class Pacer:
                 self._await_echoes(inputs, max_bytes)
                 self._await_a_write(inputs, max_bytes)
                 self._gather_writes(inputs, max_bytes)
-        self._commit_s, self._wants_can_wait, self._took_writes = 0.0, False, _has_writes(inputs)
+        self._commit_s, self._wants_can_wait, self._took_writes = 0.0, False, bool(_writes(inputs))
         if self._took_writes:
             now_s = self._now_s()
             self._written_s, self._between_writes_s = now_s, now_s - self._written_s
@@ -64,16 +65,15 @@ class Pacer:
     def _await_a_write(self, inputs: Inputs, max_bytes: int) -> None:
         """If the next write is due soon, wants that can wait share its step."""
         if self._wants_can_wait and self._between_writes_s <= LONGEST_PAUSE_S:
-            while not _has_writes(inputs):
+            while not _writes(inputs):
                 left_s = self._left_s(2 * self._between_writes_s)
                 if left_s <= 0 or not self._add(inputs, max_bytes, left_s):
                     return
 
     def _gather_writes(self, inputs: Inputs, max_bytes: int) -> None:
         """Only small writes that come about as fast as steps do."""
-        pause_s = _PAUSE_PER_COMMIT * self._commit_s
-        is_small = _write_bytes(inputs) < WORTH_A_STEP_BYTES and _bytes(inputs) < max_bytes
-        if self._took_writes and _has_writes(inputs) and is_small and (left_s := self._left_s(pause_s)) > 0:
+        left_s = self._left_s(_PAUSE_PER_COMMIT * self._commit_s)
+        if left_s > 0 and self._took_writes and _has_few_writes(inputs) and _bytes(inputs) < max_bytes:
             self._sleep(left_s)
             self._add(inputs, max_bytes, 0)
 
@@ -88,12 +88,15 @@ class Pacer:
         return bool(more)
 
 
-def _has_writes(inputs: Inputs) -> bool:
-    return any(each.values for address, each in inputs.items() if address.topic != topics.WANTS)
+def _writes(inputs: Inputs) -> list[list[bytes]]:
+    return [each.values for address, each in inputs.items() if each.values and address.topic != topics.WANTS]
 
 
-def _write_bytes(inputs: Inputs) -> int:
-    return _bytes({address: each for address, each in inputs.items() if address.topic != topics.WANTS})
+def _has_few_writes(inputs: Inputs) -> bool:
+    writes = _writes(inputs)
+    # A backlog of single records is not worth measuring.
+    first = islice(chain.from_iterable(writes), WORTH_A_STEP_BYTES)
+    return bool(writes) and sum(map(len, first)) < WORTH_A_STEP_BYTES
 
 
 def _bytes(inputs: Inputs) -> int:
