@@ -12,6 +12,7 @@ from helios.process.commands import run_command
 from helios.process.compiling import jobs
 from helios.process.options import role_options
 from helios.process.role import Role
+from helios.process.scheduling import make_way
 from helios.web.metrics import Durations, expose
 from helios.web.probes import probe_routes
 from helios.web.problems import EXCEPTION_HANDLERS
@@ -59,6 +60,7 @@ def sampling_app(process: _Process) -> Starlette:
 @role_options(default_port=0)
 def command(**options: Any) -> None:
     """Sample a share of the partitions of the graph in GRAPH. Start and stop as many as you like, at any time."""
+    make_way()
     with Role("sampling", **options) as role:
         role.load_kernels(jobs.for_sampling(role.graph_file.schema))
         process = _Process(role, role.wait_for_catalog().schema.partitions)

@@ -11,6 +11,7 @@ from helios.cluster.presence import Presence
 from helios.process.compiling import jobs
 from helios.process.listening import Endpoint
 from helios.process.role import Role
+from helios.process.scheduling import make_way
 from serving_worker.http.public_routes import serving_app
 from serving_worker.http.sample_routes import SampleRoutes
 from serving_worker.service import ServingWorker
@@ -22,6 +23,7 @@ _GIL_TURN_S = 0.0005  # the longest that a request waits for a thread that is bu
 def run_keeper(
     memory: SharedMemory, endpoint: Endpoint, shard: int, cache_mb: int, options: dict[str, Any]
 ) -> None:
+    make_way()
     parent = os.getppid()
     with Role("serving", endpoint=endpoint, **options) as role:
         role.load_kernels(jobs.for_serving())

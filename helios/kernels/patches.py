@@ -103,6 +103,9 @@ def as_patches(old: Source, new: Source, masks: np.ndarray) -> Source:
     """The subscribed new rows, each as a patch where that is much shorter."""
     words, positions, end = np.empty(len(new.words), np.int64), np.full(len(masks), -1, np.int64), 0
     for row in range(len(masks)):
+        ahead = min(row + _AHEAD, len(masks) - 1)
+        if masks[ahead] and old.positions[ahead] >= 0:
+            prefetch_words(old.words, old.positions[ahead], length_of(new.words[new.positions[ahead] + 1]))
         if not masks[row]:
             continue
         before, after, length = old.positions[row], new.positions[row], 0

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from helios.process.compiling import jobs
 from helios.process.compiling.launch import load_compiled
+from helios.process.scheduling import run_promptly
 from helios.process.stopping import serve_until_stopped
 from helios.web.access import Tokens
 from helios.web.server import Listener
@@ -27,6 +28,7 @@ def run_reader(
     view.catch_up()
     peers = Peers(view.peers, view.graph_id.decode(), tokens)
     routes = ReaderRoutes(view, peers, Upstream.at_unix_socket(keeper_address), Tally(memory, slot))
+    run_promptly()
     serve_until_stopped(
         routes, listeners, tokens, stopping, after_closing=peers.close, shortcut=routes.shortcut
     )
