@@ -6,8 +6,10 @@ HELIOS_DAMAGE_ROUNDS=50 makes each test try that many times as many places.
 import os
 import shutil
 import sqlite3
+import tempfile
 from collections import Counter, defaultdict
 from contextlib import closing
+from pathlib import Path
 from random import Random
 
 import numpy as np
@@ -27,7 +29,7 @@ class Stopped:
     """A log with two checkpoints a partition, updates after them, and a write that is not yet sampled."""
 
     def __init__(self, folder, is_trimmed):
-        self.folder, self.path = folder / "trial", folder / "trial" / "log.sqlite"
+        self.folder = folder / "trial"
         with Bench(folder).start() as bench:
             for phase in range(3):
                 bench.settle()
@@ -45,8 +47,10 @@ class Stopped:
         self.content = (folder / "log.sqlite").read_bytes()
 
     def restore(self, content=None):
+        """In a new place: an error can keep a closed connection alive, whose end deletes the WAL by its path."""
         shutil.rmtree(self.folder, ignore_errors=True)
-        self.folder.mkdir()
+        self.folder = Path(tempfile.mkdtemp(dir=self.folder.parent))
+        self.path = self.folder / "log.sqlite"
         self.path.write_bytes(content or self.content)
 
     def damage(self, random, address, first, end=None):

@@ -13,7 +13,7 @@ def shop(tmp_path_factory):
         pids = [worker["pid"] for worker in cluster.workers()]
         yield cluster
         assert [worker["pid"] for worker in cluster.workers()] == pids, cluster.output
-        assert "Traceback" not in cluster.output
+        assert "Traceback" not in cluster.output and "ended with code" not in cluster.output
 
 
 @pytest.fixture(scope="package")

@@ -57,7 +57,7 @@ def cluster(tmp_path_factory):
         assert [worker["pid"] for worker in cluster.workers("serving")] == [
             worker["pid"] for worker in workers
         ]
-        assert "Traceback" not in cluster.output
+        assert "Traceback" not in cluster.output and "ended with code" not in cluster.output
 
 
 def connect(stack, url, sent):
