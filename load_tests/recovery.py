@@ -47,12 +47,14 @@ def _full_disk(scene: Scene, _: ExitStack) -> float | None:
 # Each gives the moment to time from, or None where it does not apply. The first three are the quick ones.
 FAILURES = {
     "kill -9 of a sampling worker": lambda scene, _: faults.kill(scene, "sampling-0"),
-    "kill -9 of a serving worker": lambda scene, _: faults.kill(scene, "serving-1-0"),
+    "kill -9 of a keeper": lambda scene, _: faults.kill(scene, "serving-1-0"),
     "kill -9 of the coordinator": lambda scene, _: faults.kill(scene, "coordinator"),
     "kill -9 of `helios serve` and every worker": lambda scene, _: faults.kill_everything(scene),
     "A sampling worker frozen for good": _frozen_sampler,
     "kill -9 of the broker, restarted at once": _killed_broker,
-    "A serving worker's folder wiped": lambda scene, _: faults.wipe_serving_folder(scene),
+    "A serving worker's folder wiped, and its keeper killed": lambda scene, _: faults.wipe_serving_folder(
+        scene
+    ),
     "A full disk, from when there is room again": _full_disk,
     "A start with the newest checkpoints damaged": lambda scene, _: faults.damage_checkpoints(scene, 1),
     "A start with every checkpoint damaged": lambda scene, _: faults.damage_checkpoints(scene, 2),
