@@ -15,7 +15,7 @@ from helios.process.children import Child, forking
 from helios.process.compiling import jobs
 from helios.process.compiling.launch import load_compiled
 from helios.process.listening import Endpoint
-from helios.process.stopping import stop_on_signals
+from helios.process.signals import stop_on_signals
 from serving_worker.keeper import run_keeper
 from serving_worker.reading.reader import run_reader
 from serving_worker.shared.memory import SharedMemory

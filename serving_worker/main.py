@@ -15,7 +15,7 @@ from helios.process.listening import open_endpoint
 from helios.process.logs import configure_logs
 from helios.process.options import cache_option, option, readers_option, role_options
 from helios.process.role import worker_id
-from helios.process.stopping import exit_on_signals
+from helios.process.signals import exit_on_signals
 from serving_worker.family import Family
 
 _ADDRESS = ("host", "port", "advertise", "insecure", "tls_cert", "tls_key", "front_fd")

@@ -14,6 +14,7 @@ from pathlib import Path
 
 from helios.process import lifeline
 from helios.process.commands import reporting_mistakes
+from helios.process.signals import STOP_SIGNALS, exit_on_signals
 
 _STABLE_S = 30.0
 _LONGEST_PAUSE_S = 5.0
@@ -21,7 +22,6 @@ _STARTING_S = 120.0
 _COMPUTING_S = 120.0
 _BUSY_SHARE = 0.05  # of a core: threads that only wait for the GIL use a little too
 _LONGEST_LOOK_S = 1.0
-_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 _logger = logging.getLogger("helios.serve")
 
 
@@ -32,9 +32,8 @@ class _Forked:
         parent = os.getpid()
 
         def main() -> None:
-            for number in _STOP_SIGNALS:
-                signal.signal(number, lambda *_: sys.exit(0))
-            signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+            exit_on_signals()
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
             with suppress(OSError):
                 Path("/proc/self/comm").write_text(title)
             lifeline.die_with_parent(parent)
@@ -43,13 +42,12 @@ class _Forked:
                 run()
 
         self._process = multiprocessing.get_context("fork").Process(target=main)
-        signal.pthread_sigmask(
-            signal.SIG_BLOCK, _STOP_SIGNALS
-        )  # or the parent's handler could take the child's
+        # Or else the parent's handler could take the child's signal.
+        signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
         try:
             self._process.start()
         finally:
-            signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
         self.pid = self._process.pid or 0
 
     def poll(self) -> int | None:

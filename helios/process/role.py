@@ -24,7 +24,8 @@ from helios.process.heap import reuse_freed_memory
 from helios.process.listening import Endpoint, open_endpoint
 from helios.process.logs import configure_logs
 from helios.process.pinned_graph import pinned_graph
-from helios.process.stopping import exit_on_signals, nothing, serve_until_stopped, stop_on_signals
+from helios.process.signals import exit_on_signals, stop_on_signals
+from helios.process.stopping import nothing, serve_until_stopped
 from helios.process.storage import data_folder, open_log
 from helios.web.access import Tokens
 from helios.web.server import Hook

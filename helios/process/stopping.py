@@ -1,35 +1,22 @@
 """Serves HTTP until a signal says to stop."""
 
 import gc
-import signal
-import sys
 import threading
 from collections.abc import Sequence
 
 import uvloop
 from starlette.types import ASGIApp
 
+from helios.process.signals import stop_on_signals
 from helios.web.access import Tokens
 from helios.web.parser_shortcut import Shortcut
 from helios.web.server import Hook, Listener, serve
 
-STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 _GC_OBJECTS = 50_000  # a batch of Kafka messages would otherwise be scanned many times over
 
 
 async def nothing() -> None:
     pass
-
-
-def exit_on_signals() -> None:
-    """For while there is nothing to finish."""
-    for number in STOP_SIGNALS:
-        signal.signal(number, lambda *_: sys.exit(0))
-
-
-def stop_on_signals(stopping: threading.Event) -> None:
-    for number in STOP_SIGNALS:
-        signal.signal(number, lambda *_: stopping.set())
 
 
 def serve_until_stopped(

@@ -50,7 +50,7 @@ class Publisher:
         """Only once this keeper has been heard. An inherited lease that has ended may have let a barrier pass."""
         self._known_peers = self._peers()
         with self._lease_lock:
-            if not self._has_withdrawn and (not self._inherited or self._is_leased()):
+            if not self._has_withdrawn and (not self._inherited or self._memory.is_leased()):
                 self._memory.words[ANSWER_UNTIL_MS] = int(1000 * (time.monotonic() + _LEASE_S))
         self.publish()
 
@@ -72,14 +72,11 @@ class Publisher:
                 self._memory.free(region * REGION_BYTES, (region + 1) * REGION_BYTES)
             self._inherited = []
 
-    def _is_leased(self) -> bool:
-        return 1000 * time.monotonic() < self._memory.words[ANSWER_UNTIL_MS]
-
     def _may_keep_inherited(self) -> bool:
         cache = self._follower.cache
         return (
             not self._follower.caught_up
-            and self._is_leased()
+            and self._memory.is_leased()
             and time.monotonic() - self._started_s < _INHERITED_S
             and self._inherited_bytes + cache.nbytes <= cache.budget_bytes
         )

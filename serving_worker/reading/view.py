@@ -1,7 +1,5 @@
 """A reader's view of the keeper's cache. It takes no lock, and nothing here waits."""
 
-import time
-
 import numpy as np
 
 from helios import limits
@@ -11,13 +9,11 @@ from helios.kernels.grace import begin_read, end_read
 from helios.kernels.rows import Store
 from helios.kernels.walk import LOOKUP_ENTRIES, WHOLE
 from helios.wire.catalog import Catalog
-from helios.wire.envelope import Decoder
+from helios.wire.messages import decode_catalog
 from serving_worker.cache.compiled_query import Answer, CompiledQuery, Seeds
 from serving_worker.shared.directory import Directory, Peer, decode_directory
-from serving_worker.shared.memory import ANSWER_UNTIL_MS, VERSION, SharedMemory, counter_of
+from serving_worker.shared.memory import VERSION, SharedMemory, counter_of
 from serving_worker.shared.table import Place, mapped_store
-
-_decode_catalog: Decoder[Catalog] = Decoder(Catalog, "the keeper's catalog")
 
 
 class NeedsKeeper(Unavailable):
@@ -46,7 +42,7 @@ class View:
         """None if the keeper has to say why there is none."""
         if self._words[VERSION] != self._version:
             self.catch_up()
-        return self._queries.get(name) if 1000 * time.monotonic() < self._words[ANSWER_UNTIL_MS] else None
+        return self._queries.get(name) if self._memory.is_leased() else None
 
     def generation(self, id: int) -> CompiledQuery | None:
         self.catch_up()
@@ -85,14 +81,14 @@ class View:
         if (version := begin_read(self._board, self._counter, VERSION)) != self._version:
             self._adopt(version)
         table = self._tables.get(query.generation.id)
-        if table is None or 1000 * time.monotonic() >= self._words[ANSWER_UNTIL_MS]:
+        if table is None or not self._memory.is_leased():
             raise NeedsKeeper("the keeper has not caught up, has moved on or is silent")
         return table
 
     def _adopt(self, version: int) -> None:
         directory = decode_directory(self._memory.directory(version))
         if directory.catalog != self._directory.catalog:
-            self._compile(_decode_catalog(directory.catalog))
+            self._compile(decode_catalog(directory.catalog))
         self._stores = {place: self._mapped(place) for place, _ in directory.tables.values()}
         self._tables = {
             id: (self._stores[place], spilled) for id, (place, spilled) in directory.tables.items()

@@ -66,6 +66,10 @@ class SharedMemory:
         if end > start and libc.fallocate(self._file.fileno(), _PUNCH_HOLE | _KEEP_SIZE, *span):
             raise OSError(ctypes.get_errno(), "cannot free shared memory")
 
+    def is_leased(self) -> bool:
+        """Whether readers may answer now."""
+        return 1000 * time.monotonic() < self.words[ANSWER_UNTIL_MS]
+
     def tally_of(self, slot: int) -> memoryview:
         """The bytes in which one process counts its answers."""
         return self.words[counter_of(slot) + _LINE_WORDS : counter_of(slot + 1)].cast("B")
