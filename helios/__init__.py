@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from helios.client.producer import Producer
     from helios.offline.graph import Graph
     from helios.sample import Sample
+    from helios.walks import Walks
 
 __all__ = [
     "AsyncClient",
@@ -36,6 +37,7 @@ __all__ = [
     "Producer",
     "Sample",
     "Unavailable",
+    "Walks",
 ]
 
 # Imported on first use, so that a client never loads Numba and a worker never loads a client.
@@ -45,6 +47,7 @@ _MODULES = {
     "Graph": "helios.offline.graph",
     "Producer": "helios.client.producer",
     "Sample": "helios.sample",
+    "Walks": "helios.walks",
 }
 
 

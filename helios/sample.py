@@ -22,12 +22,14 @@ class Vertices:
         features: Each feature by name. A value that was never sent is zeros.
         present: For each feature, whether each vertex has a value.
         batch: In a disjoint sample, the seed that each row belongs to. Otherwise None.
+        score: For a `ppr` query, each row's personalized PageRank from its seed, as float32. Otherwise None.
     """
 
     id: np.ndarray
     features: dict[str, np.ndarray]
     present: dict[str, np.ndarray]
     batch: np.ndarray | None = None
+    score: np.ndarray | None = None
 
 
 @dataclass(eq=False)
@@ -119,30 +121,33 @@ class Sample:
 def from_msgpack(body: bytes | memoryview, undirected: frozenset[str] = frozenset()) -> Sample:
     tree = msgspec.msgpack.decode(body)
     vertices = {
-        name: Vertices(_array(v["id"]), _arrays(v["features"]), _arrays(v["present"]), _array(v.get("batch")))
+        name: Vertices(
+            *(unpacked(v["id"]), _arrays(v["features"]), _arrays(v["present"])),
+            *(unpacked(v.get("batch")), unpacked(v.get("score"))),
+        )
         for name, v in tree["vertices"].items()
     }
     hops = [
         Hop(
             *(hop[key] for key in ("edge", "direction", "parent", "center_type", "neighbor_type")),
-            **{key: _array(hop.get(key)) for key in ("center", "neighbor", "time_us", "weight", "id")},
+            **{key: unpacked(hop.get(key)) for key in ("center", "neighbor", "time_us", "weight", "id")},
             features=_arrays(hop["features"]),
         )  # type: ignore[misc]
         for hop in tree["hops"]
     ]
-    seed_index = _array(tree["seed_index"])
+    seed_index = unpacked(tree["seed_index"])
     return Sample(tree["query"], tree["seed_type"], seed_index, tree["pending"], vertices, hops, undirected)
 
 
 def to_json(sample: Sample, string_ids: bool = False) -> bytes:
-    return orjson.dumps(_tree(sample, string_ids), default=_for_json, option=orjson.OPT_SERIALIZE_NUMPY)
+    return orjson.dumps(_tree(sample, string_ids), default=for_json, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
 def to_msgpack(sample: Sample, string_ids: bool = False) -> bytes:
-    return msgspec.msgpack.encode(_tree(sample, string_ids), enc_hook=_for_msgpack)
+    return msgspec.msgpack.encode(_tree(sample, string_ids), enc_hook=for_msgpack)
 
 
-def _array(packed: Any) -> Any:
+def unpacked(packed: Any) -> Any:
     if isinstance(packed, dict):
         # A bytearray makes the array writable, which PyTorch asks for.
         return np.ndarray(packed["shape"], packed["dtype"], bytearray(packed["data"]))
@@ -150,7 +155,7 @@ def _array(packed: Any) -> Any:
 
 
 def _arrays(packed: dict[str, Any]) -> dict[str, np.ndarray]:
-    return {name: _array(value) for name, value in packed.items()}
+    return {name: unpacked(value) for name, value in packed.items()}
 
 
 def _tree(sample: Sample, string_ids: bool) -> dict[str, Any]:
@@ -170,10 +175,10 @@ def _tree(sample: Sample, string_ids: bool) -> dict[str, Any]:
     }
 
 
-def _for_json(array: np.ndarray) -> Any:
+def for_json(array: np.ndarray) -> Any:
     """orjson takes only contiguous arrays."""
     return np.ascontiguousarray(array)
 
 
-def _for_msgpack(array: np.ndarray) -> Any:
+def for_msgpack(array: np.ndarray) -> Any:
     return {"dtype": array.dtype.str, "shape": array.shape, "data": array.tobytes()}

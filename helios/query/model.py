@@ -1,13 +1,16 @@
-"""A query decomposed into one-hop queries and the tables that hold their samples."""
+"""A planned query: one-hop queries with the tables that hold their samples, or a traversal."""
 
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from helios.schema.durations import duration_text
 
 Strategy = Literal["Random", "TopK", "EdgeWeight", "TimeDecay"]
 STRATEGIES: tuple[Strategy, ...] = ("Random", "TopK", "EdgeWeight", "TimeDecay")
+Bias = Literal["Random", "EdgeWeight", "Linear", "TimeDecay"]
+BIASES: tuple[Bias, ...] = ("Random", "EdgeWeight", "Linear", "TimeDecay")
 
 
 class ReservoirSpec(Struct, frozen=True):
@@ -36,10 +39,44 @@ class Hop(Struct, frozen=True):
         return 0 if self.parent is None else self.parent + 1
 
 
-class Plan(Struct, frozen=True):
+class Way(Struct, frozen=True):
+    """One edge type, followed in one direction."""
+
+    edge: str
+    direction: Literal["out", "in"]
+    sides: int
+    center_type: str
+    neighbor_type: str
+
+
+class Walk(Struct, frozen=True, tag="walks"):
+    count: int
+    length: int
+    time: Literal["forward", "backward"] | None
+    p: float
+    q: float
+
+
+class PageRank(Struct, frozen=True, tag="ppr"):
+    k: int
+    alpha: float
+    epsilon: float
+
+
+class Traversal(Struct, frozen=True):
+    """A step that is taken again and again, and so needs every edge instead of a sample."""
+
+    ways: tuple[Way, ...]
+    """By edge type's name, and outward first."""
+    method: Walk | PageRank
+    bias: Bias
+    half_life_us: int
+
+
+class Plan(Struct, frozen=True, omit_defaults=True):
     """Level 0 is the seeds, and level i + 1 the neighbors that hop i reaches.
 
-    Tables are numbered: the reservoirs, then the vertex tables.
+    Tables are numbered: the reservoirs, then the vertex tables. A plan with a traversal has no hops or tables.
     """
 
     seed_type: str
@@ -47,6 +84,12 @@ class Plan(Struct, frozen=True):
     reservoirs: tuple[ReservoirSpec, ...]
     vertex_tables: tuple[str, ...]
     """The vertex types that have rows of their own: those with features or string IDs."""
+    traversal: Traversal | None = None
+
+    @property
+    def is_walk(self) -> bool:
+        """Whether it gives walks. Any other query gives samples."""
+        return self.traversal is not None and isinstance(self.traversal.method, Walk)
 
     @property
     def level_types(self) -> list[str]:
@@ -54,7 +97,9 @@ class Plan(Struct, frozen=True):
 
     @property
     def types(self) -> list[str]:
-        return list(dict.fromkeys(self.level_types))
+        """The seeds' type comes first."""
+        ways = self.traversal.ways if self.traversal else ()
+        return list(dict.fromkeys([*self.level_types, *(way.neighbor_type for way in ways)]))
 
     @property
     def depth(self) -> int:
@@ -84,4 +129,4 @@ class Plan(Struct, frozen=True):
 
     def samples_like(self, other: "Plan") -> bool:
         """Whether two queries mean the same, however they are spelled."""
-        return (self.seed_type, self.hops, self.reservoirs) == (other.seed_type, other.hops, other.reservoirs)
+        return replace(self, vertex_tables=()) == replace(other, vertex_tables=())

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from helios import limits
 from helios.errors import InvalidInput, shown
 
 _TOKEN = re.compile(
-    r"""(?P<space>\s+|\#[^\n]*) | (?P<word>[A-Za-z_][A-Za-z0-9_]*) | (?P<number>-?[0-9]+(?:\.[0-9]+)?)
-      | (?P<text>'[^'\n]*'|"[^"\n]*") | (?P<mark>[.,()])""",
+    r"""(?P<space>\s+|\#[^\n]*) | (?P<word>[A-Za-z_][A-Za-z0-9_]*)
+      | (?P<number>-?(?:[0-9]+(?:\.[0-9]+)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+      | (?P<text>'[^'\n]*'|"[^"\n]*") | (?P<mark>[.,()=])""",
     re.VERBOSE,
 )
 
@@ -19,6 +20,8 @@ class Token:
     kind: str  # word, number, text, end, or the mark itself
     value: str
     position: int
+    keyword: "Token | None" = None
+    """For an argument that was given as `keyword=value`."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,11 @@ def parse_steps(query: str) -> list[Step]:
             if tokens[-1].kind == ")":
                 last = tokens.pop()
             while last.kind != ")":
-                arguments.append(take(("word", "number", "text"), "an argument"))
+                argument = take(("word", "number", "text"), "an argument")
+                if argument.kind == "word" and tokens[-1].kind == "=":
+                    tokens.pop()
+                    argument = replace(take(("word", "number", "text"), "a value"), keyword=argument)
+                arguments.append(argument)
                 last = take((",", ")"), "',' or ')'")
         steps.append(Step(name, arguments, last.position))
         if take((".", "end"), "'.' and another step").kind == "end":

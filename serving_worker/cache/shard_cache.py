@@ -10,6 +10,7 @@ import numpy as np
 
 from helios import limits
 from helios.errors import CorruptData, TooLarge
+from helios.fair_lock import FairLock
 from helios.kernels.cache import copied_rows, located
 from helios.kernels.patches import whole_rows, whole_starts
 from helios.kernels.rows import BODY, DIRTY, USED, Store
@@ -19,7 +20,6 @@ from helios.web.budget import ANY_BYTES
 from serving_worker.cache.compiled_query import Answer, CompiledQuery, Seeds
 from serving_worker.cache.disk import Disk
 from serving_worker.cache.excerpt import Excerpt, checked_copy, checked_lookups
-from serving_worker.cache.fair_lock import FairLock
 from serving_worker.shared.directory import Listed
 from serving_worker.shared.memory import SharedMemory
 from serving_worker.shared.table import SharedTable

@@ -1,0 +1,39 @@
+"""Which part of a graph a graph worker's store keeps."""
+
+from collections.abc import Iterable
+
+from msgspec import Struct
+
+from helios.query.model import Plan
+
+
+class Holding(Struct, frozen=True):
+    lanes: frozenset[tuple[str, int]]
+    """Edge types, each with the end or ends by which its edges are found."""
+    named: frozenset[str]
+    """Vertex types whose ID texts are kept."""
+    featured: frozenset[str]
+    """Vertex types whose features are kept."""
+    shard: int = 0
+    shards: int = 1
+
+    @classmethod
+    def of(cls, plans: Iterable[Plan], shard: int = 0, shards: int = 1) -> "Holding":
+        """What the traversals among these plans need."""
+        found = [(plan, plan.traversal) for plan in plans if plan.traversal]
+        return cls(
+            frozenset((way.edge, way.sides) for _, traversal in found for way in traversal.ways),
+            frozenset(name for plan, _ in found for name in plan.types),
+            frozenset(name for plan, _ in found if not plan.is_walk for name in plan.types),
+            shard,
+            shards,
+        )
+
+    def covers(self, other: "Holding") -> bool:
+        same_keys = (self.shard, self.shards) == (other.shard, other.shards)
+        return (
+            same_keys
+            and self.lanes >= other.lanes
+            and self.named >= other.named
+            and self.featured >= other.featured
+        )
