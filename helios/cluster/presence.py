@@ -21,7 +21,7 @@ _BACKLOG_MS = 60_000
 
 _logger = logging.getLogger("helios.presence")
 
-Role = Literal["coordinator", "sampling", "serving"]
+Role = Literal["coordinator", "sampling", "serving", "graph"]
 
 
 class Summary(Struct, kw_only=True):
@@ -51,9 +51,13 @@ class Heartbeat(Struct, kw_only=True):
     """Counters and gauges for status."""
     partitions: list[int] = field(default_factory=list)
     shard: int | None = None
+    shards: int | None = None
+    """A graph worker's number of graph shards. Those with the same number form a set."""
     positions: dict[int, int] = field(default_factory=dict)
     """For each number of shards, how far its `samples` has been applied."""
     saved: dict[int, int] = field(default_factory=dict)
+    history: list[int] = field(default_factory=list)
+    """How far a graph worker has applied each partition of `history`."""
     summary: Summary | None = None
 
 

@@ -7,7 +7,7 @@ from helios.cluster.presence import Heard, Summary
 from helios.schema.model import SIDE_NAMES
 from helios.wire.catalog import Catalog, Generation
 
-_ROLE_ORDER = {"coordinator": 0, "sampling": 1, "serving": 2}
+_ROLE_ORDER = {"coordinator": 0, "sampling": 1, "serving": 2, "graph": 3}
 
 
 def cluster_status(
@@ -33,7 +33,9 @@ def cluster_status(
     ]
     # A shard's rows are counted once: from a ready replica, or failing that from the last one heard.
     last_known = {
-        worker.beat.shard: worker.beat for worker in heard if worker.beat.shard in range(shards)
+        worker.beat.shard: worker.beat
+        for worker in heard
+        if worker.beat.role == "serving" and worker.beat.shard in range(shards)
     } | serving
     return {
         "graph": catalog.schema.name,
