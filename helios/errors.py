@@ -1,5 +1,6 @@
 """Every exception that Helios raises. Each carries the HTTP status that stands for it."""
 
+import json
 import reprlib
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -115,6 +116,21 @@ class MissingExtra(HeliosError, ImportError):
         super().__init__(
             f"{what} needs packages that are not installed; in the Helios checkout, run pip install '.[{extra}]'"
         )
+
+
+def error_of(status: int, detail: str) -> HeliosError:
+    """The error that an HTTP reply stands for."""
+    kinds = (InvalidInput, Unauthorized, Forbidden, NotFound, Conflict, TooLarge, Overloaded, Unavailable)
+    by_status: dict[int, type[HeliosError]] = {kind.status: kind for kind in kinds}
+    return by_status.get(status, Unavailable if status in (502, 504) else HeliosError)(detail)
+
+
+def detail_of(url: str, status: int, body: bytes) -> str:
+    """The cause that a problem document names."""
+    try:
+        return str(json.loads(body)["detail"])
+    except (ValueError, LookupError, TypeError):
+        return f"{url} answered {status}, and not as Helios does"
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:

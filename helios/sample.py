@@ -140,11 +140,11 @@ def from_msgpack(body: bytes | memoryview, undirected: frozenset[str] = frozense
 
 
 def to_json(sample: Sample, string_ids: bool = False) -> bytes:
-    return orjson.dumps(_tree(sample, string_ids), default=for_json, option=orjson.OPT_SERIALIZE_NUMPY)
+    return orjson.dumps(as_tree(sample, string_ids), default=for_json, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
 def to_msgpack(sample: Sample, string_ids: bool = False) -> bytes:
-    return msgspec.msgpack.encode(_tree(sample, string_ids), enc_hook=for_msgpack)
+    return msgspec.msgpack.encode(as_tree(sample, string_ids), enc_hook=for_msgpack)
 
 
 def unpacked(packed: Any) -> Any:
@@ -158,7 +158,7 @@ def _arrays(packed: dict[str, Any]) -> dict[str, np.ndarray]:
     return {name: unpacked(value) for name, value in packed.items()}
 
 
-def _tree(sample: Sample, string_ids: bool) -> dict[str, Any]:
+def as_tree(sample: Sample, string_ids: bool) -> dict[str, Any]:
     def fields(part: Vertices | Hop) -> dict[str, Any]:
         tree = {key: value for key, value in vars(part).items() if value is not None or key == "parent"}
         if part.id is not None and (string_ids or part.id.dtype == object):

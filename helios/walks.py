@@ -60,13 +60,13 @@ def from_msgpack(body: bytes | memoryview) -> Walks:
 
 
 def to_json(walks: Walks, string_ids: bool = False) -> bytes:
-    return orjson.dumps(_tree(walks, string_ids), default=for_json, option=orjson.OPT_SERIALIZE_NUMPY)
+    return orjson.dumps(as_tree(walks, string_ids), default=for_json, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
 def to_msgpack(walks: Walks, string_ids: bool = False) -> bytes:
-    return msgspec.msgpack.encode(_tree(walks, string_ids), enc_hook=for_msgpack)
+    return msgspec.msgpack.encode(as_tree(walks, string_ids), enc_hook=for_msgpack)
 
 
-def _tree(walks: Walks, string_ids: bool) -> dict[str, Any]:
+def as_tree(walks: Walks, string_ids: bool) -> dict[str, Any]:
     as_text = string_ids or walks.id.dtype == object
     return vars(walks) | ({"id": list(map(str, walks.id.tolist()))} if as_text else {})

@@ -5,10 +5,11 @@ import time
 from collections.abc import Callable
 
 import numpy as np
+import orjson
 
 from helios import limits
 from helios.errors import Conflict, Overloaded, Unavailable
-from helios.web.budget import ANY_BYTES, Budget
+from helios.web.budget import ANY_BYTES, Budget, NoRoom
 from serving_worker.cache.compiled_query import Answer, CompiledQuery, Seeds
 from serving_worker.cache.follower import Follower
 from serving_worker.peers import Peers
@@ -53,7 +54,10 @@ class Gatherer:
                 raise Conflict(
                     f"the query {name!r} has just been replaced by one with {query.seed_ids} seeds"
                 )
+            query.generation.check_gives(walks=False)
             try:
+                if query.generation.plan.traversal:
+                    return await self._from_graph_worker(name, seeds.ids, room_bytes)
                 answer = self.at_once(query, seeds, disjoint, room_bytes())
                 return answer or await self._gathered(query, seeds, disjoint, room_bytes)
             except Unavailable as error:
@@ -71,6 +75,16 @@ class Gatherer:
 
     def _holds(self, query: CompiledQuery) -> bool:
         return self._follower.caught_up and query.generation.id in self._follower.whole
+
+    async def _from_graph_worker(self, name: str, ids: np.ndarray, room_bytes: Callable[[], int]) -> Answer:
+        workers, values = self._peers.graph_workers, ids.tolist()
+        body = orjson.dumps(
+            {"seeds": [value.decode() for value in values] if ids.dtype.kind == "S" else values}
+        )
+        reply = await workers.fetch(workers.for_seeds(lambda: ids), f"/v1/queries/{name}/sample", body)
+        if len(reply) > room_bytes():
+            raise NoRoom("large answers", len(reply))
+        return Answer(reply, np.zeros(len(ids), np.int64))
 
     async def _gathered(
         self, query: CompiledQuery, seeds: Seeds, disjoint: bool, room_bytes: Callable[[], int]

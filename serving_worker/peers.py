@@ -1,7 +1,6 @@
 """Calls to the other serving workers and to the coordinator."""
 
 import asyncio
-import random
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
@@ -10,8 +9,9 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from helios.errors import Overloaded, Unavailable
 from helios.web.access import Tokens, client_context
+from helios.web.graph_workers import GraphWorkers
 from helios.web.internal import CUT_ROWS_HEADER, GRAPH_HEADER
-from serving_worker.shared.directory import Peer
+from helios.web.replicas import Peer, Replicas
 
 if TYPE_CHECKING:
     import aiohttp
@@ -20,7 +20,6 @@ Purpose = Literal["other shards' rows", "barriers and admin calls", "status", "s
 
 _MAX_CALLS = 1_024  # for each purpose, so that calls that wait cannot take the place of reads
 _LONGEST_BODY_S = 60.0
-_SHUNNED_S = 2.0
 
 
 class Reply(NamedTuple):
@@ -34,7 +33,7 @@ def patience_s(seeds: int) -> float:
     return 2.0 + seeds / 1000
 
 
-class Peers:
+class Peers(Replicas):
     def __init__(
         self,
         known: Callable[[], list[Peer]],
@@ -42,27 +41,12 @@ class Peers:
         tokens: Tokens,
         coordinator_url: Callable[[], str | None] = lambda: None,
     ) -> None:
-        self._known, self._coordinator_url = known, coordinator_url
+        super().__init__(known)
+        self._coordinator_url = coordinator_url
         self.headers = tokens.cluster_headers | {GRAPH_HEADER: graph_id}
+        self.graph_workers = GraphWorkers(known, self.headers)
         self._session: aiohttp.ClientSession | None = None
-        self._failed_at_s: dict[str, float] = {}
         self._calls: Counter[Purpose] = Counter()
-
-    def replicas(self, shard: int) -> list[str]:
-        """Best first, and in random order among equals. A silent one may only be cut off from the log."""
-        others = [peer for peer in self._known() if peer.shard == shard]
-        if len(others) > 1:
-            others.sort(
-                key=lambda peer: (not peer.ready, not peer.alive, self.is_shunned(peer.url), random.random())
-            )
-        return [peer.url for peer in others]
-
-    def shun(self, url: str) -> None:
-        self._failed_at_s = {each: at for each, at in self._failed_at_s.items() if self.is_shunned(each)}
-        self._failed_at_s[url] = time.monotonic()
-
-    def is_shunned(self, url: str) -> bool:
-        return url in self._failed_at_s and time.monotonic() - self._failed_at_s[url] < _SHUNNED_S
 
     async def to_coordinator(
         self, purpose: Purpose, method: str, target: str, body: bytes, timeout_s: float, patience_s: float

@@ -4,23 +4,21 @@ import time
 import uuid
 
 from helios import limits
-from helios.clock import CLOCK
 from helios.cluster.presence import Heartbeat, Roster
 from helios.models.loading import load_models
 from helios.process.role import Role
 from helios.process.storage import lock
-from helios.web.budget import Budget
+from helios.web.budget import SMALL_BYTES, Budget
 from helios.web.internal import Replica
 from helios.web.metrics import Durations, expose
+from helios.web.replicas import Peer, peers_in
 from helios.wire.catalog import Catalog
-from serving_worker.cache.compiled_query import SMALL_BYTES
 from serving_worker.cache.disk import Disk
 from serving_worker.cache.follower import Follower
 from serving_worker.cache.publisher import Publisher
 from serving_worker.gathering import Gatherer
 from serving_worker.models.predictions import Predictions
 from serving_worker.peers import Peers
-from serving_worker.shared.directory import Peer
 from serving_worker.shared.memory import KEEPER, SharedMemory
 from serving_worker.shared.tally import FORWARDED, HITS, SHORTCUTS, Tallies, Tally
 from serving_worker.writes import Writes
@@ -70,9 +68,8 @@ class ServingWorker:
 
     def replicas(self) -> list[Replica]:
         own = [Replica(self.follower.shard, self.role.url)] if self.follower.caught_up else []
-        return own + [
-            Replica(peer.shard, peer.url) for peer in self._other_workers() if peer.ready and peer.alive
-        ]
+        others = [peer for peer in self._other_workers() if not peer.graph_shards]
+        return own + [Replica(peer.shard, peer.url) for peer in others if peer.ready and peer.alive]
 
     def why_not_ready(self) -> str | None:
         """The rest of the cluster counts only at first: one shard's trouble must not take the others out of service."""
@@ -123,9 +120,7 @@ class ServingWorker:
         expose("cache_misses_total", "Walks that read RocksDB", lambda: cache.disk_answers)
 
     def _other_workers(self) -> list[Peer]:
-        now_s, heard = CLOCK.now_s(), self.roster.of_role("serving")
-        others = [worker for worker in heard if worker.beat.id != self.role.id]
-        return sorted(Peer(w.beat.shard or 0, w.beat.url, w.beat.ready, w.is_alive(now_s)) for w in others)
+        return peers_in(self.roster, self.role.id)
 
     def _coordinator_url(self) -> str | None:
         return next((worker.beat.url for worker in self.roster.of_role("coordinator")), None)

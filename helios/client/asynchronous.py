@@ -14,6 +14,7 @@ from helios.client.operations import LONG_WAIT_S, Prediction, query_path
 from helios.files.options import FilePath, LoadOptions, LoadResult
 from helios.sample import Sample
 from helios.updates.writer import Batches, Writer
+from helios.walks import Walks
 from helios.web.access import client_context
 
 T = TypeVar("T")
@@ -43,6 +44,10 @@ class AsyncClient(Writer[Awaitable[int]]):
     async def sample(self, query: str, seeds: Any, *, disjoint: bool = False) -> Sample:
         """Gets a `Sample` of the seeds' current neighborhoods for the named query. See `Client.sample`."""
         return await self._run(operations.sample(self._connection, query, seeds, disjoint))
+
+    async def walks(self, query: str, seeds: Any, *, start: Any = None, salt: int | None = None) -> Walks:
+        """Gets random `Walks` from the seeds for the named query. See `Client.walks`."""
+        return await self._run(operations.walks(self._connection, query, seeds, start, salt))
 
     async def predict(
         self,

@@ -16,6 +16,7 @@ from helios.files.options import FilePath, LoadOptions, LoadProgress, LoadResult
 from helios.sample import Sample
 from helios.updates.batches import NameBatch
 from helios.updates.writer import Batches, Writer
+from helios.walks import Walks
 from helios.web.access import client_context
 from helios.web.internal import HistoryPage
 from helios.wire.catalog import Catalog
@@ -59,16 +60,38 @@ class Client(Writer[int]):
         Args:
             query: The name of an installed query.
             seeds: Up to 10,000 IDs of the vertices to start from. An unknown one has no neighbors.
-            disjoint: Gives each seed its own copy of its vertices. Otherwise seeds share them.
+            disjoint: Gives each seed its own copy of its vertices. Otherwise seeds share them. The
+                answer of a `ppr` query is always disjoint.
 
         Returns:
             One `Sample` for all the seeds.
 
         Raises:
             NotFound: No query has this name.
-            InvalidInput: A seed is not an ID of the query's seed type, or the answer is too large.
+            InvalidInput: A seed is not an ID of the query's seed type, the answer is too large, or the
+                query gives walks.
         """
         return self._run(operations.sample(self._connection, query, seeds, disjoint))
+
+    def walks(self, query: str, seeds: Any, *, start: Any = None, salt: int | None = None) -> Walks:
+        """Gets random walks from each seed, on the graph as it is now.
+
+        Args:
+            query: The name of an installed query that has `.walks(n)`.
+            seeds: Up to 10,000 IDs of the vertices to start from. An unknown one's walks end where they start.
+            start: The time of an edge before the first: a date-time or a number in the graph's
+                `time_unit`, or a column with one for each seed. The query must have `time`.
+            salt: Replaces the graph's salt, and so draws other walks.
+
+        Returns:
+            One `Walks` for all the seeds.
+
+        Raises:
+            NotFound: No query has this name.
+            InvalidInput: A seed, a time or the salt cannot be used, the walks would be too many, or the
+                query gives samples.
+        """
+        return self._run(operations.walks(self._connection, query, seeds, start, salt))
 
     def predict(
         self,

@@ -7,10 +7,7 @@ from collections.abc import Generator, Iterator
 from typing import NamedTuple, TypeVar
 from urllib.parse import urlsplit
 
-import orjson
-
-from helios import errors
-from helios.errors import HeliosError, InvalidInput, Unavailable, shown
+from helios.errors import HeliosError, InvalidInput, Unavailable, detail_of, error_of, shown
 from helios.web.access import check_token, is_loopback
 from helios.web.internal import GRAPH_HEADER, Topology
 from helios.wire.catalog import Catalog
@@ -20,13 +17,6 @@ DEFAULT_URL = "http://127.0.0.1:8080"
 
 _TOPOLOGY_S = 5.0
 _SHUNNED_S = 5.0
-_ERRORS: dict[int, type[HeliosError]] = {
-    kind.status: kind
-    for kind in (
-        *(errors.InvalidInput, errors.Unauthorized, errors.Forbidden, errors.NotFound),
-        *(errors.Conflict, errors.TooLarge, errors.Overloaded, errors.Unavailable),
-    )
-}
 _decode_topology: Decoder[Topology] = Decoder(Topology, "the server's description of its graph")
 
 
@@ -86,14 +76,18 @@ class Connection:
         timeout_s: float | None = None,
         quick: bool = False,
         retry_503: bool = True,
+        work_s: float = 0.0,
     ) -> Call[bytes]:
-        """A `quick` request is not waited for long where another worker could take it."""
+        """A `quick` request is not waited for long where another worker could take it.
+
+        Each try is given `work_s` more, since to give up on long work and ask again would only double it.
+        """
         deadline, pause_s = time.monotonic() + (timeout_s or self.timeout_s), 0.01
         refusal: HeliosError | None = None
         while True:
             failure: HeliosError | None = None
             for url in self._candidates(shard):
-                wait_s = max(0.1, deadline - time.monotonic())
+                wait_s = max(0.1, deadline - time.monotonic()) + work_s
                 if quick and len(self._has_answered) > 1:
                     wait_s = min(wait_s, 2.0 + 10 * pause_s)
                 headers = self._headers if url == self.url else self._direct_headers
@@ -170,8 +164,4 @@ def _error(url: str, reply: Reply) -> HeliosError:
             else "Is `helios serve` running there?"
         )
         return Unavailable(f"cannot reach Helios at {url}: {reply.body.decode()}. {hint}")
-    try:
-        detail = str(orjson.loads(reply.body)["detail"])
-    except (ValueError, LookupError, TypeError):
-        detail = f"{url} answered {reply.status}, and not as Helios does"
-    return _ERRORS.get(reply.status, Unavailable if reply.status in (502, 504) else HeliosError)(detail)
+    return error_of(reply.status, detail_of(url, reply.status, reply.body))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 import numpy as np
 import orjson
@@ -16,14 +16,19 @@ from helios.files.options import FilePath, LoadOptions, LoadProgress, LoadResult
 from helios.graph_file import check_name
 from helios.limits import MAX_SEEDS
 from helios.sample import Sample, from_msgpack
+from helios.schema.model import TimeUnit
 from helios.updates.batches import Batch, split
-from helios.updates.columns import as_values, id_column, is_scalar
+from helios.updates.columns import as_values, checked_salt, id_column, is_scalar
+from helios.updates.times import UNIT_NS, time_column, time_text
 from helios.updates.writer import Batches
+from helios.walks import Walks
+from helios.walks import from_msgpack as walks_from_msgpack
 from helios.wire.catalog import Catalog, Generation
 from helios.wire.envelope import encode
 
 _REQUEST_BYTES = 16 << 20
 _SEEDS_IN_A_URL = 8
+_TRAVERSAL_S = 60.0  # more than the longest push that the limits allow
 LONG_WAIT_S = 300.0
 
 
@@ -46,27 +51,22 @@ class Prediction:
 
 def sample(connection: Connection, query: str, seeds: Any, disjoint: bool) -> Call[Sample]:
     catalog, generation = yield from _installed(connection, query)
-    ids = id_column(
-        [seeds] if is_scalar(seeds) else seeds, catalog.schema.vertices[generation.plan.seed_type].id, "seeds"
-    )
-    if len(ids) > MAX_SEEDS:
-        raise TooLarge(f"a request can have up to {MAX_SEEDS:,} seeds; send them in parts")
-    values, text = ids.tolist(), ids.dtype.kind == "S"
-    shard = 0
-    if generation.shards > 1 and values:  # the first seed's shard fetches the others' rows
-        shard = keys.shard_of(keys.text_key(values[0]) if text else values[0], generation.shards)
-    parameters, body = ["disjoint=true"] if disjoint else [], None
-    if 0 < len(values) <= _SEEDS_IN_A_URL:
-        parameters += [f"seed={quote(value, safe='') if text else value}" for value in values]
-    else:
-        body = orjson.dumps({"seeds": [value.decode() for value in values] if text else values})
-    target = f"/v1/queries/{query}/sample?{'&'.join(parameters)}"
-    answer = yield from connection.send(
-        "POST" if body else "GET", target, body, shard=shard, quick=len(values) < 100
-    )
+    ids = _seed_ids(catalog, generation, seeds)
+    answer = yield from _ask(connection, generation, "sample", ids, {"disjoint": True} if disjoint else {})
     return from_msgpack(
         answer, frozenset(name for name, edge in catalog.schema.edges.items() if not edge.directed)
     )
+
+
+def walks(connection: Connection, query: str, seeds: Any, start: Any, salt: Any) -> Call[Walks]:
+    catalog, generation = yield from _installed(connection, query)
+    ids = _seed_ids(catalog, generation, seeds)
+    options: dict[str, Any] = {} if salt is None else {"salt": checked_salt(salt)}
+    if start is not None:
+        count, unit = 1 if is_scalar(start) else len(ids), catalog.schema.time_unit
+        times = _exact_times(time_column(start, count, unit, None, column="start"), unit)
+        options["start"] = times[0] if is_scalar(start) else times
+    return walks_from_msgpack((yield from _ask(connection, generation, "walks", ids, options)))
 
 
 def predict(
@@ -93,9 +93,11 @@ def predict(
         body = orjson.dumps(request, option=orjson.OPT_SERIALIZE_NUMPY)
     except TypeError as error:
         raise InvalidInput(f"the seeds and inputs must be IDs and numbers: {error}") from None
-    yield from connection.catalog()
+    catalog = yield from connection.catalog()
     target = f"/v1/models/{check_name(model, 'model')}/predict"
-    answer = orjson.loads((yield from connection.send("POST", target, body, retry_503=False)))
+    used = [each for each in catalog.generations if each.query in catalog.models.get(model, ())]
+    work_s = _TRAVERSAL_S * any(each.plan.traversal for each in used)
+    answer = orjson.loads((yield from connection.send("POST", target, body, retry_503=False, work_s=work_s)))
     outputs = {name: np.array(rows) for name, rows in answer["outputs"].items()}
     return Prediction(outputs, np.array(answer["pending"], np.int64))
 
@@ -153,6 +155,42 @@ def _installed(connection: Connection, query: str) -> Call[tuple[Catalog, Genera
     except (NotFound, Unavailable):
         catalog = yield from connection.catalog(fresh=True)
         return catalog, catalog.active.get(query) or catalog.installed(query)
+
+
+def _seed_ids(catalog: Catalog, generation: Generation, seeds: Any) -> np.ndarray:
+    kind = catalog.schema.vertices[generation.plan.seed_type].id
+    ids = id_column([seeds] if is_scalar(seeds) else seeds, kind, "seeds")
+    if len(ids) > MAX_SEEDS:
+        raise TooLarge(f"a request can have up to {MAX_SEEDS:,} seeds; send them in parts")
+    return ids
+
+
+def _exact_times(times_us: np.ndarray, unit: TimeUnit) -> list[Any]:
+    """Whole numbers in the graph's unit where there are such, and else text. A float could round."""
+    unit_us = UNIT_NS[unit] // 1000
+    if unit_us and not (times_us % unit_us).any():
+        return (times_us // unit_us).tolist()
+    return list(map(time_text, times_us.tolist()))
+
+
+def _ask(
+    connection: Connection, generation: Generation, route: str, ids: np.ndarray, options: dict[str, Any]
+) -> Call[bytes]:
+    values, text = ids.tolist(), ids.dtype.kind == "S"
+    shard = 0
+    if generation.shards > 1 and values:  # the first seed's shard fetches the others' rows
+        shard = keys.shard_of(keys.text_key(values[0]) if text else values[0], generation.shards)
+    target, body = f"/v1/queries/{generation.query}/{route}", None
+    if 0 < len(values) <= _SEEDS_IN_A_URL:
+        parameters = [urlencode(options, doseq=True)] if options else []
+        parameters += [f"seed={quote(value, safe='') if text else value}" for value in values]
+        target += f"?{'&'.join(parameters)}"
+    else:
+        body = orjson.dumps({"seeds": [value.decode() for value in values] if text else values, **options})
+    method = "POST" if body else "GET"
+    if generation.plan.traversal:
+        return connection.send(method, target, body, shard=shard, work_s=_TRAVERSAL_S)
+    return connection.send(method, target, body, shard=shard, quick=len(values) < 100)
 
 
 def _send_batches(connection: Connection, batches: Iterable[Batch]) -> Call[None]:

@@ -140,6 +140,12 @@ def _described(value: Any) -> str:
     return f"the float {value}" if isinstance(value, float | np.floating) else shown(value)
 
 
+def checked_salt(salt: Any) -> int:
+    if isinstance(salt, bool) or not isinstance(salt, _INTEGERS) or not -(2**63) <= salt < 2**63:
+        raise InvalidInput(f"salt must be a whole number that fits in 64 signed bits, not {shown(salt)}")
+    return int(salt)
+
+
 def weight_column(values: Any, count: int) -> np.ndarray:
     if values is None:
         return np.ones(count, np.float32)

@@ -43,7 +43,9 @@ def required_level(method: str, path: str) -> Level:
         return Level.CLUSTER
     if method == "GET":
         return Level.OPEN if path.startswith("/console/") else Level.READ
-    return Level.READ if method == "POST" and path.endswith(("/sample", "/predict")) else Level.ADMIN
+    return (
+        Level.READ if method == "POST" and path.endswith(("/sample", "/walks", "/predict")) else Level.ADMIN
+    )
 
 
 class Tokens:

@@ -8,6 +8,8 @@ from typing import TypeVar
 from helios.errors import Overloaded
 
 ANY_BYTES = 2**62
+SMALL_BYTES = 1 << 20
+"""An answer up to this size is written in one piece, and needs no room in a budget."""
 
 T = TypeVar("T")
 

@@ -1,7 +1,10 @@
 """The bodies of the routes under /internal, which only Helios's own processes and clients use."""
 
+from collections.abc import Mapping
+
 from msgspec import Struct
 
+from helios.errors import Conflict
 from helios.wire.catalog import Catalog
 
 GRAPH_HEADER = "x-helios-graph"
@@ -12,6 +15,8 @@ CUT_ROWS_HEADER = "x-helios-cut-rows"
 
 PASSED_HEADER = "x-helios-passed"
 """Says that another worker has passed this request on, so it must not be passed on again."""
+
+_GRAPH_FIELD = GRAPH_HEADER.encode()
 
 
 class Reach(Struct):
@@ -47,3 +52,16 @@ class HistoryPage(Struct):
     values: list[bytes]
     position: int
     end: int
+
+
+class Misdirected(Conflict):
+    status = 421
+
+
+def is_for_graph(fields: Mapping[bytes, bytes], graph_id: bytes) -> bool:
+    return fields.get(_GRAPH_FIELD, graph_id) == graph_id
+
+
+def check_graph(fields: Mapping[bytes, bytes], graph_id: bytes) -> None:
+    if not is_for_graph(fields, graph_id):
+        raise Misdirected("this worker serves another graph than the one that the request is for")

@@ -1,7 +1,9 @@
 """Passes an ASGI request on to another server and its reply back, each at the pace of whoever takes it."""
 
 import asyncio
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Iterable, Mapping
+from typing import NamedTuple
+from urllib.parse import urlsplit
 
 from starlette.types import Receive, Scope, Send
 
@@ -30,16 +32,85 @@ def _is_chunked(scope: Scope) -> bool:
     return b"transfer-encoding" in scope["fields"]
 
 
-class Passing:
+class Destination(NamedTuple):
+    """Another worker, and the headers that every request to it carries."""
+
+    upstream: Upstream
+    prefix: bytes
+    fields: list[tuple[bytes, bytes]]
+    lines: bytes
+    """The same headers, as they are sent."""
+
+    @staticmethod
+    def at(url: str, headers: Mapping[str, str]) -> "Destination":
+        parts = urlsplit(url)
+        fields = [
+            (name.lower().encode(), value.encode())
+            for name, value in {"host": parts.netloc, **headers}.items()
+        ]
+        lines = b"".join(b"%b: %b\r\n" % field for field in fields)
+        return Destination(Upstream.at_url(url), parts.path.encode(), fields, lines)
+
+
+class Exchange:
+    """One request and its reply. A server that is silent for too long is hung up on, unless it `is_at_work`."""
+
+    def __init__(
+        self, upstream: Upstream, request: bytes, is_at_work: Callable[[], bool] = lambda: False
+    ) -> None:
+        self._upstream, self._is_at_work = upstream, is_at_work
+        self._news, self._client_is_gone = asyncio.Event(), False
+        self._call = upstream.call(request, self._wake, _HELD_BYTES)
+
+    async def fetch(self, patience_s: float) -> tuple[int, bytes]:
+        """The status and the body. The status is 0 unless all of it came."""
+        try:
+            body = await self._whole_body(patience_s)
+            return (self._call.status, body) if self._call.is_complete else (0, b"")
+        finally:
+            self._upstream.end(self._call)
+
+    def _wake(self) -> None:
+        self._news.set()
+
+    async def _whole_body(self, patience_s: float | None) -> bytes:
+        call, parts = self._call, []
+        while True:
+            await self._until(lambda: call.has_body or call.is_complete, patience_s)
+            parts.append(call.take_body())
+            if call.is_complete or call.is_closed or self._client_is_gone:
+                return b"".join(parts)
+
+    async def _until(self, is_so: Callable[[], bool], patience_s: float | None) -> None:
+        """Or until either side hangs up, or the server has been silent for too long."""
+        while not (is_so() or self._call.is_closed or self._client_is_gone):
+            self._news.clear()
+            try:
+                async with asyncio.timeout(patience_s):
+                    await self._news.wait()
+            except TimeoutError:
+                if not (self._news.is_set() or self._is_at_work()):
+                    self._call.hang_up()
+
+
+class Passing(Exchange):
     """`request` is a head, followed by the body if that has been read already."""
 
     def __init__(
-        self, upstream: Upstream, request: bytes, is_whole: bool, scope: Scope, receive: Receive, send: Send
+        self,
+        upstream: Upstream,
+        request: bytes,
+        is_whole: bool,
+        scope: Scope,
+        receive: Receive,
+        send: Send,
+        is_at_work: Callable[[], bool] = lambda: False,
     ) -> None:
-        self._upstream, self._scope, self._receive, self._send = upstream, scope, receive, send
-        self._news, self._news_for_sender = asyncio.Event(), asyncio.Event()
-        self._is_sent, self._client_is_gone = is_whole, False
-        self._call = upstream.call(request, self._wake, _HELD_BYTES)
+        self._scope, self._receive, self._send = scope, receive, send
+        self._news_for_sender, self._is_sent = asyncio.Event(), is_whole
+        self.refusal = b""
+        """The body of a reply that was not passed back."""
+        super().__init__(upstream, request, is_at_work)
 
     async def run(self, statuses: Container[int] = range(200, 600), patience_s: float | None = None) -> bool:
         """False if the client still needs a reply: none began in time, or not with one of these statuses."""
@@ -49,6 +120,8 @@ class Passing:
             if call.status in statuses and not self._client_is_gone:
                 await self._send_reply(None if patience_s is None else _STALLED_S)
                 return True
+            await self._until(lambda: call.is_complete or call.is_full, patience_s)
+            self.refusal = call.take_body()
             return self._client_is_gone
         finally:
             sender.cancel()
@@ -61,16 +134,6 @@ class Passing:
     def _wake(self) -> None:
         self._news.set()
         self._news_for_sender.set()
-
-    async def _until(self, is_so: Callable[[], bool], patience_s: float | None) -> None:
-        """Or until either side hangs up, or the server has been silent for too long."""
-        while not (is_so() or self._call.is_closed or self._client_is_gone):
-            self._news.clear()
-            try:
-                async with asyncio.timeout(patience_s):
-                    await self._news.wait()
-            except TimeoutError:
-                self._call.hang_up()
 
     async def _send_request(self) -> None:
         """It then waits for the client to hang up."""

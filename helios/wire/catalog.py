@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from helios.errors import NotFound, Unavailable, shown, suggest
+from helios.errors import InvalidInput, NotFound, Unavailable, shown, suggest
 from helios.query.model import Plan
 from helios.schema.model import BOTH, SOURCE, Schema
 
@@ -24,6 +24,17 @@ class Generation(Struct, frozen=True):
     def whole_offset(self, shard: int) -> int:
         """0 for a shard that this generation does not have."""
         return self.whole_at[shard] if shard < len(self.whole_at) else 0
+
+    def check_gives(self, walks: bool) -> None:
+        """Refuses a request for walks from a query that gives samples, and the reverse."""
+        if self.plan.is_walk != walks:
+            gives, not_given, call = (
+                ("samples", "walks", "sample") if walks else ("walks", "samples", "walks")
+            )
+            raise InvalidInput(
+                f"the query {self.query!r} gives {gives}, not {not_given}; "
+                f"use Client.{call}, or /v1/queries/{self.query}/{call}"
+            )
 
 
 class Catalog(Struct, frozen=True, tag="catalog"):

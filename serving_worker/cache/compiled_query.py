@@ -18,18 +18,14 @@ from helios.kernels.priority import DRAW_WEIGHT, ID, TIME
 from helios.kernels.reply import Template, reply
 from helios.kernels.rows import Store
 from helios.query.model import Hop
-from helios.schema.model import Feature, IdKind, Schema, VertexType
+from helios.schema.model import Feature, Schema, VertexType
 from helios.tables.entries import as_words
-from helios.updates.columns import id_column
-from helios.web.budget import ANY_BYTES, NoRoom
+from helios.web.budget import ANY_BYTES, SMALL_BYTES, NoRoom
 from helios.wire.catalog import Generation
 
 _NO_TEXTS = np.zeros(0, np.int64)
 _MAP16, _ARRAY16 = 0xDE, 0xDC
 _TEXT_BYTES = 3 + limits.MAX_ID_BYTES
-
-SMALL_BYTES = 1 << 20
-"""An answer up to this size is written in one piece, and needs no room in a budget."""
 
 
 class Seeds(NamedTuple):
@@ -45,14 +41,12 @@ class Seeds(NamedTuple):
         return Seeds(text_keys(words), words.reshape(-1))
 
     @property
+    def ids(self) -> np.ndarray:
+        return self.texts.view(f"S{self.texts.nbytes // len(self.keys)}") if len(self.texts) else self.keys
+
+    @property
     def nbytes(self) -> int:
         return self.keys.nbytes + self.texts.nbytes
-
-
-def checked_seeds(values: list[Any], kind: IdKind, name: str = "seeds") -> np.ndarray:
-    if len(values) > limits.MAX_SEEDS:
-        raise TooLarge(f"a request can have up to {limits.MAX_SEEDS:,} seeds; send them in parts")
-    return id_column(values, kind, name)
 
 
 class Answer(NamedTuple):

@@ -238,7 +238,8 @@ class Follower:
         self.whole = frozenset(
             each.id
             for each in (query.generation for query in self.queries.values())
-            if (feed := self.feeds.get(each.shards))
+            if not each.plan.traversal  # which has no rows
+            and (feed := self.feeds.get(each.shards))
             and each.id >= feed.lacks_below
             and feed.has_reached(each.whole_offset(self.shard))
         )

@@ -5,10 +5,11 @@ import time
 from collections.abc import Callable
 
 from helios.cluster.presence import ALIVE_S, BEAT_S
+from helios.web.replicas import Peer
 from helios.wire.catalog import Catalog
 from helios.wire.envelope import encode
 from serving_worker.cache.follower import Follower
-from serving_worker.shared.directory import Directory, Peer, decode_directory, encode_directory
+from serving_worker.shared.directory import Directory, decode_directory, encode_directory
 from serving_worker.shared.memory import ANSWER_UNTIL_MS, REGION_BYTES, REGIONS, VERSION, SharedMemory
 
 # Readers answer for this long without a keeper. They must have stopped by when a barrier passes a silent worker by.

@@ -15,10 +15,10 @@ from helios.errors import InvalidInput
 from helios.log.interface import Address, Log
 from helios.web.budget import Share
 from helios.web.internal import HistoryPage, Reach, Reached, SuggestedSeed, Topology
+from helios.web.paced_sending import as_it_is, send_body
 from helios.web.requests import decode_json, flag, read_body
 from helios.wire.envelope import encode
 from serving_worker.gathering import ROOM_PATIENCE_S
-from serving_worker.http.paced_sending import as_it_is, send_body
 from serving_worker.seed_suggestions import cached_seed, other_shards_seed
 from serving_worker.service import ServingWorker
 

@@ -34,11 +34,23 @@ def _body(schema: dict[str, Any], example: Any) -> dict[str, Any]:
     }
 
 
+def _answer(description: str) -> dict[str, Any]:
+    return {"responses": {"200": {"description": description, "content": {"application/msgpack": {}}}}}
+
+
+_TEXTS = {"type": "array", "items": {"type": "string"}}
+_TIME = {"anyOf": [{"type": "number"}, {"type": "string"}]}
+_SALT = {"type": "integer", "format": "int64"}
+_SEED = _parameter("seed", _TEXTS, "A vertex's ID", True)
+_STRING_IDS = _parameter("ids", {"enum": ["string"]}, "Give int IDs as decimal text")
 _ANSWER_OPTIONS = [
-    _parameter("disjoint", {"type": "boolean"}, "Give each seed its own copy of its vertices"),
-    _parameter("ids", {"enum": ["string"]}, "Give int IDs as decimal text"),
+    _parameter(
+        "disjoint", {"type": "boolean"}, "Give each seed its own copy of its vertices, as ppr always does"
+    ),
+    _STRING_IDS,
 ]
-_ANSWER = {"responses": {"200": {"description": "The sample", "content": {"application/msgpack": {}}}}}
+_ANSWER = _answer("The sample. For a ppr query, each vertex type has `score` too")
+_WALKS = _answer("The walks: `offsets`, `types`, and for each visit `id`, `type` and `time_us`")
 _TIMEOUT = _parameter("timeout_s", {"type": "number", "default": 300}, "How long to wait before giving 503")
 _RECORD = _object(
     [],
@@ -47,21 +59,30 @@ _RECORD = _object(
     src=_ID,
     dst=_ID,
     id=_ID,
-    time={"anyOf": [{"type": "number"}, {"type": "string"}]},
+    time=_TIME,
     weight={"type": "number"},
     features=_OBJECT,
     delete={"type": "boolean"},
 )
 
 WAITS = {"parameters": [_TIMEOUT]}
-GET_SAMPLE = _ANSWER | {
-    "parameters": [
-        _parameter("seed", {"type": "array", "items": {"type": "string"}}, "A vertex's ID", True),
-        *_ANSWER_OPTIONS,
-    ]
-}
+GET_SAMPLE = _ANSWER | {"parameters": [_SEED, *_ANSWER_OPTIONS]}
 POST_SAMPLE = (
     _ANSWER | {"parameters": _ANSWER_OPTIONS} | _body(_object(["seeds"], seeds=_SEEDS), {"seeds": [42, 43]})
+)
+GET_WALKS = _WALKS | {
+    "parameters": [
+        _SEED,
+        _parameter("start", _TEXTS, "The time of an edge before the first: one, or one for each seed"),
+        _parameter("salt", _SALT, "Draws other walks than the graph's salt does"),
+        _STRING_IDS,
+    ]
+}
+_STARTS = {"anyOf": [_TIME, {"type": "array", "items": _TIME}]}
+POST_WALKS = (
+    _WALKS
+    | {"parameters": [_STRING_IDS]}
+    | _body(_object(["seeds"], seeds=_SEEDS, start=_STARTS, salt=_SALT), {"seeds": [42, 43]})
 )
 UPDATES = _body({"type": "array", "items": _RECORD}, [{"edge": "Click", "src": "u42", "dst": 7}]) | {
     "parameters": [_parameter("wait", {"type": "boolean"}, "Answer once the updates are visible"), _TIMEOUT]

@@ -1,4 +1,4 @@
-"""The public routes. Those that sample are only described here: `sample_routes` answers them first."""
+"""The public routes. Those that sample or walk are only described here: `sample_routes` answers them first."""
 
 from contextlib import suppress
 from importlib.metadata import version
@@ -50,6 +50,12 @@ def _add_data_routes(router: APIRouter, worker: ServingWorker) -> None:
     @router.post("/v1/queries/{name}/sample", openapi_extra=openapi.POST_SAMPLE, operation_id="sample_many")
     async def sample(name: str) -> Response:
         """The sampled neighborhood of some seeds, in JSON or, with `Accept: application/msgpack`, MessagePack."""
+        raise AssertionError("`SampleRoutes` answers this route")
+
+    @router.get("/v1/queries/{name}/walks", openapi_extra=openapi.GET_WALKS, operation_id="walks")
+    @router.post("/v1/queries/{name}/walks", openapi_extra=openapi.POST_WALKS, operation_id="walks_many")
+    async def walks(name: str) -> Response:
+        """Random walks from some seeds, in JSON or, with `Accept: application/msgpack`, MessagePack."""
         raise AssertionError("`SampleRoutes` answers this route")
 
     @router.post("/v1/updates", openapi_extra=openapi.UPDATES)

@@ -7,20 +7,21 @@ import numpy as np
 from starlette.requests import Request
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from helios.errors import Conflict, HeliosError
+from helios.errors import HeliosError
 from helios.web.budget import Share
+from helios.web.internal import check_graph
+from helios.web.paced_sending import Pieces, as_it_is, send_body
 from helios.web.passing import staying_open
 from helios.web.problems import problem_for
 from helios.web.requests import read_body
+from helios.web.seed_requests import JSON, MSGPACK
+from serving_worker.cache.compiled_query import CompiledQuery
 from serving_worker.gathering import ROOM_PATIENCE_S
-from serving_worker.http.paced_sending import Pieces, as_it_is, send_body
 from serving_worker.http.sample_requests import (
-    JSON,
-    MSGPACK,
     ROWS_PATH,
     SAMPLE_PATH,
+    WALKS_PATH,
     body_of,
-    is_for_graph,
     wanted_rows,
     wanted_sample,
 )
@@ -29,13 +30,10 @@ from serving_worker.service import ServingWorker
 _ROWS_PATIENCE_S = 1.0  # less than the asking worker's, which can try another replica
 
 
-class _Misdirected(Conflict):
-    status = 421
-
-
 class SampleRoutes:
     def __init__(self, rest: ASGIApp, worker: ServingWorker) -> None:
         self._rest, self._gatherer = rest, worker.gatherer
+        self._graph_workers = worker.peers.graph_workers
         self._graph_id = worker.follower.catalog.graph_id.encode()
         self._requests, self._answers, self._latency = worker.requests, worker.answers, worker.latency
 
@@ -43,12 +41,14 @@ class SampleRoutes:
         path, method, send = scope["path"], scope["method"], staying_open(send)
         with Share(self._answers) as share:
             try:
-                if not is_for_graph(scope["fields"], self._graph_id):
-                    raise _Misdirected(
-                        "this worker serves another graph than the one that the request is for"
-                    )
-                if (sampling := SAMPLE_PATH.fullmatch(path)) and method in ("GET", "POST"):
-                    content_type, body = await self._sample(sampling[1], scope, receive, share)
+                check_graph(scope["fields"], self._graph_id)
+                sampling = SAMPLE_PATH.fullmatch(path)
+                if (asking := sampling or WALKS_PATH.fullmatch(path)) and method in ("GET", "POST"):
+                    query = self._gatherer.query(asking[1])
+                    query.generation.check_gives(walks=not sampling)
+                    if query.generation.plan.traversal:
+                        return await self._pass_on(query, scope, receive, send)
+                    content_type, body = await self._sample(asking[1], scope, receive, share)
                 elif path == ROWS_PATH and method == "POST":
                     content_type, body = MSGPACK, await self._rows(scope, receive, share)
                 else:
@@ -59,6 +59,12 @@ class SampleRoutes:
                 await self._rest(scope, receive, send)
             else:
                 await send_body(content_type, body, scope, receive, send)
+
+    async def _pass_on(self, query: CompiledQuery, scope: Scope, receive: Receive, send: Send) -> None:
+        with Share(self._requests) as share:
+            is_post = scope["method"] == "POST"
+            data = await read_body(Request(scope, receive), on_bytes=share.add) if is_post else None
+            await self._graph_workers.pass_on(query.seed_ids, data, scope, receive, send)
 
     async def _sample(
         self, name: str, scope: Scope, receive: Receive, share: Share

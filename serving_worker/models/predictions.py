@@ -14,8 +14,9 @@ from helios.models.model import Model
 from helios.query.model import Plan
 from helios.sample import from_msgpack
 from helios.web.budget import ANY_BYTES, NoRoom
+from helios.web.seed_requests import checked_seeds
 from serving_worker.batching import Batcher
-from serving_worker.cache.compiled_query import Seeds, checked_seeds
+from serving_worker.cache.compiled_query import Seeds
 from serving_worker.gathering import Gatherer
 
 _BATCH_SEEDS = 256

@@ -3,29 +3,18 @@
 import asyncio
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
-from urllib.parse import urlsplit
 
 from starlette.types import Receive, Scope, Send
 
 from helios.errors import TooLarge
+from helios.web.budget import SMALL_BYTES
 from helios.web.gate import Fields
 from helios.web.internal import PASSED_HEADER
 from helios.web.parser_shortcut import Reply
-from helios.web.passing import Passing, head_for
-from helios.web.upstream import Upstream
-from serving_worker.cache.compiled_query import SMALL_BYTES
+from helios.web.passing import Destination, Passing, head_for
 from serving_worker.peers import Peers, patience_s
 
 _PASSED_HEADER = PASSED_HEADER.encode()
-
-
-class _Owner(NamedTuple):
-    upstream: Upstream
-    prefix: bytes
-    fields: list[tuple[bytes, bytes]]
-    lines: bytes
-    """The same headers, as they are sent."""
 
 
 def was_passed(fields: Fields) -> bool:
@@ -36,7 +25,7 @@ def was_passed(fields: Fields) -> bool:
 class Owners:
     def __init__(self, peers: Peers, on_passed: Callable[[], None]) -> None:
         self._peers, self._on_passed = peers, on_passed
-        self._owner = lru_cache(1024)(self._new_owner)
+        self._owner = lru_cache(1024)(lambda url: Destination.at(url, {PASSED_HEADER: "1", **peers.headers}))
 
     def get(
         self, url: str, target: bytes, content_type: bytes, seeds: int, done: Callable[[Reply | None], None]
@@ -85,10 +74,3 @@ class Owners:
                 if not passing.status:
                     self._peers.shun(url)
         return False
-
-    def _new_owner(self, url: str) -> _Owner:
-        parts = urlsplit(url)
-        named = {"host": parts.netloc, PASSED_HEADER: "1", **self._peers.headers}
-        fields = [(name.lower().encode(), value.encode()) for name, value in named.items()]
-        lines = b"".join(b"%b: %b\r\n" % field for field in fields)
-        return _Owner(Upstream.at_url(url), parts.path.encode(), fields, lines)

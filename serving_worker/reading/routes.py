@@ -1,4 +1,4 @@
-"""A reader's routes. It answers only what it can at once and in full, so every refusal comes from the keeper."""
+"""A reader's routes. It gives the samples that it can at once and in full, and passes on everything else."""
 
 import time
 from contextlib import suppress
@@ -10,23 +10,24 @@ from starlette.types import Receive, Scope, Send
 
 from helios import limits
 from helios.errors import HeliosError
-from helios.web.budget import Budget, Share
+from helios.web.budget import SMALL_BYTES, Budget, Share
 from helios.web.gate import Fields
+from helios.web.internal import is_for_graph
+from helios.web.paced_sending import Pieces, as_it_is, send_body
 from helios.web.parser_shortcut import Later, Reply
 from helios.web.passing import Passing, own_head
-from helios.web.problems import problem
+from helios.web.problems import problem, problem_for
 from helios.web.requests import read_body
+from helios.web.seed_requests import MSGPACK
 from helios.web.upstream import Upstream
-from serving_worker.cache.compiled_query import SMALL_BYTES, Answer, CompiledQuery
-from serving_worker.http.paced_sending import Pieces, as_it_is, send_body
+from serving_worker.cache.compiled_query import Answer, CompiledQuery
 from serving_worker.http.sample_requests import (
     CONVERTED_BYTES,
-    MSGPACK,
     ROWS_PATH,
     SAMPLE_PATH,
+    WALKS_PATH,
     Wanted,
     body_of,
-    is_for_graph,
     wanted_rows,
     wanted_sample,
 )
@@ -73,11 +74,14 @@ class ReaderRoutes:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         method, fields, body = scope["method"], scope["fields"], None
         sampling, has_small_body = SAMPLE_PATH.fullmatch(scope["path"]), _has_small_body(fields)
+        asking = sampling or WALKS_PATH.fullmatch(scope["path"])
         with suppress(HeliosError):
-            if method == "POST" and has_small_body and (sampling or scope["path"] == ROWS_PATH):
+            if method == "POST" and has_small_body and (asking or scope["path"] == ROWS_PATH):
                 body = await read_body(Request(scope, receive))
-            if sampling and (method == "GET" or body is not None):
-                if await self._sample(sampling[1], body, scope, receive, send):
+            if asking and (method == "GET" or body is not None):
+                if sampling and await self._sample(asking[1], body, scope, receive, send):
+                    return
+                if await self._traverse(asking[1], not sampling, body, scope, receive, send):
                     return
             elif body is not None and await self._rows(body, scope, receive, send):
                 return
@@ -111,6 +115,18 @@ class ReaderRoutes:
             reply = body_of(answer, wanted)
             self._latency.observe(time.perf_counter() - started_s)
             await send_body(wanted.content_type, reply, scope, receive, send)
+        return True
+
+    async def _traverse(
+        self, name: str, walks: bool, body: bytes | None, scope: Scope, receive: Receive, send: Send
+    ) -> bool:
+        if not ((query := self._view.traversal(name)) and is_for_graph(scope["fields"], self._view.graph_id)):
+            return False
+        query.generation.check_gives(walks)
+        try:
+            await self._peers.graph_workers.pass_on(query.seed_ids, body, scope, receive, send)
+        except HeliosError as error:  # the keeper would only wait for the same workers again
+            await problem_for(error)(scope, receive, send)
         return True
 
     async def _gathered(self, query: CompiledQuery, wanted: Wanted) -> Answer:

@@ -8,10 +8,11 @@ from helios.kernels.cache import copied_rows, copied_words, lookups_of
 from helios.kernels.grace import begin_read, end_read
 from helios.kernels.rows import Store
 from helios.kernels.walk import LOOKUP_ENTRIES, WHOLE
+from helios.web.replicas import Peer
 from helios.wire.catalog import Catalog
 from helios.wire.messages import decode_catalog
 from serving_worker.cache.compiled_query import Answer, CompiledQuery, Seeds
-from serving_worker.shared.directory import Directory, Peer, decode_directory
+from serving_worker.shared.directory import Directory, decode_directory
 from serving_worker.shared.memory import VERSION, SharedMemory, counter_of
 from serving_worker.shared.table import Place, mapped_store
 
@@ -28,6 +29,7 @@ class View:
         self._stores: dict[Place, Store] = {}
         self._tables: dict[int, tuple[Store, bool]] = {}
         self._queries: dict[str, CompiledQuery] = {}
+        self._traversals: dict[str, CompiledQuery] = {}
         self._generations: dict[int, CompiledQuery] = {}
         self.graph_id = b""
 
@@ -44,11 +46,18 @@ class View:
             self.catch_up()
         return self._queries.get(name) if self._memory.is_leased() else None
 
+    def traversal(self, name: str) -> CompiledQuery | None:
+        """As `query`, for those that graph workers answer."""
+        self.catch_up()
+        return self._traversals.get(name) if self._memory.is_leased() else None
+
     def generation(self, id: int) -> CompiledQuery | None:
         self.catch_up()
         return self._generations.get(id)
 
     def peers(self) -> list[Peer]:
+        if self._words[VERSION] != self._version:
+            self.catch_up()
         return self._directory.peers
 
     def holds(self, query: CompiledQuery) -> bool:
@@ -106,9 +115,11 @@ class View:
         return store
 
     def _compile(self, catalog: Catalog) -> None:
-        self._queries = {
+        queries = {
             name: CompiledQuery(catalog.schema, generation, self.shard, limits.MAX_READER_EDGES)
             for name, generation in catalog.active.items()
         }
+        self._queries = {name: each for name, each in queries.items() if not each.generation.plan.traversal}
+        self._traversals = {name: each for name, each in queries.items() if name not in self._queries}
         self._generations = {query.generation.id: query for query in self._queries.values()}
         self.graph_id = catalog.graph_id.encode()

@@ -4,16 +4,8 @@ from typing import NamedTuple
 
 import msgspec
 
+from helios.web.replicas import Peer
 from serving_worker.shared.table import Place
-
-
-class Peer(NamedTuple):
-    """Another serving worker."""
-
-    shard: int
-    url: str
-    ready: bool
-    alive: bool
 
 
 class Listed(NamedTuple):

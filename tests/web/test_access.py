@@ -40,6 +40,8 @@ LEVELS = {
     "GET /v1/queries/{name}": READ,
     "GET /v1/queries/{name}/sample": READ,
     "POST /v1/queries/{name}/sample": READ,
+    "GET /v1/queries/{name}/walks": READ,
+    "POST /v1/queries/{name}/walks": READ,
     "POST /v1/models/{name}/predict": READ,
     "GET /internal/topology": READ,
     "GET /internal/seed": READ,

@@ -6,7 +6,7 @@ import msgspec
 import pytest
 
 from helios.sample import from_msgpack, to_json, to_msgpack
-from serving_worker.http import pieces
+from helios.web import pieces
 from tests.kernels import walk_cases
 
 

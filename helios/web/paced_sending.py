@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 from starlette.types import Receive, Scope, Send
 
 from helios.errors import InvalidInput
+from helios.web.budget import SMALL_BYTES
+from helios.web.pieces import Piece, sliced
 from helios.web.requests import while_connected
-from serving_worker.cache.compiled_query import SMALL_BYTES
-from serving_worker.http.pieces import Piece, sliced
 
 _VARY = (b"vary", b"accept")
 

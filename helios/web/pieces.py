@@ -28,6 +28,11 @@ def json_pieces(msgpack: Piece, string_ids: bool) -> Iterator[Piece]:
     return _joined(_json(memoryview(msgpack), 0, string_ids))
 
 
+def tree_json_pieces(tree: Any) -> Iterator[Piece]:
+    """For an answer that is still dicts and lists of arrays."""
+    return _joined(_tree_json(tree))
+
+
 def string_id_pieces(msgpack: Piece) -> Iterator[Piece]:
     """MessagePack in which int IDs are text."""
     return _joined(_with_string_ids(memoryview(msgpack), 0))
@@ -62,6 +67,26 @@ def _json(node: memoryview, depth: int, string_ids: bool, is_id: bool = False) -
                 yield orjson.dumps(key) + b":"
             yield from _json(child, depth + 1, string_ids, _is_id(key, depth + 1))
         yield b"}" if is_map else b"]"
+
+
+def _tree_json(node: Any) -> Iterator[Piece]:
+    if isinstance(node, np.ndarray):
+        yield from _json_array(_runs(node, np.ascontiguousarray))
+    elif isinstance(node, dict):
+        yield b"{"
+        for index, (key, child) in enumerate(node.items()):
+            yield b"," * (index > 0) + orjson.dumps(key) + b":"
+            yield from _tree_json(child)
+        yield b"}"
+    elif not (isinstance(node, list) and node):
+        yield orjson.dumps(node)
+    elif isinstance(node[0], str):
+        yield from _json_array(node[at : at + _TEXTS_AT_ONCE] for at in range(0, len(node), _TEXTS_AT_ONCE))
+    else:
+        for index, child in enumerate(node):
+            yield b"," if index else b"["
+            yield from _tree_json(child)
+        yield b"]"
 
 
 def _is_id(key: str | int, depth: int) -> bool:

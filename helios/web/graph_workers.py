@@ -1,0 +1,128 @@
+"""Calls to graph workers: requests that serving workers pass on, and questions between shards."""
+
+import time
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Mapping
+from functools import lru_cache, partial
+from typing import TypeVar
+
+import numpy as np
+from starlette.types import Receive, Scope, Send
+
+from helios import keys
+from helios.errors import HeliosError, Overloaded, Unavailable, detail_of, error_of
+from helios.schema.model import IdKind
+from helios.web.passing import Destination, Exchange, Passing, head_for
+from helios.web.replicas import Peer, Replicas
+from helios.web.seed_requests import MSGPACK, first_seed
+
+T = TypeVar("T")
+
+_MAX_CALLS = 1_024
+_TRIES = 3
+_PATIENCE_S = 2.0  # after which a call goes on only while the worker's heartbeats do
+_LONGEST_S = 300.0
+_FINAL = frozenset([200, 400, 404, 409, 413, 500])  # another replica would say the same
+
+
+class GraphWorkers(Replicas):
+    """A push may take many seconds, so it is by its heartbeats that a busy worker is told from a frozen one."""
+
+    def __init__(self, known: Callable[[], list[Peer]], headers: Mapping[str, str]) -> None:
+        super().__init__(known)
+        self._destination = lru_cache(1024)(lambda url: Destination.at(url, headers))
+        self._calls = 0
+
+    def for_seeds(self, seeds: Callable[[], np.ndarray]) -> list[str]:
+        """The workers to try. Any in a whole set can answer, but the first seed's shard has least to ask."""
+        sets: defaultdict[int, list[Peer]] = defaultdict(list)
+        for peer in self._known():
+            if peer.graph_shards:
+                sets[peer.graph_shards].append(peer)
+        first = seeds()[:1].tolist() if max(sets, default=1) > 1 else []
+        key = 0 if not first else keys.text_key(first[0]) if isinstance(first[0], bytes) else first[0]
+
+        def rank(peer: Peer) -> tuple[bool, ...]:
+            lacks_shards = bool(_missing([each for each in sets[peer.graph_shards] if each.alive], peer))
+            is_owner = peer.shard == keys.shard_of(key, peer.graph_shards)
+            return lacks_shards, not peer.alive, self.is_shunned(peer.url), not is_owner
+
+        ready = [
+            peer for peers in sets.values() for peer in peers if peer.ready and not _missing(peers, peer)
+        ]
+        if not ready:
+            raise Unavailable(_why_none(sets))
+        return [peer.url for peer in sorted(self._ranked(ready), key=rank)]
+
+    async def pass_on(
+        self, kind: IdKind, body: bytes | None, scope: Scope, receive: Receive, send: Send
+    ) -> None:
+        """Sends the client a graph worker's reply as it comes, or raises the reason why there is none."""
+        asked = [(b"accept", scope["fields"].get(b"accept", b"*/*"))]
+        asked += [] if body is None else [(b"content-length", b"%d" % len(body))]
+
+        async def attempt(url: str) -> None:
+            to = self._destination(url)
+            request = head_for(scope, to.fields + asked, to.prefix) + (body or b"")
+            passing = Passing(to.upstream, request, True, scope, receive, send, self._is_at_work(url))
+            if not await passing.run(_FINAL, _PATIENCE_S):
+                raise self._failure(url, passing.status, passing.refusal)
+
+        await self._in_turn(self.for_seeds(partial(first_seed, scope["query_string"], body, kind)), attempt)
+
+    async def fetch(self, urls: list[str], target: str, body: bytes) -> bytes:
+        """POSTs to the first of these workers that answers."""
+
+        async def attempt(url: str) -> bytes:
+            to = self._destination(url)
+            head = b"POST %b%b HTTP/1.1\r\n%baccept: %b\r\ncontent-length: %d\r\n\r\n"
+            request = head % (to.prefix, target.encode(), to.lines, MSGPACK, len(body)) + body
+            status, reply = await Exchange(to.upstream, request, self._is_at_work(url)).fetch(_PATIENCE_S)
+            if status == 200:
+                return reply
+            if status in _FINAL:
+                raise error_of(status, detail_of(url, status, reply))
+            raise self._failure(url, status, reply)
+
+        return await self._in_turn(urls, attempt)
+
+    async def _in_turn(self, urls: list[str], attempt: Callable[[str], Awaitable[T]]) -> T:
+        if self._calls >= _MAX_CALLS:
+            raise Overloaded(f"this worker has {_MAX_CALLS:,} calls to graph workers under way")
+        self._calls += 1
+        failures = []
+        try:
+            for url in urls[:_TRIES]:
+                try:
+                    return await attempt(url)
+                except Unavailable as error:
+                    failures.append((error.status, str(error)))
+        finally:
+            self._calls -= 1
+        raise error_of(*failures[0])
+
+    def _is_at_work(self, url: str) -> Callable[[], bool]:
+        deadline = time.monotonic() + _LONGEST_S
+        return lambda: time.monotonic() < deadline and any(p.url == url and p.alive for p in self._known())
+
+    def _failure(self, url: str, status: int, body: bytes) -> HeliosError:
+        if status not in (Overloaded.status, Unavailable.status):
+            self.shun(url)
+        if not status:
+            return Unavailable(f"the graph worker at {url} does not answer")
+        kind = Overloaded if status == Overloaded.status else Unavailable
+        return kind(f"the graph worker at {url} says: {detail_of(url, status, body)}")
+
+
+def _missing(peers: list[Peer], member: Peer) -> list[int]:
+    """The shards of this member's set for which none of the peers is ready."""
+    return sorted(set(range(member.graph_shards)) - {peer.shard for peer in peers if peer.ready})
+
+
+def _why_none(sets: Mapping[int, list[Peer]]) -> str:
+    if not sets:
+        return "this query needs a graph worker, and none has been heard from; start helios-graph-worker"
+    missing, shards = min(
+        ((_missing(peers, peers[0]), n) for n, peers in sets.items()), key=lambda m: len(m[0])
+    )
+    return f"no graph worker is ready for graph shards {missing} of {shards}"
