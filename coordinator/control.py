@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterator
 
 from coordinator.barrier import Samplers, Servers, barrier, until_reached
+from coordinator.graph_barrier import GraphWorkers, needs_graph_workers, until_caught_up, why_not_held
 from helios.cluster import changes
 from helios.cluster.catalog_log import CatalogReader, DamagedCatalog, publish_catalog
 from helios.cluster.setup import require_history
@@ -16,12 +17,21 @@ from helios.errors import Conflict
 from helios.log.interface import Log
 from helios.wire.catalog import Catalog, Generation
 
+_FROM_HISTORY = " from the graph's history"
 _logger = logging.getLogger("helios.coordinator")
 
 
+class _NoGraphWorkers:
+    def standings(self, history: list[int]) -> dict[str, None]:
+        return {}
+
+
 class Control:
-    def __init__(self, log: Log, servers: Servers, now_us: Callable[[], int]) -> None:
+    def __init__(
+        self, log: Log, servers: Servers, now_us: Callable[[], int], graphs: GraphWorkers | None = None
+    ) -> None:
         self._log, self._servers, self._now_us = log, servers, now_us
+        self._graphs = graphs or _NoGraphWorkers()
         self._catalogs = CatalogReader(log)
         self._refusals: dict[int, str] = {}
         self.editing = threading.Lock()  # held by whoever trims history, which an edit may come to need
@@ -52,6 +62,7 @@ class Control:
             else:
                 lost_below = max(report.lost_below for report in self.samplers.reports())
                 if all(generation.id >= lost_below for generation in catalog.active.values()):
+                    yield from until_caught_up(self._log, self._graphs, lambda: self.catalog)
                     if self.catalog.version != catalog.version:  # what it retired may have missed updates
                         yield from self._announce()
                     return
@@ -67,7 +78,8 @@ class Control:
                 raise Conflict(f"the query {name!r} cannot be built: {self._refusals[wanted.id]}")
             if not newest or newest.plan != wanted.plan:
                 raise Conflict(f"the query {name!r} was changed or removed while it was being built")
-            yield f"the query {name!r} is being built from the graph's history"
+            lacking = why_not_held(self._graphs, newest) if newest.plan.traversal else None
+            yield f"the query {name!r} is being built{f': {lacking}' if lacking else _FROM_HISTORY}"
         yield from self._announce()
 
     def remove(self, name: str) -> Iterator[str]:
@@ -101,19 +113,24 @@ class Control:
         catalog = self.catalog
         building = [generation for generation in catalog.generations if not generation.active]
         whole = [each for each in building if all(each.id in report.opened for report in reports)]
-        if not whole:
+        # Samples go first and on their own, so that they never wait for a graph worker.
+        samples = [each for each in whole if not needs_graph_workers(catalog, each)]
+        held = [] if samples else [each for each in whole if not why_not_held(self._graphs, each)]
+        if not (samples or held):
             return
-        for waiting in self._switch_to(whole):
-            if self.catalog.version != catalog.version:
-                return  # it may be waiting for shards that are no longer wanted
+        for waiting in self._switch_to(samples or held, with_graph_workers=bool(held)):
+            if self.catalog.version != catalog.version or any(why_not_held(self._graphs, g) for g in held):
+                return  # it may be waiting for shards that are no longer wanted, or for a worker that is gone
             yield waiting
 
     def close(self) -> None:
         self._catalogs.close()
 
-    def _switch_to(self, whole: list[Generation]) -> Iterator[str]:
+    def _switch_to(self, whole: list[Generation], with_graph_workers: bool) -> Iterator[str]:
         shards = max(generation.shards for generation in whole)
         ends = yield from barrier(self._log, self.catalog, shards, self._servers, self._now_us)
+        if with_graph_workers:
+            yield from until_caught_up(self._log, self._graphs, lambda: self.catalog)
         lost_below = max(report.lost_below for report in self.samplers.reports())
         whole_at = {g.id: tuple(ends[g.shards]) for g in whole if g.id >= lost_below}
         self._edit(lambda newest: changes.activating(newest, whole_at))

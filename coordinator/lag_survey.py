@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from coordinator.barrier import Samplers
 from coordinator.expiry_warnings import expiry_warnings
 from helios.cluster import topics
+from helios.cluster.graph_sets import Standing, why_no_set
 from helios.cluster.presence import Heartbeat, Summary
 from helios.log.interface import Address, Log
 from helios.updates.batches import BEFORE_ALL_US
@@ -42,6 +43,13 @@ class Survey:
             for count, position in beat.positions.items():
                 address = topics.samples(count, beat.shard or 0)
                 offsets[address] = min(position, offsets.get(address, position))
+        history = topics.every(topics.HISTORY, partitions)
+        if any(generation.active for generation in catalog.traversals):
+            graph_workers = [beat for beat in ready if beat.role == "graph" and beat.history]
+            is_whole = not why_no_set(map(Standing.of, graph_workers))
+            for address in history:
+                applied = [beat.history[address.partition] for beat in graph_workers] if is_whole else [0]
+                offsets[address] = min(offsets.get(address, 0), *applied)
         if len(self._marks) == _MAX_MARKS:
             self._marks = deque(list(self._marks)[::2])
         self._marks.append((now_s, ends))
@@ -66,6 +74,7 @@ class Survey:
             clock_us=None if clock_us == BEFORE_ALL_US else clock_us,
             fresh_at_s=fresh_at_s,
             partition_lags=lags,
+            history_ends=[ends[address] for address in history],
             sample_ends={
                 count: [ends[address] for address in topics.every_shard(count)] for count in layouts
             },

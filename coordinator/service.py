@@ -8,11 +8,11 @@ from typing import Any
 from coordinator.checkpoints_and_trims import CheckpointsAndTrims
 from coordinator.control import Control
 from coordinator.lag_survey import Survey
-from coordinator.serving_progress import ServingWorkers
 from coordinator.task_runner import TaskRunner
 from coordinator.trim_thread import TrimThread
+from coordinator.worker_progress import Workers
 from helios.clock import CLOCK
-from helios.cluster.presence import ALIVE_S, Heard, Heartbeat, Roster
+from helios.cluster.presence import ALIVE_S, Heard, Heartbeat, Role, Roster
 from helios.cluster.status import cluster_status
 from helios.log.interface import Log, Refused
 from helios.web.access import Tokens
@@ -33,8 +33,8 @@ class Coordinator:
         checkpoint_s: float,
     ) -> None:
         self.roster, self.tasks, self._heartbeat = Roster(log), TaskRunner(), heartbeat
-        self._servers = ServingWorkers(self.roster, catalog.graph_id, tokens)
-        self.control = Control(log, self._servers, CLOCK.now_us)
+        self._workers = Workers(self.roster, catalog.graph_id, tokens)
+        self.control = Control(log, self._workers, CLOCK.now_us, self._workers)
         self._survey = Survey(log, self.control.samplers)
         self._trims = CheckpointsAndTrims(log, self.control.samplers)
         self._reconciling: Iterator[str] = iter(())
@@ -77,16 +77,17 @@ class Coordinator:
         return iter(())
 
     def status(self) -> dict[str, Any]:
-        workers: list[Heard] = [self._servers.latest(worker) for worker in self.roster.workers.values()]
+        workers: list[Heard] = [self._workers.latest(worker) for worker in self.roster.workers.values()]
         return cluster_status(
             self.control.catalog, workers, self._survey.summary, CLOCK.now_s(), self.roster.log_problem
         )
 
-    def _replicas(self, heard_within_s: float) -> list[Heartbeat]:
-        return [w.beat for w in self.roster.of_role("serving") if CLOCK.now_s() - w.at_s < heard_within_s]
+    def _replicas(self, heard_within_s: float, role: Role = "serving") -> list[Heartbeat]:
+        return [w.beat for w in self.roster.of_role(role) if CLOCK.now_s() - w.at_s < heard_within_s]
 
     def _take_survey(self) -> None:
-        self._survey.take(self.control.catalog, self._replicas(ALIVE_S), CLOCK.now_s())
+        replicas = self._replicas(ALIVE_S) + self._replicas(ALIVE_S, "graph")
+        self._survey.take(self.control.catalog, replicas, CLOCK.now_s())
 
     def _tick(self) -> None:
         self.control.samplers.tick(self.control.catalog, CLOCK.now_us())

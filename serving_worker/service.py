@@ -77,7 +77,8 @@ class ServingWorker:
             return "this worker has not caught up with its shard"
         if not self._cluster_was_whole:
             catalog, queries = self.follower.catalog, self.follower.queries
-            if building := [name for name in catalog.newest if name not in queries]:
+            sampled = [name for name, each in catalog.newest.items() if not each.plan.traversal]
+            if building := [name for name in sampled if name not in queries]:
                 return f"the queries {building} are being built"
             shards = max((query.generation.shards for query in queries.values()), default=0)
             if missing := set(range(shards)) - {replica.shard for replica in self.replicas()}:

@@ -81,7 +81,7 @@ def publish_catalog(log: Log, edited: Catalog) -> Catalog:
     """Appends the next version. Each partition gets it in `history` too, which fixes its place among updates."""
     catalog = replace(edited, version=edited.version + 1)
     topics.create_samples(log, catalog.layouts)
-    in_history = encode([catalog])
+    in_history = encode([catalog], catalog.format_version)
     outputs = [(address, in_history) for address in topics.every(topics.HISTORY, catalog.schema.partitions)]
-    log.append([*outputs, (topics.CATALOG, encode(catalog))])
+    log.append([*outputs, (topics.CATALOG, encode(catalog, catalog.format_version))])
     return catalog

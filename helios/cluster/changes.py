@@ -90,6 +90,12 @@ def without_generations(catalog: Catalog, ids: Iterable[int]) -> Catalog:
 def _building(catalog: Catalog, name: str, text: str, from_file: bool, again: bool = False) -> Catalog:
     """The catalog in which this is the query's newest generation. One that already is so is kept."""
     plan = plan_query(text, catalog.schema)
+    if plan.traversal and catalog.schema.history_retention_us is not None:
+        raise Conflict(
+            f"the query {name!r} cannot be used with `history_retention`: walks and PageRank need every edge, "
+            "and a graph worker that loses its disk reads them again from the start of history. "
+            "Remove the retention from the graph file, or do without the query"
+        )
     if name not in catalog.newest and len(catalog.newest) >= limits.MAX_QUERIES:
         raise Conflict(f"a graph can have up to {limits.MAX_QUERIES} queries")
     same = (

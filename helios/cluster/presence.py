@@ -37,6 +37,7 @@ class Summary(Struct, kw_only=True):
     """Every update accepted before this wall time has been sampled and taken in by the shards."""
     partition_lags: list[int] = field(default_factory=list)
     sample_ends: dict[int, list[int]] = field(default_factory=dict)
+    history_ends: list[int] = field(default_factory=list)
 
 
 class Heartbeat(Struct, kw_only=True):
@@ -58,6 +59,8 @@ class Heartbeat(Struct, kw_only=True):
     saved: dict[int, int] = field(default_factory=dict)
     history: list[int] = field(default_factory=list)
     """How far a graph worker has applied each partition of `history`."""
+    generations: list[int] = field(default_factory=list)
+    """Those that a graph worker can answer."""
     summary: Summary | None = None
 
 
@@ -125,6 +128,11 @@ class Roster:
         self.workers, self._position = workers, fetched.position
 
 
+def _news(beat: Heartbeat) -> tuple[object, ...]:
+    """What others should hear of at once."""
+    return beat.ready, beat.partitions, beat.generations
+
+
 class Presence:
     """Beats in the background, and keeps a roster current if it is given one."""
 
@@ -151,8 +159,7 @@ class Presence:
         if self._roster:
             self._roster.listen(0)
         beat = self._describe()
-        news = (beat.ready, beat.partitions) != (self._last.ready, self._last.partitions)
-        if news or time.monotonic() - self._last_s >= BEAT_S:
+        if _news(beat) != _news(self._last) or time.monotonic() - self._last_s >= BEAT_S:
             self._last, self._last_s = beat, time.monotonic()
             self._beat(beat)
 

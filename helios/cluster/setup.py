@@ -65,11 +65,16 @@ def require_history(log: Log, old: Catalog, new: Catalog, from_file: bool = Fals
         if spec not in kept and spec.edge in old.schema.edges
     ]
     placed = [edge for edge in old.schema.edges if new.needed_sides(edge) & ~old.needed_sides(edge)]
-    if not (hops or placed) or not any(
+    plans = [generation.plan for generation in old.traversals]
+    traversals = [generation.query for generation in new.traversals if generation.plan not in plans]
+    if not (hops or placed or traversals) or not any(
         log.starts(topics.every(topics.HISTORY, old.schema.partitions)).values()
     ):
         return
-    if hops:
+    if traversals:
+        change = f"the query {traversals[0]!r} cannot be built: a walk or PageRank"
+        remedy = f"{'Remove it from the graph file, or load' if from_file else 'Load'} a new graph"
+    elif hops:
         names = sorted({repr(query) for query, _ in hops})
         edges = ", ".join(sorted({edge for _, edge in hops}))
         subject = f"the {'query' if len(names) == 1 else 'queries'} {', '.join(names)}"

@@ -3,7 +3,12 @@
 from collections.abc import Iterable
 from typing import Any
 
+from msgspec.structs import asdict
+
+from helios.cluster.graph_sets import Standing, why_no_set
 from helios.cluster.presence import Heard, Summary
+from helios.query.model import Plan
+from helios.schema.durations import duration_text
 from helios.schema.model import SIDE_NAMES
 from helios.wire.catalog import Catalog, Generation
 
@@ -28,6 +33,9 @@ def cluster_status(
     problems += [
         f"no serving worker is ready for shard {shard}" for shard in range(shards) if shard not in serving
     ]
+    graph_workers = [Standing.of(beat) for beat in alive if beat.role == "graph"]
+    if catalog.traversals and (lacking := why_no_set(graph_workers)):
+        problems.append(f"{lacking}, so walks and PageRank cannot be answered")
     problems += [
         f"the query {name!r} is being built" for name in catalog.newest if name not in catalog.active
     ]
@@ -58,10 +66,15 @@ def _worker(worker: Heard, summary: Summary, now_s: float) -> dict[str, Any]:
     for shards, position in beat.positions.items():
         if beat.shard is not None and beat.shard < len(ends := summary.sample_ends.get(shards, [])):
             lag += max(0, ends[beat.shard] - position)
+    lag += sum(max(0, end - at) for end, at in zip(summary.history_ends, beat.history, strict=False))
     described = {"role": beat.role, "id": beat.id, "alive": worker.is_alive(now_s), "lag": lag}
     described |= {"ready": beat.ready and worker.is_alive(now_s), "url": beat.url, "pid": beat.pid}
-    own = {"sampling": {"partitions": beat.partitions}, "serving": {"shard": beat.shard}}.get(beat.role, {})
-    return {**described, **own, "numbers": beat.numbers}  # type: ignore[dict-item]
+    own: dict[str, dict[str, Any]] = {
+        "sampling": {"partitions": beat.partitions},
+        "serving": {"shard": beat.shard},
+        "graph": {"shard": beat.shard, "shards": beat.shards},
+    }
+    return {**described, **own.get(beat.role, {}), "numbers": beat.numbers}
 
 
 def _state(catalog: Catalog, name: str) -> str:
@@ -76,7 +89,9 @@ def describe_query(catalog: Catalog, generation: Generation) -> dict[str, Any]:
         "name": generation.query,
         "query": generation.text,
         "state": _state(catalog, generation.query),
+        "kind": "walks" if plan.is_walk else "ppr" if plan.traversal else "sample",
         "seed_type": plan.seed_type,
+        **_traversal(plan),
         "hops": [
             {
                 "query": plan.one_hop_query(hop),
@@ -92,4 +107,15 @@ def describe_query(catalog: Catalog, generation: Generation) -> dict[str, Any]:
             }
             for hop in plan.hops
         ],
+    }
+
+
+def _traversal(plan: Plan) -> dict[str, Any]:
+    if not (traversal := plan.traversal):
+        return {}
+    ways = [asdict(way) for way in traversal.ways]
+    half_life = duration_text(traversal.half_life_us) if traversal.half_life_us else None
+    return {
+        "edges": [{key: value for key, value in way.items() if key != "sides"} for way in ways],
+        "parameters": asdict(traversal.method) | {"strategy": traversal.bias, "half_life": half_life},
     }

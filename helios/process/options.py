@@ -67,12 +67,18 @@ shards_option = option(
     "The number of shards: by default 1, or as it last was.",
     type=click.IntRange(1, limits.MAX_SHARDS),
 )
+graph_shards_option = option(
+    "--graph-shards",
+    "The number of parts into which graph workers divide the edges that walks and PageRank follow.",
+    type=click.IntRange(1, limits.MAX_SHARDS),
+    default=1,
+)
 replace_queries_option = option(
     "--replace-queries", "Let the graph file give installed queries another text.", is_flag=True
 )
 checkpoint_option = option(
     "--checkpoint-seconds",
-    "How often partitions that have changed are saved.",
+    "How often partitions, or a graph worker's edges, are saved if they have changed.",
     type=click.FloatRange(0.1),
     default=60.0,
 )

@@ -1,4 +1,4 @@
-"""What the three role processes share: options, the log, an HTTP server, a work loop, and a clean stop."""
+"""What the role processes share: options, the log, an HTTP server, a work loop, and a clean stop."""
 
 import logging
 import os
@@ -104,6 +104,10 @@ class Role:
     def load_kernels(self, wanted: set[str]) -> None:
         can_wait = wanted - jobs.before_ready(self.wait_for_catalog()) if jobs.not_done(wanted) else set()
         load_kernels(wanted, self._log_format, can_wait)
+
+    def load_all_kernels(self, wanted: set[str]) -> None:
+        """Leaves none to a compiler that is running in the background."""
+        load_kernels(wanted, self._log_format)
 
     def run(
         self,

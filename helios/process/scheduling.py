@@ -5,6 +5,7 @@ import os
 import platform
 import struct
 from contextlib import suppress
+from pathlib import Path
 
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}
 _ATTRIBUTES = struct.Struct("IIQiIQQQ")  # size, policy, flags, nice, priority, slice, deadline and period
@@ -22,6 +23,16 @@ def run_promptly() -> None:
 def make_way() -> None:
     """For a process that works in bursts, before it starts its threads. It gets no less time."""
     _ask_for_slice(_LONG_SLICE_NS)
+
+
+def give_way(niceness: int) -> None:
+    """For a process whose work can wait for everyone else's. It holds for this thread, and those that it starts."""
+    os.nice(max(0, niceness - os.getpriority(os.PRIO_PROCESS, 0)))
+    if (
+        os.getsid(0) == os.getpid()
+    ):  # Linux may share the cores between sessions first, and this one is its own
+        with suppress(OSError):
+            Path("/proc/self/autogroup").write_text(str(niceness))
 
 
 def _ask_for_slice(slice_ns: int) -> None:

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 
 from msgspec import Struct
 
+from helios.cluster.changes import without_generations
 from helios.errors import Conflict
 from helios.wire.catalog import Catalog
+from helios.wire.envelope import encode
 
 GRAPH_HEADER = "x-helios-graph"
 """Names the graph that a request is for, so that a worker of another at a reused address refuses it."""
@@ -32,6 +34,12 @@ class Reached(Struct):
     reached: bool
 
 
+class GraphReach(Struct):
+    graph_id: str
+    history: list[int]
+    """An offset for each partition."""
+
+
 class Replica(Struct, frozen=True):
     shard: int
     url: str
@@ -41,6 +49,13 @@ class Topology(Struct):
     catalog: Catalog
     replicas: list[Replica]
     """Those that are ready."""
+
+
+def encode_topology(catalog: Catalog, replicas: list[Replica], with_traversals: bool) -> bytes:
+    """A client from before traversals does not ask for them, so it goes on writing, and sampling the rest."""
+    if not with_traversals:
+        catalog = without_generations(catalog, [generation.id for generation in catalog.traversals])
+    return encode(Topology(catalog, replicas), catalog.format_version)
 
 
 class SuggestedSeed(Struct):

@@ -5,6 +5,7 @@ from msgspec import Struct
 from helios.errors import InvalidInput, NotFound, Unavailable, shown, suggest
 from helios.query.model import Plan
 from helios.schema.model import BOTH, SOURCE, Schema
+from helios.wire.envelope import TRAVERSALS_VERSION
 
 
 class Generation(Struct, frozen=True):
@@ -56,6 +57,16 @@ class Catalog(Struct, frozen=True, tag="catalog"):
     @property
     def active(self) -> dict[str, Generation]:
         return {generation.query: generation for generation in self.generations if generation.active}
+
+    @property
+    def traversals(self) -> list[Generation]:
+        """The generations that graph workers answer, or are about to."""
+        return [generation for generation in self.generations if generation.plan.traversal]
+
+    @property
+    def format_version(self) -> int:
+        """The least that a message which holds it must have."""
+        return TRAVERSALS_VERSION if self.traversals else 1
 
     @property
     def active_shards(self) -> int:

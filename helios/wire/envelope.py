@@ -18,8 +18,12 @@ import xxhash
 from helios import limits
 from helios.errors import CorruptData, NewerFormat
 
-FORMAT_VERSION = 2
-"""Only samplers' reports and checkpoints have changed since 1. The rest is still written as 1."""
+SAMPLERS_VERSION = 2
+"""Of samplers' reports and checkpoints."""
+TRAVERSALS_VERSION = 3
+"""Of whatever holds a plan with a traversal, which an earlier release would take for one with no hops."""
+FORMAT_VERSION = TRAVERSALS_VERSION
+"""The newest that can be read. Each message is written in the oldest that can hold it, which is mostly 1."""
 MAGIC = b"\xc1HL"  # neither MessagePack nor UTF-8 ever uses the byte C1
 
 _HEAD = struct.Struct("<3sBIQ")

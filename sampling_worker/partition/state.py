@@ -14,6 +14,7 @@ from msgspec.structs import replace
 
 from helios.cluster import topics
 from helios.cluster.costs import WORK_BYTES, Cost, Workload, cost_of
+from helios.cluster.history import checked_sections
 from helios.cluster.placement import is_first_copy, passed_on, to_history
 from helios.errors import CorruptData, InvalidInput
 from helios.kernels.hashing import BUCKET_STREAM, group_rows, places_of
@@ -24,11 +25,10 @@ from helios.schema.model import BOTH, DESTINATION, SOURCE
 from helios.tables.rows import Rows
 from helios.tables.vertices import VertexChanges
 from helios.updates.batches import BEFORE_ALL_US, EdgeBatch, NameBatch, kind_of, owner_keys, take
-from helios.updates.checks import check_placed
 from helios.updates.padding import joined
 from helios.wire.catalog import Catalog, Generation
 from helios.wire.envelope import is_damaged
-from helios.wire.messages import Arrivals, Placed, decode_history
+from helios.wire.messages import Arrivals, Placed
 from sampling_worker.partition.arrivals import note_arrivals
 from sampling_worker.partition.expiry import LAST_KEY, Expiry
 from sampling_worker.partition.outbox import Outbox
@@ -182,16 +182,12 @@ class Partition:
 
     def _sections(self, offset: int, value: bytes, outbox: Outbox | None) -> list[Placed | Catalog]:
         try:
-            sections = decode_history(value)
-            for section in sections:
-                if not isinstance(section, Catalog):
-                    check_placed(self.catalog.schema, section)
+            return checked_sections(value, self.state.catalog.schema if self.state.catalog else None)
         except InvalidInput as error:
             self.reject(str(error), self._history, offset, value, outbox)
             if outbox and is_damaged(value) and len(self.set_aside) < _MOST_SET_ASIDE:
                 self.set_aside.append(offset)
             return []
-        return sections
 
     def _cost_of(self, batch: Placed) -> Cost:
         if (kind := kind_of(batch)) not in self._costs:

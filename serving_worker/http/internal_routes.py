@@ -14,7 +14,7 @@ from helios.cluster import topics
 from helios.errors import InvalidInput
 from helios.log.interface import Address, Log
 from helios.web.budget import Share
-from helios.web.internal import HistoryPage, Reach, Reached, SuggestedSeed, Topology
+from helios.web.internal import HistoryPage, Reach, Reached, SuggestedSeed, encode_topology
 from helios.web.paced_sending import as_it_is, send_body
 from helios.web.requests import decode_json, flag, read_body
 from helios.wire.envelope import encode
@@ -41,7 +41,8 @@ def internal_routes(worker: ServingWorker) -> list[Route]:
         return Response(msgspec.json.encode(worker.describe()))
 
     async def topology(request: Request) -> Response:
-        return Response(encode(Topology(follower.catalog, worker.replicas())))
+        with_traversals = "traversals" in request.query_params
+        return Response(encode_topology(follower.catalog, worker.replicas(), with_traversals))
 
     async def seed(request: Request) -> Response:
         """With `cached`, which workers pass to each other, no other shard is asked."""

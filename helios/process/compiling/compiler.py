@@ -6,8 +6,7 @@ import multiprocessing
 import os
 import sys
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
-from contextlib import closing, suppress
-from pathlib import Path
+from contextlib import closing
 
 from helios.kernels import warm_up
 from helios.kernels.pipeline import remember_operator_types, treat_numbas_functions_as_routines
@@ -16,6 +15,7 @@ from helios.process.compiling import jobs
 from helios.process.compiling.progress import Progress
 from helios.process.lifeline import die_with_parent
 from helios.process.logs import configure_logs
+from helios.process.scheduling import give_way
 
 
 def main(urgent: list[str], later: list[str], log_format: str, urgent_lock: int) -> None:
@@ -27,7 +27,7 @@ def main(urgent: list[str], later: list[str], log_format: str, urgent_lock: int)
         with closing(Progress(sum(jobs.WEIGHTS[job] for job in urgent), log_format)) as progress:
             _compile_on_every_core(urgent, progress)
     os.close(urgent_lock)
-    _yield_to_the_service()
+    give_way(19)
     for job in later:
         _compile(job)
 
@@ -50,12 +50,6 @@ def _compile(job: str) -> str:
         os._exit(1)
     jobs.mark_done(job)
     return job
-
-
-def _yield_to_the_service() -> None:
-    os.nice(19)
-    with suppress(OSError):  # Linux may share the cores between sessions first, and this process has its own
-        Path("/proc/self/autogroup").write_text("19")
 
 
 def _cores() -> int:

@@ -1,20 +1,23 @@
-"""Asks the serving workers how far they have got."""
+"""Asks the serving workers and the graph workers how far they have got."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import msgspec
 import urllib3
 
 from coordinator.barrier import Ends
 from helios.clock import CLOCK
-from helios.cluster.presence import Heard, Heartbeat, Roster
+from helios.cluster.graph_sets import Standing
+from helios.cluster.presence import Heard, Heartbeat, Role, Roster
 from helios.web.access import Tokens, client_context
-from helios.web.internal import Reach, Reached
+from helios.web.internal import GraphReach, Reach, Reached
 
 _TIMEOUT = urllib3.Timeout(connect=0.5, read=1.0)
+T = TypeVar("T")
 
 
-class ServingWorkers:
+class Workers:
     def __init__(self, roster: Roster, graph_id: str, tokens: Tokens) -> None:
         self._roster, self._graph_id = roster, graph_id
         self._pool = urllib3.PoolManager(
@@ -29,9 +32,9 @@ class ServingWorkers:
 
         def check() -> str | None:
             self._roster.listen(0)
-            for worker in self._alive():
+            for worker in self._alive("serving"):
                 if worker.beat.id not in done:
-                    reached = self._ask(worker.beat, request)
+                    reached = self._ask(worker.beat, request, Reached(0, answering=False, reached=False))
                     if reached is None or (reached.answering and not reached.reached):
                         return f"the serving worker {worker.beat.id} has not caught up"
                     if reached.answering:
@@ -41,9 +44,19 @@ class ServingWorkers:
 
         return check
 
+    def standings(self, history: list[int]) -> dict[str, Standing | None]:
+        if not history:
+            return {worker.beat.id: Standing.of(worker.beat) for worker in self._alive("graph")}
+        self._roster.catch_up()  # as in `waiting_for`
+        request = msgspec.json.encode(GraphReach(self._graph_id, history))
+        return {
+            beat.id: self._ask(beat, request, Standing(beat.shard or 0, beat.shards or 1, False, []))
+            for beat in (worker.beat for worker in self._alive("graph"))
+        }
+
     def latest(self, worker: Heard) -> Heard:
-        """What a serving worker says right now, so that status after a barrier counts every row."""
-        if worker.beat.role != "serving" or not worker.is_alive(CLOCK.now_s()):
+        """What a worker says right now, so that status after a barrier counts every row and edge."""
+        if worker.beat.role not in ("serving", "graph") or not worker.is_alive(CLOCK.now_s()):
             return worker
         try:
             response = self._pool.request("GET", f"{worker.beat.url}/internal/heartbeat", timeout=0.5)
@@ -52,18 +65,18 @@ class ServingWorkers:
             return worker
         return Heard(beat, worker.at_s) if beat.id == worker.beat.id else worker
 
-    def _alive(self) -> list[Heard]:
-        return [worker for worker in self._roster.of_role("serving") if worker.is_alive(CLOCK.now_s())]
+    def _alive(self, role: Role) -> list[Heard]:
+        return [worker for worker in self._roster.of_role(role) if worker.is_alive(CLOCK.now_s())]
 
-    def _ask(self, beat: Heartbeat, request: bytes) -> Reached | None:
+    def _ask(self, beat: Heartbeat, request: bytes, if_ended: T) -> T | None:
         """None if it may be answering requests, but does not answer us."""
         try:
             response = self._pool.request(
                 "POST", f"{beat.url}/internal/reach", body=request, timeout=_TIMEOUT
             )
-            return msgspec.json.decode(response.data, type=Reached)
+            return msgspec.json.decode(response.data, type=type(if_ended))
         except urllib3.exceptions.NewConnectionError as error:
             refused = isinstance(error.__cause__, ConnectionRefusedError) and "//127.0.0.1:" in beat.url
-            return Reached(0, answering=False, reached=False) if refused else None
+            return if_ended if refused else None
         except (urllib3.exceptions.HTTPError, msgspec.DecodeError):
             return None
