@@ -140,11 +140,19 @@ def from_msgpack(body: bytes | memoryview, undirected: frozenset[str] = frozense
 
 
 def to_json(sample: Sample, string_ids: bool = False) -> bytes:
-    return orjson.dumps(as_tree(sample, string_ids), default=for_json, option=orjson.OPT_SERIALIZE_NUMPY)
+    return tree_json(as_tree(sample, string_ids))
 
 
 def to_msgpack(sample: Sample, string_ids: bool = False) -> bytes:
-    return msgspec.msgpack.encode(as_tree(sample, string_ids), enc_hook=for_msgpack)
+    return tree_msgpack(as_tree(sample, string_ids))
+
+
+def tree_json(tree: dict[str, Any]) -> bytes:
+    return orjson.dumps(tree, default=_for_json, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def tree_msgpack(tree: dict[str, Any]) -> bytes:
+    return msgspec.msgpack.encode(tree, enc_hook=_for_msgpack)
 
 
 def unpacked(packed: Any) -> Any:
@@ -175,10 +183,10 @@ def as_tree(sample: Sample, string_ids: bool) -> dict[str, Any]:
     }
 
 
-def for_json(array: np.ndarray) -> Any:
+def _for_json(array: np.ndarray) -> Any:
     """orjson takes only contiguous arrays."""
     return np.ascontiguousarray(array)
 
 
-def for_msgpack(array: np.ndarray) -> Any:
+def _for_msgpack(array: np.ndarray) -> Any:
     return {"dtype": array.dtype.str, "shape": array.shape, "data": array.tobytes()}

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 import orjson
 
-from helios.sample import for_json, for_msgpack, unpacked
+from helios.sample import tree_json, tree_msgpack, unpacked
 
 
 @dataclass(eq=False)
@@ -60,11 +60,11 @@ def from_msgpack(body: bytes | memoryview) -> Walks:
 
 
 def to_json(walks: Walks, string_ids: bool = False) -> bytes:
-    return orjson.dumps(as_tree(walks, string_ids), default=for_json, option=orjson.OPT_SERIALIZE_NUMPY)
+    return tree_json(as_tree(walks, string_ids))
 
 
 def to_msgpack(walks: Walks, string_ids: bool = False) -> bytes:
-    return msgspec.msgpack.encode(as_tree(walks, string_ids), enc_hook=for_msgpack)
+    return tree_msgpack(as_tree(walks, string_ids))
 
 
 def as_tree(walks: Walks, string_ids: bool) -> dict[str, Any]:

@@ -1,13 +1,15 @@
-"""Samples, status and plans as text for a terminal."""
+"""Samples, walks, status and plans as text for a terminal."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from helios.sample import Sample
 from helios.updates.times import time_text
+from helios.walks import Walks
 
 _SHOWN_VALUES = 4
 
@@ -40,6 +42,37 @@ def sample_tree(sample: Sample) -> Iterator[str]:
         yield from lines
     if sample.pending:
         yield f"{sample.pending} rows are still on their way"
+
+
+def ranking(sample: Sample) -> Iterator[str]:
+    """For PageRank: each seed, and under it the vertices of all types by falling score."""
+    scored: list[list[tuple[float, str, int]]] = [[] for _ in sample.seed_index]
+    for kind, vertices in sample.vertices.items():
+        assert vertices.batch is not None and vertices.score is not None
+        for row, (seed, score) in enumerate(
+            zip(vertices.batch.tolist(), vertices.score.tolist(), strict=True)
+        ):
+            scored[seed].append((score, kind, row))
+    edges = np.zeros(len(scored), np.int64)
+    for hop in sample.hops:
+        edges += np.bincount(
+            np.asarray(sample.vertices[hop.center_type].batch)[hop.center], minlength=len(edges)
+        )
+    for seed_row, rows, count in zip(sample.seed_index.tolist(), scored, edges.tolist(), strict=True):
+        rows.sort(key=lambda each: (each[1:] != (sample.seed_type, seed_row), -each[0]))
+        for position, (score, kind, row) in enumerate(rows):
+            branch = "" if not position else "└─ " if position == len(rows) - 1 else "├─ "
+            among = "" if position else f", {count:,} edge{'s' * (count != 1)} in its neighborhood"
+            yield f"{branch}{_vertex(sample, kind, row)}  (score={score:.4g}{among})"
+
+
+def walk_lines(walks: Walks, with_times: bool) -> Iterator[str]:
+    def visit(at: int, is_seed: bool) -> str:
+        time = f" ({time_text(int(walks.time_us[at]))})" if with_times and not is_seed else ""
+        return f"{walks.types[walks.type[at]]} {printable(walks.id[at])}{time}"
+
+    for start, end in pairwise(walks.offsets.tolist()):
+        yield " → ".join(visit(at, at == start) for at in range(start, end))
 
 
 def printable(value: object) -> str:
@@ -92,6 +125,7 @@ def status_text(status: dict[str, Any]) -> Iterator[str]:
         holds = {
             "sampling": f"partitions {' '.join(map(str, worker.get('partitions', []))) or 'none'}",
             "serving": f"shard {worker.get('shard')}",
+            "graph": f"graph shard {worker.get('shard')} of {worker.get('shards')}",
         }
         rows.append([worker["id"], worker["role"], state, str(worker["lag"]), holds.get(worker["role"], "")])
     yield from table(rows)
@@ -99,6 +133,15 @@ def status_text(status: dict[str, Any]) -> Iterator[str]:
 
 def plan_text(query: dict[str, Any]) -> Iterator[str]:
     yield f"{query['name']}: {' '.join(query['query'].split())}"
+    if "parameters" in query:
+        given = [
+            f"{name}={_values(value)}" for name, value in query["parameters"].items() if value is not None
+        ]
+        yield f"{query['kind']} on graph workers, with {', '.join(given)}"
+        columns = ("edge", "direction", "center_type", "neighbor_type")
+        ways = [[way[column] for column in columns] for way in query["edges"]]
+        yield from table([["FOLLOWS", "DIRECTION", "FROM", "TO"], *ways])
+        return
     rows = [["HOP", "ONE-HOP QUERY", "EXPANDS", "TABLE", "EDGES PLACED BY"]]
     for number, hop in enumerate(query["hops"]):
         expands = "the seeds" if hop["parent"] is None else f"hop {hop['parent']}"

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 import click
 import orjson
 
-from helios import limits
+from helios import limits, walks
 from helios.cli import printing
 from helios.cli.connection import client_option, json_option
 from helios.client.operations import query_path
+from helios.errors import InvalidInput
+from helios.query.model import Walk
 from helios.sample import to_json
 
 if TYPE_CHECKING:
@@ -27,14 +29,40 @@ def _show(as_json: bool, answer: Any, lines: Iterable[str]) -> None:
 @click.argument("seeds", nargs=-1, required=True)
 @json_option
 @click.option("--disjoint", is_flag=True, help="Give each seed its own copy of its vertices.")
+@click.option(
+    "--start",
+    metavar="TIME",
+    multiple=True,
+    help="For walks: the time of an edge before the first. Give it once, or once for each seed.",
+)
+@click.option("--salt", type=int, help="For walks: draw others than the graph's salt does.")
 @client_option
-def sample(client: "Client", query: str, seeds: tuple[str, ...], as_json: bool, disjoint: bool) -> None:
-    """Print the sampled neighborhood of each seed."""
+def sample(
+    client: "Client",
+    query: str,
+    seeds: tuple[str, ...],
+    as_json: bool,
+    disjoint: bool,
+    start: tuple[str, ...],
+    salt: int | None,
+) -> None:
+    """Print the sampled neighborhood of each seed, or the walks from it."""
     for seed in seeds:
         if seed.startswith("--"):
             raise click.NoSuchOption(seed)
+    catalog = client._catalog()
+    plan = (catalog.active.get(query) or catalog.installed(query)).plan
+    if plan.traversal and isinstance(method := plan.traversal.method, Walk):
+        if disjoint:
+            raise InvalidInput(f"--disjoint is for samples, and the query {query!r} gives walks")
+        found = client.walks(query, seeds, start=start[0] if len(start) == 1 else start or None, salt=salt)
+        lines = printing.walk_lines(found, with_times=method.time is not None)
+        return click.echo(walks.to_json(found).decode() if as_json else "\n".join(lines))
+    if start or salt is not None:
+        raise InvalidInput(f"--start and --salt are for walks, and the query {query!r} gives samples")
     answer = client.sample(query, seeds, disjoint=disjoint)
-    click.echo(to_json(answer).decode() if as_json else "\n".join(printing.sample_tree(answer)))
+    lines = printing.ranking(answer) if plan.traversal else printing.sample_tree(answer)
+    click.echo(to_json(answer).decode() if as_json else "\n".join(lines))
 
 
 @click.command()
@@ -84,7 +112,7 @@ def install(client: "Client", name: str, text: str) -> None:
 @json_option
 @client_option
 def explain(client: "Client", name: str, as_json: bool) -> None:
-    """Show the one-hop queries that a query is decomposed into."""
+    """Show the one-hop queries that a query is decomposed into, or the edges that it walks along."""
     answer = client._admin("GET", query_path(name))
     _show(as_json, answer, printing.plan_text(answer))
 

@@ -71,7 +71,7 @@ class GraphWorkers(Replicas):
         await self._in_turn(self.for_seeds(partial(first_seed, scope["query_string"], body, kind)), attempt)
 
     async def fetch(self, urls: list[str], target: str, body: bytes) -> bytes:
-        """POSTs to the first of these workers that answers."""
+        """POSTs to the first of these workers that answers, and moves that one to the front of the list."""
 
         async def attempt(url: str) -> bytes:
             to = self._destination(url)
@@ -79,6 +79,7 @@ class GraphWorkers(Replicas):
             request = head % (to.prefix, target.encode(), to.lines, MSGPACK, len(body)) + body
             status, reply = await Exchange(to.upstream, request, self._is_at_work(url)).fetch(_PATIENCE_S)
             if status == 200:
+                urls.sort(key=lambda each: each != url)
                 return reply
             if status in _FINAL:
                 raise error_of(status, detail_of(url, status, reply))
