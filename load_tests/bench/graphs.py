@@ -9,6 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from load_tests.bench.machine import Missing
+from tests.real_data import FOLDER
+
 CHUNK = 500_000
 
 
@@ -18,7 +21,7 @@ class Edges(NamedTuple):
     dst: np.ndarray
     time_us: np.ndarray
 
-    def rows(self, rows: slice) -> "Edges":
+    def rows(self, rows: slice | np.ndarray) -> "Edges":
         return Edges(self.edge, self.src[rows], self.dst[rows], self.time_us[rows])
 
 
@@ -156,8 +159,10 @@ def clicks(scale: float) -> Graph:
     return Graph(vertices, {"Click": ("User", "Item")}, round(4_000_000 * scale), inward=(1,), skews=(2, 3))
 
 
-def mathoverflow(path: Path) -> Graph:
+def mathoverflow(path: Path = FOLDER / "snap/sx-mathoverflow.txt.gz") -> Graph:
     """Users are renumbered and get generated features, and times become ranks."""
+    if not path.exists():
+        raise Missing(f"snap/{path.name} is not in HELIOS_TEST_DATA")
     rows = np.loadtxt(path, np.int64)
     users, pairs = np.unique(rows[np.argsort(rows[:, 2], kind="stable"), :2].T, return_inverse=True)
     return Graph({"User": len(users)}, {"Replied": ("User", "User")}, len(rows), pairs=pairs.reshape(2, -1))

@@ -50,6 +50,11 @@ def pss_mb(pid: int) -> float:
     return sum(each.memory_full_info().pss for each in family(pid)) / 2**20
 
 
+def own_bytes(field: str) -> int:
+    """One of this process's sizes in /proc, such as VmRSS."""
+    return 1024 * int(re.search(rf"{field}:\s*(\d+) kB", Path("/proc/self/status").read_text())[1])
+
+
 def own_process() -> ProcessPoolExecutor:
     """For work that must not share the measuring process's GIL or heap."""
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))

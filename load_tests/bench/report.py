@@ -1,8 +1,8 @@
-"""Writes the two measured parts of docs/performance.md, and their plots."""
+"""Writes the three measured parts of docs/performance.md, and their plots."""
 
 import re
 
-from load_tests.bench import headline, latency_plot, tables
+from load_tests.bench import headline, latency_plot, tables, traversals
 from load_tests.bench.drawing import OURS, THEIRS, drawing
 from load_tests.bench.machine import ROOT
 
@@ -31,6 +31,10 @@ def write_headline(saved: tables.Saved) -> None:
     _replace(
         "headline", f"{plot}\n\n{_taken(saved)} {headline.setup(saved['live'])}\n\n{headline.markdown(saved)}"
     )
+
+
+def write_traversals(saved: tables.Saved) -> None:
+    _replace("traversals", f"{_taken(saved)}\n\n{traversals.markdown(saved)}")
 
 
 def write_others(saved: tables.Saved) -> None:

@@ -1,7 +1,7 @@
 """Helios under test: `helios serve` with one graph, loaded and read as a user would."""
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -26,9 +26,16 @@ class Service(Cluster):
     title = "Helios"
 
     def __init__(
-        self, folder: Path, graph: Graph, *flags: object, query: Query = HEADLINE, kafka: str | None = None
+        self,
+        folder: Path,
+        graph: Graph,
+        *flags: object,
+        query: Query = HEADLINE,
+        more_queries: Mapping[str, str] | None = None,
+        kafka: str | None = None,
     ) -> None:
-        super().__init__(folder, graph.toml(query), *flags, kafka=kafka)
+        more = "".join(f'{name} = "{text}"\n' for name, text in (more_queries or {}).items())
+        super().__init__(folder, graph.toml(query) + more, *flags, kafka=kafka)
         self.graph, self.query = graph, query
         self.edges_held, self.loading_s, self.loading_cpu_s, self.written_at_s = 0, 0.0, 0.0, 0.0
 

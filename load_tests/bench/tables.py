@@ -28,9 +28,12 @@ class Comparison(NamedTuple):
 
     @property
     def is_met(self) -> bool:
-        sign, bound = self.target.split()
-        figure = self.ratio if self.theirs else self.ours
-        return figure >= float(bound) if sign == "≥" else figure <= float(bound)
+        return meets(self.ratio if self.theirs else self.ours, self.target)
+
+
+def meets(figure: float, target: str) -> bool:
+    sign, bound = target.split()
+    return figure >= float(bound) if sign == "≥" else figure <= float(bound)
 
 
 def comparisons(saved: Saved) -> list[Comparison]:
@@ -64,7 +67,7 @@ def caveats(title: str, saved: Saved) -> list[str]:
 
 
 def missed_targets(saved: Saved) -> list[str]:
-    """For whoever runs the benchmarks. The docs show only the headline workload's targets."""
+    """For whoever runs the benchmarks. The docs leave out the targets of the other measures."""
     return [
         f"Missed a target: {row.label} is {_standing(row)}, and should be {row.target}"
         for row in comparisons(saved)

@@ -1,20 +1,14 @@
 """Edges and answers a second on a real graph, beside Redis and the floor."""
 
 from load_tests.bench import graphs
-from load_tests.bench.machine import Missing
 from load_tests.bench.peers.answers import check_same
 from load_tests.bench.peers.bare_asgi import bare_asgi
 from load_tests.bench.results import Results
 from load_tests.bench.stage import Stage
-from tests.real_data import FOLDER
-
-_FILE = "snap/sx-mathoverflow.txt.gz"
 
 
 def measure(stage: Stage, results: Results) -> None:
-    if not (FOLDER / _FILE).exists():
-        raise Missing(f"{_FILE} is not in HELIOS_TEST_DATA")
-    graph = graphs.mathoverflow(FOLDER / _FILE)
+    graph = graphs.mathoverflow()
     parts = list(graph.edges())
     for _ in range(stage.repeats):
         with stage.new_redis(graph) as redis, stage.new_service(graph) as service:
