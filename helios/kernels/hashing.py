@@ -7,7 +7,7 @@ from helios.kernels.compiler import kernel, routine
 from helios.kernels.memory import byte_at, text_length
 
 # Each use of a key's hash has its own stream, so that none is correlated with another.
-PARTITION_STREAM, SHARD_STREAM, BUCKET_STREAM, _GROUP_STREAM = 1, 2, 3, 4
+PARTITION_STREAM, SHARD_STREAM, BUCKET_STREAM, _GROUP_STREAM, WALK_STREAM = 1, 2, 3, 4, 5
 
 BUCKETS = 1 << 16
 """Bulk work goes through a partition's keys in the order of these buckets."""

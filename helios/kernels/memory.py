@@ -30,15 +30,44 @@ def _move(typing: Any, target: Any, to: Any, source: Any, start: Any, length: An
     return types.void(target, types.int64, source, types.int64, types.int64), generate
 
 
+def _call_prefetch(builder: Any, address: Any) -> None:
+    kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])  # read, keep, data
+
+
 @intrinsic
 def _fetch(typing: Any, array: Any, position: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, signature.args[0], values[0], values[1])
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])  # read, keep, data
+        _call_prefetch(builder, _address(context, builder, signature.args[0], values[0], values[1]))
 
     return types.void(array, types.int64), generate
+
+
+@intrinsic
+def prefetch_address(typing: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        _call_prefetch(builder, builder.inttoptr(values[0], _BYTE.as_pointer()))
+
+    return types.void(types.int64), generate
+
+
+def _reader(stored: Any, given: Any) -> Any:
+    """Reads an item of the array at an address."""
+
+    @intrinsic
+    def item_at(typing: Any, address: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            items = builder.inttoptr(values[0], context.get_data_type(stored).as_pointer())
+            return context.cast(builder, builder.load(builder.gep(items, [values[1]])), stored, given)
+
+        return given(types.int64, types.int64), generate
+
+    return item_at
+
+
+int32_at, int64_at = _reader(types.int32, types.int64), _reader(types.int64, types.int64)
+float32_at, float64_at = _reader(types.float32, types.float64), _reader(types.float64, types.float64)
 
 
 def _word(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -85,9 +114,15 @@ def _fence(typing: Any) -> Any:
 
 
 @routine
+def require_within(position: int, length: int) -> None:
+    """The check that Numba makes of an index, when it is asked to."""
+    if _CHECKED and not 0 <= position < length:
+        raise IndexError("access out of bounds")
+
+
+@routine
 def _byte_of_word(words: np.ndarray, position: int) -> int:
-    if _CHECKED and not 0 <= position < len(words):
-        raise IndexError("atomic access out of bounds")
+    require_within(position, len(words))
     return 8 * position
 
 

@@ -39,7 +39,7 @@ class Ranking(NamedTuple):
 
 
 @routine
-def _ln(x: float) -> float:
+def ln(x: float) -> float:
     """From +, −, × and ÷ alone, which every CPU rounds alike; libm's last bit varies."""
     bits = np.float64(x).view(np.int64)
     exponent = (bits >> 52) - 1023
@@ -54,7 +54,7 @@ def _ln(x: float) -> float:
 
 
 @routine
-def _sortable(bits: int) -> int:
+def sortable(bits: int) -> int:
     """Turns a float32's bits into an int32 that sorts as the float does, and back."""
     return bits ^ ((bits >> 31) & 0x7FFFFFFF)
 
@@ -103,13 +103,13 @@ def set_draw(ranking: Ranking, center: int, entries: np.ndarray, entry: int) -> 
     """Fills in the entry's draw: the random part of its priority, as a float32."""
     uniform = (((_edge_hash(ranking, center, entries, entry) >> 12) & 0xFFFFFFFFFFFFF) + 0.5) / 2.0**52
     if ranking.strategy == TIME_DECAY:
-        draw = -_ln(-_ln(uniform))
+        draw = -ln(-ln(uniform))
     elif ranking.strategy == EDGE_WEIGHT and can_be_drawn(ranking, entries, entry):
-        draw = _ln(np.float64(weight_of(entries, entry))) - _ln(-_ln(uniform))
+        draw = ln(np.float64(weight_of(entries, entry))) - ln(-ln(uniform))
     else:
         draw = uniform - 1  # float32 is finest near 0, where a hub's winners are
-    sortable = _sortable(np.int64(np.float32(draw).view(np.int32)))
-    entries[entry + DRAW_WEIGHT] = sortable << 32 | weight_bits(entries[entry + DRAW_WEIGHT])
+    bits = sortable(np.int64(np.float32(draw).view(np.int32)))
+    entries[entry + DRAW_WEIGHT] = bits << 32 | weight_bits(entries[entry + DRAW_WEIGHT])
 
 
 @kernel
@@ -119,15 +119,19 @@ def set_draws(ranking: Ranking, centers: np.ndarray, entries: np.ndarray) -> Non
 
 
 @routine
-def lead_of(ranking: Ranking, entries: np.ndarray, entry: int) -> int:
+def lead_at(ranking: Ranking, times: np.ndarray, at: int, draw: int) -> int:
     """The first thing that the order compares. Where leads tie, the draw is the second."""
-    draw = draw_bits(entries[entry + DRAW_WEIGHT])
     if ranking.strategy == TOP_K:
-        return entries[entry + TIME]
+        return times[at]
     if ranking.strategy == TIME_DECAY:
-        gumbel = np.float64(np.int32(_sortable(draw)).view(np.float32))
-        return entries[entry + TIME] + math.floor(gumbel * ranking.decay_us)
+        gumbel = np.float64(np.int32(sortable(draw)).view(np.float32))
+        return times[at] + math.floor(gumbel * ranking.decay_us)
     return draw
+
+
+@routine
+def lead_of(ranking: Ranking, entries: np.ndarray, entry: int) -> int:
+    return lead_at(ranking, entries, entry + TIME, draw_bits(entries[entry + DRAW_WEIGHT]))
 
 
 @kernel

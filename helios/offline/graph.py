@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,15 +11,21 @@ from helios.client.blocking import Client
 from helios.errors import Conflict, InvalidInput, NotFound, shown, suggest
 from helios.files.options import FilePath, LoadOptions, LoadResult
 from helios.graph_file import read_graph_file
-from helios.offline.store import Store
-from helios.offline.timelines import Moments
+from helios.offline.hops import sampled
 from helios.query.model import Plan
 from helios.query.plan import plan_query
 from helios.sample import Sample
 from helios.schema.evolution import evolve
+from helios.store import pagerank, saved, walking
+from helios.store.moments import Moments
+from helios.store.store import Store
 from helios.updates.columns import id_column, is_scalar
-from helios.updates.times import LATEST_US, now_us, time_column
+from helios.updates.times import now_us, time_column
 from helios.updates.writer import Batches, Writer
+from helios.walks import Walks
+from helios.wire.envelope import Decoder, encode
+
+_decode_plans: Decoder[dict[str, Plan]] = Decoder(dict[str, Plan], "a saved graph's queries")
 
 
 class Graph(Writer[int]):
@@ -29,8 +36,8 @@ class Graph(Writer[int]):
         graph.add_edges("Click", ["u1", "u1"], [20, 21], time=[100, 200])
         sample = graph.sample("recommend", ["u1"], as_of=150)  # has only the first click
 
-    It starts empty and keeps every update in memory. The first sample after a write sorts the data, so
-    write first and sample afterwards. Threads may share one graph.
+    It starts empty and keeps every update in memory, unless it is saved and opened again. Writes and reads
+    may alternate. Threads may share one graph.
 
     Args:
         path: The graph file, which declares the types and queries.
@@ -39,12 +46,58 @@ class Graph(Writer[int]):
         InvalidInput: The graph file cannot be read, or is not valid.
     """
 
+    _plans: dict[str, Plan]
+    _lock: threading.Lock
+
     def __init__(self, path: FilePath) -> None:
         file = read_graph_file(path)
-        self._path, self._schema = path, file.schema
-        self._plans = {name: plan_query(text, file.schema) for name, text in file.queries.items()}
-        self._store = Store(file.schema)
-        self._lock = threading.Lock()
+        plans = {name: plan_query(text, file.schema) for name, text in file.queries.items()}
+        self._start(path, Store(file.schema), plans)
+
+    @classmethod
+    def open(cls, folder: FilePath) -> "Graph":
+        """Opens a graph that `save` wrote. It is mapped from disk, so it may be larger than memory.
+
+        It takes further writes, which stay in memory until it is saved again.
+
+        Args:
+            folder: The folder that was given to `save`. No graph file is needed.
+
+        Returns:
+            The graph, with its types, queries and every update.
+
+        Raises:
+            NotFound: The folder holds no saved graph.
+            InvalidInput: The saved graph is damaged, or cannot be read.
+            HeliosError: A later release of Helios saved it.
+        """
+        try:
+            store, note = saved.load(_folder(folder), mapped=True)
+        except OSError as error:
+            raise InvalidInput(f"cannot open the graph in {folder}: {error.strerror or error}") from None
+        if store.holding:
+            raise InvalidInput(f"{folder} holds a graph worker's snapshot, which is only a part of its graph")
+        graph = cls.__new__(cls)
+        graph._start(folder, store, _decode_plans(note))
+        return graph
+
+    def save(self, folder: FilePath) -> None:
+        """Writes the graph to a folder, with the indexes that its queries need, for `Graph.open`.
+
+        Args:
+            folder: It is made if it does not exist. A graph that was saved there is replaced, in one step.
+
+        Raises:
+            InvalidInput: The folder cannot be written. Any graph that it held is unchanged.
+        """
+        with self._lock:
+            self._store.settle()
+            for plan in self._plans.values():
+                self._store.prepare(plan)
+            try:
+                saved.save(self._store, _folder(folder), encode(self._plans))
+            except OSError as error:
+                raise InvalidInput(f"cannot save the graph in {folder}: {error.strerror or error}") from None
 
     def load(self, path: FilePath | Sequence[FilePath], **options: Unpack[LoadOptions]) -> LoadResult:
         """Reads files into the graph, as `helios load` does.
@@ -112,21 +165,65 @@ class Graph(Writer[int]):
             as_of: A date-time, or a number in the graph's `time_unit`. Any `ttl` counts back from it. A
                 column with one time for each seed implies `disjoint`. By default every update counts.
             salt: Replaces the graph file's salt, and so draws other random samples.
-            disjoint: Gives each seed its own copy of its vertices. Otherwise seeds share them.
+            disjoint: Gives each seed its own copy of its vertices. Otherwise seeds share them. A `ppr`
+                query is always disjoint.
 
         Returns:
             One `Sample` for all the seeds.
 
         Raises:
             NotFound: No query has this name.
-            InvalidInput: A seed, a time or the salt cannot be used.
+            InvalidInput: A seed, a time or the salt cannot be used, or the query gives walks.
         """
         plan = self._plan(query)
-        ids = id_column(seeds, self._schema.vertices[plan.seed_type].id, "seeds")
-        salt = self._schema.salt if salt is None else _checked_salt(salt)
+        if plan.is_walk:
+            raise InvalidInput(f"the query {query!r} gives walks, so ask for it with walks(), not sample()")
+        ids, salt = self._seeds(plan, seeds), self._salt(salt)
         with self._lock:
             moments = self._moments(as_of, len(ids))
-            return self._store.sample(query, plan, ids, moments, salt, disjoint or not is_scalar(as_of))
+            self._store.settle()
+            if plan.traversal:
+                return pagerank.neighborhoods(self._store, query, plan, ids, moments)
+            return sampled(self._store, query, plan, ids, moments, salt, disjoint or not is_scalar(as_of))
+
+    def walks(
+        self, query: str, seeds: Any, start: Any = None, salt: int | None = None, as_of: Any = None
+    ) -> Walks:
+        """Gives the walks of a service that holds just the updates with a time at or before `as_of`.
+
+        Args:
+            query: The name of a query that ends in `.walks(n)`.
+            seeds: A column of IDs of the vertices to start from.
+            start: One time, or one for each seed, which stands for an edge before the first. It needs a
+                query with `time`.
+            salt: Replaces the graph file's salt, and so draws other walks.
+            as_of: One time, or one for each seed, as for `sample`. By default every update counts.
+
+        Returns:
+            One `Walks`, with n for each seed in turn.
+
+        Raises:
+            NotFound: No query has this name.
+            InvalidInput: A seed, a time or the salt cannot be used, or the query does not give walks.
+        """
+        plan = self._plan(query)
+        if not plan.is_walk:
+            raise InvalidInput(f"the query {query!r} gives samples, so ask for it with sample(), not walks()")
+        ids, salt = self._seeds(plan, seeds), self._salt(salt)
+        start_us = None if start is None else self._times(start, len(ids), "start")
+        with self._lock:
+            moments = self._moments(as_of, len(ids))
+            self._store.settle()
+            return walking.walks(self._store, plan, ids, moments, salt, start_us)
+
+    def _start(self, path: FilePath, store: Store, plans: dict[str, Plan]) -> None:
+        self._path, self._schema, self._store, self._plans = path, store.schema, store, plans
+        self._lock = threading.Lock()
+        # A type's edges are kept by the end that its first query needs, and by the other only once that is read.
+        for plan in plans.values():
+            for edge, sides in plan.lanes:
+                if all(edge != held for held, _ in store.edges):
+                    store.edges_by(edge, sides)
 
     def _write(self, batches: Batches) -> int:
         checked = list(batches(self._schema))
@@ -140,15 +237,28 @@ class Graph(Writer[int]):
             raise NotFound(f"no query is named {shown(query)}; {suggest(str(query), self._plans)}")
         return self._plans[query]
 
+    def _seeds(self, plan: Plan, seeds: Any) -> np.ndarray:
+        return id_column(seeds, self._schema.vertices[plan.seed_type].id, "seeds")
+
+    def _times(self, times: Any, count: int, name: str) -> np.ndarray:
+        return np.array(time_column(times, count, self._schema.time_unit, None, column=name))
+
     def _moments(self, as_of: Any, count: int) -> Moments:
         if as_of is None:
-            clock_us = self._store.newest_us if self._schema.clock == "event" else now_us()
-            return Moments(np.full(count, LATEST_US), np.full(count, clock_us))
-        as_of_us = np.array(time_column(as_of, count, self._schema.time_unit, None, column="as_of"))
+            return Moments.latest(count, self._store.newest_us if self._schema.clock == "event" else now_us())
+        as_of_us = self._times(as_of, count, "as_of")
         return Moments(as_of_us, as_of_us)
 
+    def _salt(self, salt: Any) -> int:
+        if salt is None:
+            return self._schema.salt
+        if isinstance(salt, bool) or not isinstance(salt, int | np.integer) or not -(2**63) <= salt < 2**63:
+            raise InvalidInput(f"salt must be a whole number that fits in 64 signed bits, not {shown(salt)}")
+        return int(salt)
 
-def _checked_salt(salt: Any) -> int:
-    if isinstance(salt, bool) or not isinstance(salt, int | np.integer) or not -(2**63) <= salt < 2**63:
-        raise InvalidInput(f"salt must be a whole number that fits in 64 signed bits, not {shown(salt)}")
-    return int(salt)
+
+def _folder(folder: Any) -> Path:
+    try:
+        return Path(folder)
+    except TypeError:
+        raise InvalidInput(f"folder must be a path, not {shown(folder)}") from None

@@ -13,9 +13,9 @@ from helios.graph_file import check_name
 from helios.models.model import empty_sample
 from helios.models.tensors import Arrays, Features, check_features, types_in
 from helios.offline.graph import Graph
-from helios.offline.vertices import as_texts
 from helios.pyg.convert import as_tensor, converted, store_of
 from helios.sample import Sample
+from helios.store.arrays import as_texts
 from helios.updates.columns import as_values, id_column
 from helios.updates.times import time_column
 

@@ -102,6 +102,12 @@ class Plan(Struct, frozen=True, omit_defaults=True):
         return list(dict.fromkeys([*self.level_types, *(way.neighbor_type for way in ways)]))
 
     @property
+    def lanes(self) -> list[tuple[str, int]]:
+        """The edge types that it follows, each with the ends at which its centers stand."""
+        ways = self.traversal.ways if self.traversal else ()
+        return [(spec.edge, spec.sides) for spec in self.reservoirs] + [(way.edge, way.sides) for way in ways]
+
+    @property
     def depth(self) -> int:
         depths = [0]
         for hop in self.hops:

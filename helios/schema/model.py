@@ -99,6 +99,10 @@ class Schema(Struct, frozen=True, kw_only=True):
         return _named(self.edges, name, "edge type")
 
     @property
+    def undirected(self) -> frozenset[str]:
+        return frozenset(name for name, kind in self.edges.items() if not kind.directed)
+
+    @property
     def expires(self) -> bool:
         return any(kind.ttl_us is not None for kind in (*self.vertices.values(), *self.edges.values()))
 

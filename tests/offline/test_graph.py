@@ -5,9 +5,8 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from helios.errors import Conflict, InvalidInput, NotFound
-from helios.kernels.offline import SCANNED_ROWS
-from helios.offline.vertices import Names
+from helios.errors import InvalidInput, NotFound
+from helios.kernels.store.ranks import SIFTED_ROWS
 from tests.graphs import SHOP
 from tests.offline.graphs import graph_of
 from tests.offline.random_graphs import GRAPH, IDS, LAST_TIME, QUERIES, random_records, write
@@ -129,25 +128,9 @@ def test_a_bad_request_names_its_cause(tmp_path, arguments, error, words):
         graph_of(tmp_path, SHOP).sample(**{"query": "recommend", "seeds": ["u1"]} | arguments)
 
 
-def test_two_ids_with_one_key_are_reported():
-    names = Names("User")
-    names.add(np.array([1]), np.array([b"ann"]))
-    names.add(np.array([1]), np.array([b"bob"]))
-    with pytest.warns(UserWarning, match="'ann' and 'bob' have the same 64-bit key"):
-        assert names.of(np.array([1])).tolist() == ["ann"]
-
-
-def test_a_key_without_its_text_is_never_given_anothers():
-    names = Names("User")
-    names.add(np.array([5]), np.array([b"ann"]))
-    for key in (4, 6):
-        with pytest.raises(Conflict, match="whose ID it does not hold"):
-            names.of(np.array([key]))
-
-
 def test_hubs_whose_history_is_too_long_to_scan_equal_the_oracle(tmp_path):
     graph, records, rng = graph_of(tmp_path, GRAPH), [], np.random.default_rng(0)
-    count = 5 * SCANNED_ROWS
+    count = 4 * SIFTED_ROWS
     users, items = (
         [f"u{number}" for number in rng.integers(400, size=count)],
         rng.integers(400, size=count).tolist(),

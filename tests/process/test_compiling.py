@@ -62,7 +62,7 @@ def test_every_kernel_of_the_service_is_in_a_job():
     left_out = {
         name
         for module in pkgutil.walk_packages(helios.kernels.__path__, "helios.kernels.")
-        if module.name != "helios.kernels.offline"
+        if not module.name.startswith("helios.kernels.store")
         for name, each in vars(import_module(module.name)).items()
         if getattr(getattr(each, "_compiler", None), "pipeline_class", None) is KernelPipeline
         and not (each.overloads and name in vars(warm_up))

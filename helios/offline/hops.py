@@ -1,0 +1,104 @@
+"""Answers a K-hop query from a store, as the service's samplers and caches would have."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from helios.kernels.store.numbering import number_vertices
+from helios.kernels.store.ranks import best_rows
+from helios.query import model
+from helios.query.model import Plan
+from helios.sample import Hop, Sample, Vertices
+from helios.store.arrays import as_texts
+from helios.store.edges import ENDS
+from helios.store.lane import IndexName
+from helios.store.moments import Moments
+from helios.store.questions import known_texts
+from helios.store.store import Store
+from helios.tables.entries import keys_of
+
+_NONE = np.empty(0, np.int64)
+
+
+class _Level(NamedTuple):
+    """The seeds, or the far end of each edge that a hop sampled. Unless disjoint, every copy is 0."""
+
+    copies: np.ndarray
+    vertices: np.ndarray
+
+
+def sampled(
+    store: Store, query: str, plan: Plan, seeds: np.ndarray, moments: Moments, salt: int, disjoint: bool
+) -> Sample:
+    """`moments` has a row for each seed. They may differ only in a disjoint sample."""
+    keys = keys_of(seeds)
+    numbers = store.vertices[plan.seed_type].numbering.find(keys)
+    if (unknown := numbers < 0).any():  # each is still a vertex of its own
+        numbers[unknown] = -1 - np.unique(keys[unknown], return_inverse=True)[1]
+    levels = [_Level(np.arange(len(seeds)) if disjoint else np.zeros(len(seeds), np.int64), numbers)]
+    hops = []
+    for planned in plan.hops:
+        level = levels[planned.center_level]
+        hop = _hop(store, plan, planned, level, moments, salt)
+        levels.append(_Level(level.copies[hop.center], hop.neighbor))
+        hops.append(hop)
+
+    rows: dict[int, np.ndarray] = {}
+    vertices = {}
+    for name in plan.types:
+        own = [number for number, kind in enumerate(plan.level_types) if kind == name]
+        copies, numbers = map(np.concatenate, zip(*(levels[number] for number in own), strict=True))
+        firsts, places = number_vertices(copies, numbers)
+        bounds = np.cumsum([len(levels[number].vertices) for number in own])
+        rows.update(zip(own, np.split(places, bounds[:-1]), strict=True))
+        asked = seeds[firsts[: firsts.searchsorted(len(seeds))]] if name == plan.seed_type else seeds[:0]
+        vertices[name] = _vertices(
+            store, name, _Level(copies[firsts], numbers[firsts]), asked, moments, disjoint
+        )
+    for number, (planned, hop) in enumerate(zip(plan.hops, hops, strict=True)):
+        hop.center, hop.neighbor = rows[planned.center_level][hop.center], rows[number + 1]
+    return Sample(query, plan.seed_type, rows[0], 0, vertices, hops, store.schema.undirected)
+
+
+def _hop(store: Store, plan: Plan, hop: model.Hop, level: _Level, moments: Moments, salt: int) -> Hop:
+    """Its `center` is a row of the level, and its `neighbor` a vertex's number."""
+    spec, (centers, _) = plan.reservoirs[hop.table], number_vertices(*level)
+    edges, name = (
+        store.edges_by(spec.edge, spec.sides),
+        IndexName("ranks", spec.strategy, spec.half_life_us, salt),
+    )
+    lane, moments = edges.lane_at(moments.earliest_us), moments.at(level.copies[centers])
+    ranks, ends = edges.index(lane, name), _NONE if lane is edges.standing else edges.index(lane, ENDS)
+    lows, highs = lane.live(level.vertices[centers], moments, edges.kind.ttl_us)
+    rows, owners = best_rows(
+        edges.ranking(name), lane.rows, ranks, ends, lows, highs, moments.as_of_us, hop.fanout
+    )
+    ids, features = edges.ids_and_features(lane, rows)
+    return Hop(
+        *(hop.edge, hop.direction, hop.parent, hop.center_type, hop.neighbor_type),
+        center=centers[owners],
+        neighbor=lane.rows.neighbor.take(rows).astype(np.int64),
+        time_us=lane.rows.time_us.take(rows),
+        weight=lane.rows.weight.take(rows),
+        features={feature: column.values for feature, column in features.items()},
+        id=None if ids is None else as_texts(ids),
+    )
+
+
+def _vertices(
+    store: Store, name: str, found: _Level, seeds: np.ndarray, moments: Moments, disjoint: bool
+) -> Vertices:
+    table, others = store.vertices[name], slice(len(seeds), None)
+    described = table.describe(found.vertices, moments.at(found.copies))
+    if described.texts is None:
+        ids = table.numbering.keys[found.vertices[others]]
+    else:
+        ids = known_texts(store, name, described.texts[others])
+    return Vertices(
+        np.concatenate([as_texts(seeds), ids])
+        if len(seeds)
+        else ids,  # the graph may never have heard of a seed
+        {feature: column.values for feature, column in described.features.items()},
+        {feature: column.present for feature, column in described.features.items()},
+        found.copies if disjoint else None,
+    )

@@ -1,0 +1,35 @@
+"""Arrays that grow, and lists of their rows."""
+
+import numpy as np
+
+
+def with_room(array: np.ndarray, used: int, needed: int) -> np.ndarray:
+    """The array, or a longer copy. The part that is never written takes no memory, so it can be generous."""
+    if needed <= len(array):
+        return array
+    longer = np.zeros((2 * needed, *array.shape[1:]), array.dtype)
+    longer[:used] = array[:used]
+    return longer
+
+
+def bounds_of(counts: np.ndarray) -> np.ndarray:
+    bounds = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=bounds[1:])
+    return bounds
+
+
+def rows_between(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Every row from each start up to its end."""
+    bounds = bounds_of(ends - starts)
+    return np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], ends - starts)
+
+
+def parts_of(counts: np.ndarray, most: int) -> list[slice]:
+    """Cuts a list into parts that each count about `most`, or have one item."""
+    cuts = np.flatnonzero(np.diff(bounds_of(counts)[:-1] // most)) + 1
+    return list(map(slice, [0, *cuts.tolist()], [*cuts.tolist(), len(counts)]))
+
+
+def as_texts(ids: np.ndarray) -> np.ndarray:
+    """IDs as an answer holds them: UTF-8 becomes `str` objects."""
+    return ids.astype(np.dtypes.StringDType()).astype(object) if ids.dtype.kind == "S" else ids

@@ -1,0 +1,110 @@
+"""Answers a `ppr` query from a store."""
+
+from functools import partial
+
+import numpy as np
+from msgspec.structs import replace
+
+from helios import limits
+from helios.errors import TooLarge
+from helios.kernels.store.neighborhoods import KEY, SCORE, SEED, TYPE
+from helios.query.model import Plan
+from helios.sample import Hop, Sample, Vertices
+from helios.store.allowance import UNBOUNDED, Allowance
+from helios.store.arrays import as_texts
+from helios.store.excerpt import Excerpt
+from helios.store.moments import Moments
+from helios.store.pushing import Piece, pushed
+from helios.store.questions import Ask, Shards, known_texts
+from helios.store.store import Store
+from helios.tables.entries import keys_of
+from helios.updates.batches import concatenate, size_bytes
+
+
+def neighborhoods(
+    store: Store,
+    query: str,
+    plan: Plan,
+    seeds: np.ndarray,
+    moments: Moments,
+    *,
+    ask: Ask | None = None,
+    bounded: bool = False,
+) -> Sample:
+    """`bounded` holds it to the limits of one request."""
+    assert plan.traversal
+    shards, keys = Shards(store, plan, ask), keys_of(seeds)
+    pieces = _pieces(shards, keys, moments, bounded)
+    found = np.concatenate([piece.vertices for piece in pieces])
+    is_seed = np.diff(found[:, SEED], prepend=-1) > 0
+    found[is_seed, KEY] = keys
+    rows, vertices = np.empty(len(found), np.int64), {}
+    for number, name in enumerate(plan.types):
+        own = np.flatnonzero((found[:, TYPE] == number) & ~is_seed)
+        own = own if number else np.concatenate([np.flatnonzero(is_seed), own])
+        rows[own] = np.arange(len(own))
+        vertices[name] = _vertices(shards, name, found[own], seeds[: 0 if number else None], moments)
+    hops = []
+    for way in plan.traversal.ways:
+        edges = concatenate([piece.edges[way] for piece in pieces])
+        features = {name: column.values for name, column in edges.features.items()}
+        hops.append(
+            Hop(
+                *(way.edge, way.direction, None, way.center_type, way.neighbor_type),
+                *(rows[edges.src], rows[edges.dst], edges.time_us, edges.weight, features),
+                id=None if edges.ids is None else as_texts(edges.ids),
+            )
+        )
+    return Sample(query, plan.seed_type, np.arange(len(seeds)), 0, vertices, hops, store.schema.undirected)
+
+
+def _pieces(shards: Shards, keys: np.ndarray, moments: Moments, bounded: bool) -> list[Piece]:
+    """With their seeds and vertices numbered as one list."""
+    store, plan = shards.store, shards.plan
+    push = Excerpt(shards).pushed if shards.count > 1 and len(keys) else partial(pushed, store, plan)
+    allowance = Allowance(
+        limits.MAX_PUSHED_EDGES if bounded else UNBOUNDED, "ask for fewer seeds, or raise epsilon"
+    )
+    kinds = [store.schema.vertices[name] for name in plan.types]
+    row_bytes = np.array(
+        [20 + sum(1 + each.value_bytes for each in kind.features.values()) for kind in kinds]
+    )
+    pieces: list[Piece] = []
+    done = vertices = edges = size = 0
+    while done < len(keys) or not pieces:
+        piece = push(keys[done:], moments.at(slice(done, None)), allowance.left)
+        allowance.spend(piece.visited)
+        piece.vertices[:, SEED] += done
+        moved = {
+            way: replace(own, src=own.src + vertices, dst=own.dst + vertices)
+            for way, own in piece.edges.items()
+        }
+        pieces.append(piece._replace(edges=moved))
+        done, vertices, edges = (
+            done + piece.seeds,
+            vertices + len(piece.vertices),
+            edges + sum(map(len, moved.values())),
+        )
+        size += int(row_bytes[piece.vertices[:, TYPE]].sum()) + sum(map(size_bytes, moved.values()))
+        if bounded and (edges > limits.MAX_ANSWER_EDGES or size > limits.MAX_ANSWER_BYTES):
+            raise TooLarge(
+                f"the answer has more than {limits.MAX_ANSWER_EDGES:,} edges or {limits.MAX_ANSWER_BYTES >> 20} MiB "
+                f"after {done:,} of its {len(keys):,} seeds; ask for fewer"
+            )
+    return pieces
+
+
+def _vertices(shards: Shards, name: str, found: np.ndarray, seeds: np.ndarray, moments: Moments) -> Vertices:
+    ids, batch = found[:, KEY].copy(), found[:, SEED].copy()
+    described = shards.describe(name, ids, moments.at(batch))
+    if described.texts is not None:  # the graph may never have heard of a seed
+        ids = np.concatenate(
+            [as_texts(seeds), known_texts(shards.store, name, described.texts[len(seeds) :])]
+        )
+    return Vertices(
+        ids,
+        {feature: column.values for feature, column in described.features.items()},
+        {feature: column.present for feature, column in described.features.items()},
+        batch,
+        found[:, SCORE].astype(np.int32).view(np.float32),
+    )

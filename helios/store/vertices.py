@@ -1,0 +1,70 @@
+"""The vertices of one type: their numbers, the texts of their IDs, and their features."""
+
+import numpy as np
+from msgspec import Struct
+
+from helios.schema.model import Feature, VertexType
+from helios.store.features import FeatureValues
+from helios.store.moments import Moments
+from helios.store.names import Names
+from helios.store.numbering import Numbering
+from helios.updates.batches import Column, NameBatch, VertexBatch
+
+_NOTHING = Feature("", "int64", (0,), 0)
+
+
+class Described(Struct):
+    """What an answer says of some vertices."""
+
+    texts: np.ndarray | None
+    """None for int IDs."""
+    features: dict[str, Column]
+
+
+class VertexTable:
+    """In its batches IDs are keys."""
+
+    def __init__(self, kind: VertexType, keeps_past: bool) -> None:
+        self._keeps_past, self.numbering = keeps_past, Numbering()
+        # The samplers report a service's collisions.
+        self.names = Names(kind.name, warns=keeps_past)
+        self.features: dict[str, FeatureValues] = {}
+        # A delete also hides features that are declared after it.
+        self.deletes = FeatureValues(_NOTHING, kind.ttl_us, keeps_past)
+        self.adopt(kind)
+
+    @property
+    def all_values(self) -> list[FeatureValues]:
+        return [self.deletes, *self.features.values()]
+
+    @property
+    def nbytes(self) -> int:
+        return (
+            self.numbering.nbytes + self.names.nbytes + sum(values.lane.nbytes for values in self.all_values)
+        )
+
+    def adopt(self, kind: VertexType) -> None:
+        self.kind, deletes = kind, self.deletes.lane
+        for name in kind.features.keys() - self.features.keys():
+            self.features[name] = FeatureValues(kind.features[name], kind.ttl_us, self._keeps_past)
+            vertices = np.arange(deletes.vertex_count)
+            times = deletes.rows.time_us[deletes.rows_of(vertices)]
+            earlier = VertexBatch(kind.name, times, times, np.ones(len(times), bool))
+            self.features[name].add(np.repeat(vertices, deletes.counts), earlier)
+
+    def add(self, batch: VertexBatch | NameBatch) -> None:
+        if isinstance(batch, NameBatch):
+            self.names.add(self.numbering.give(batch.keys), batch.names, batch.until_us)
+            return
+        vertices = self.numbering.give(batch.ids)
+        for values in self.all_values:
+            values.add(vertices, batch)
+
+    def describe(self, vertices: np.ndarray, moments: Moments | None) -> Described:
+        """Without moments, only their IDs."""
+        texts = self.names.of(vertices) if self.kind.id == "string" else None
+        if moments is None:
+            return Described(texts, {})
+        return Described(
+            texts, {name: self.features[name].at(vertices, moments) for name in self.kind.features}
+        )

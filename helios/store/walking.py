@@ -1,0 +1,155 @@
+"""Answers a walk query from a store."""
+
+import numpy as np
+
+from helios import limits
+from helios.errors import InvalidInput, TooLarge
+from helios.kernels.hashing import number_keys
+from helios.kernels.store.lanes import NO_LOWER_BOUND, NO_UPPER_BOUND
+from helios.kernels.store.walks import SEED_KEY, SEED_NUMBER, Starts, Visits, walk_on
+from helios.query.model import Plan
+from helios.store.allowance import UNBOUNDED, Allowance
+from helios.store.arrays import as_texts
+from helios.store.law import law_of, walk_of
+from helios.store.moments import Moments
+from helios.store.questions import Ask, Shards, known_texts
+from helios.store.sharded_walks import walk_across
+from helios.store.store import Store
+from helios.store.ways import ways_of
+from helios.tables.entries import keys_of
+from helios.walks import Walks
+
+_PIECE_EDGES = 1 << 20  # examined while writes wait
+_PIECE_SEEDS = 4096
+_GROUP_WALKERS, _GROUP_STEPS = 128, 1 << 16
+_FIRST_VISITS = 1 << 22
+
+
+def check_walk_size(plan: Plan, seed_count: int) -> None:
+    walk = walk_of(plan)
+    steps, most = walk.count * walk.length, limits.MAX_ANSWER_EDGES
+    if seed_count * steps > most:
+        raise TooLarge(
+            f"the walks of {seed_count:,} seeds could take {seed_count * steps:,} steps, and one request can ask for "
+            f"{most:,}; ask for at most {most // steps:,} seeds at a time"
+        )
+
+
+def walks(
+    store: Store,
+    plan: Plan,
+    seeds: np.ndarray,
+    moments: Moments,
+    salt: int,
+    start_us: np.ndarray | None = None,
+    *,
+    ask: Ask | None = None,
+    bounded: bool = False,
+) -> Walks:
+    """`bounded` holds it to the limits of one request."""
+    if bounded:
+        check_walk_size(plan, len(seeds))
+    shards, starts = Shards(store, plan, ask), _starts(plan, seeds, moments, salt, start_us)
+    allowance = Allowance(
+        limits.MAX_WALK_WORK if bounded else UNBOUNDED, "ask for fewer seeds, or bring p and q closer to 1"
+    )
+    if shards.count > 1:
+        visits = walk_across(shards, starts, allowance)
+    else:
+        visits = _walk(store, plan, starts, moments.earliest_us, allowance)
+    return Walks(
+        visits.offsets, plan.types, _ids(shards, visits, seeds, bounded), visits.kind, visits.time_us
+    )
+
+
+def examined_edges(
+    store: Store,
+    plan: Plan,
+    seeds: np.ndarray,
+    moments: Moments,
+    salt: int,
+    start_us: np.ndarray | None = None,
+) -> int:
+    """The work of these walks: every probe of a search, and every edge that was read for a draw."""
+    allowance = Allowance(UNBOUNDED, "")
+    _walk(store, plan, _starts(plan, seeds, moments, salt, start_us), moments.earliest_us, allowance)
+    return UNBOUNDED - allowance.left
+
+
+def _starts(
+    plan: Plan, seeds: np.ndarray, moments: Moments, salt: int, start_us: np.ndarray | None
+) -> Starts:
+    walk, keys = walk_of(plan), keys_of(seeds)
+    if start_us is None:
+        start_us = np.full(len(seeds), NO_UPPER_BOUND + 1 if walk.time == "backward" else NO_LOWER_BOUND)
+    elif walk.time is None:
+        raise InvalidInput("start needs a query whose walks have time='forward' or time='backward'")
+    return Starts(np.column_stack([keys, keys, start_us, *moments]), walk.count, salt)
+
+
+def _walk(store: Store, plan: Plan, starts: Starts, as_of_us: int, allowance: Allowance) -> Visits:
+    law, total = law_of(plan), len(starts.seeds) * starts.walks_a_seed
+    most_trials = max(1, law.back, law.away) / min(1, law.back, law.away)
+    group = int(
+        max(
+            1,
+            min(
+                total,
+                _GROUP_WALKERS,
+                _GROUP_STEPS // law.length,
+                4 * _PIECE_EDGES // (law.length * most_trials),
+            ),
+        )
+    )
+    visits = _visits(np.zeros(total + 1, np.int64), min(total * (law.length + 1), _FIRST_VISITS))
+    done = 0
+    while done < total:
+        used = visits.offsets[done]
+        if used + min(group, total - done) * (law.length + 1) > len(visits.key):
+            old, visits = visits, _visits(visits.offsets, 4 * len(visits.key))
+            for target, source in zip(visits[1:], old[1:], strict=True):
+                target[:used] = source[:used]
+        with store.turns.reading():
+            # Numbers last only as long as the turn.
+            seeds = starts.seeds[done // starts.walks_a_seed :][:_PIECE_SEEDS]
+            seeds[:, SEED_NUMBER] = store.vertices[plan.seed_type].numbering.find(seeds[:, SEED_KEY])
+            end = min(total, (done // starts.walks_a_seed + len(seeds)) * starts.walks_a_seed)
+            piece, (ways, _) = (
+                visits._replace(offsets=visits.offsets[: end + 1]),
+                ways_of(store, plan, as_of_us),
+            )
+            done, examined = walk_on(ways, law, starts, piece, done, group, _PIECE_EDGES, allowance.left)
+        allowance.spend(examined)
+    used = visits.offsets[-1]
+    is_sparse = (
+        2 * used < len(visits.key) and used < _FIRST_VISITS // 64
+    )  # a view would keep it all allocated
+    return Visits(
+        visits.offsets, *(column[:used].copy() if is_sparse else column[:used] for column in visits[1:])
+    )
+
+
+def _visits(offsets: np.ndarray, room: int) -> Visits:
+    return Visits(offsets, np.empty(room, np.int64), np.zeros(room, np.int64), np.empty(room, np.int64))
+
+
+def _ids(shards: Shards, visits: Visits, seeds: np.ndarray, bounded: bool) -> np.ndarray:
+    kinds = [shards.store.schema.vertices[name] for name in shards.plan.types]
+    if all(kind.id == "int" for kind in kinds):
+        return visits.key
+    ids, firsts, size = np.empty(len(visits.key), object), visits.offsets[:-1], 0
+    # The graph may never have heard of a seed.
+    seed_texts = seeds if seeds.dtype.kind == "S" else seeds.astype("S")
+    ids[firsts] = np.repeat(as_texts(seed_texts), walk_of(shards.plan).count)
+    size += int(np.strings.str_len(seed_texts).sum()) * walk_of(shards.plan).count
+    for number, kind in enumerate(kinds):
+        is_own = visits.kind == number
+        is_own[firsts] = False
+        keys, places = number_keys(visits.key[is_own])
+        texts = shards.describe(kind.name, keys, None).texts
+        texts = keys.astype("S") if texts is None else texts
+        size += int(np.strings.str_len(texts)[places].sum())
+        ids[is_own] = known_texts(shards.store, kind.name, texts)[places]
+    if bounded and size + 19 * len(ids) > limits.MAX_ANSWER_BYTES:
+        raise TooLarge(f"the answer is larger than {limits.MAX_ANSWER_BYTES >> 20} MiB; ask for fewer seeds")
+    return ids
