@@ -5,18 +5,20 @@ from collections.abc import Mapping
 import msgspec
 from msgspec import Struct
 
-from helios.errors import Conflict, CorruptData, NewerFormat
-from helios.query.model import Plan
+from helios.errors import Conflict, CorruptData, InvalidInput, NewerFormat
+from helios.query.model import Hop, PageRank, Plan, Way
 from helios.schema.durations import duration_text
 from helios.schema.model import EdgeType, Schema, VertexType
 
 METADATA_KEY = "helios"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-class Role(Struct):
+class Role(Struct, omit_defaults=True):
     name: str | None
     fingerprint: list[str]
+    score_names: dict[str, str] = {}
+    """For a `ppr` query, what each vertex type's scores were called in training. New in format 2."""
 
 
 class Column(Struct):
@@ -46,6 +48,7 @@ class Manifest(Struct):
             query = queries[role.name]
             if query not in plans:
                 raise Conflict(f"its query {query!r} is not installed")
+            check_gives_samples(query, plans[query])
             _check_fingerprint(query, role.fingerprint, fingerprint(plans[query], schema))
         for name, recorded in self.feature_types.items():
             declared = kind_named(schema, name).features
@@ -57,6 +60,19 @@ class Manifest(Struct):
 
 class _Versioned(Struct):
     format: int
+
+
+def format_for(roles: list[Role]) -> int:
+    """The oldest format that can hold them, so that earlier releases keep serving what they can."""
+    return 2 if any(role.score_names for role in roles) else 1
+
+
+def check_gives_samples(query: str, plan: Plan) -> None:
+    if plan.is_walk:
+        raise InvalidInput(
+            f"the query {query!r} gives walks, and loaders and models take samples; "
+            "name a query with sample(...) or ppr(...), or get the walks from graph.walks or client.walks"
+        )
 
 
 def read_manifest(text: str) -> Manifest:
@@ -74,16 +90,26 @@ def kind_named(schema: Schema, name: str) -> VertexType | EdgeType:
 
 def fingerprint(plan: Plan, schema: Schema) -> list[str]:
     """One line a hop, the same for every spelling of a query. It is text so that a mismatch can be shown."""
+    if plan.traversal and isinstance(rank := plan.traversal.method, PageRank):
+        method = f"ppr({rank.k}, alpha={rank.alpha}, epsilon={rank.epsilon}) by {plan.traversal.bias}"
+        return [
+            f"{_step_text(way, schema)}, in {method}, for {plan.seed_type} seeds"
+            for way in plan.traversal.ways
+        ]
     lines = []
     for hop in plan.hops:
         spec = plan.reservoirs[hop.table]
-        arrow = {"out": "-{}->", "in": "<-{}-"}[hop.direction] if schema.edges[hop.edge].directed else "-{}-"
         half_life = f" {duration_text(spec.half_life_us)}" if spec.half_life_us else ""
         lines.append(
-            f"{hop.center_type} {arrow.format(hop.edge)} {hop.neighbor_type}, {hop.fanout} by {spec.strategy}"
+            f"{_step_text(hop, schema)}, {hop.fanout} by {spec.strategy}"
             f"{half_life}, from {'the seeds' if hop.parent is None else f'hop {hop.parent}'}"
         )
     return lines
+
+
+def _step_text(step: Hop | Way, schema: Schema) -> str:
+    arrow = {"out": "-{}->", "in": "<-{}-"}[step.direction] if schema.edges[step.edge].directed else "-{}-"
+    return f"{step.center_type} {arrow.format(step.edge)} {step.neighbor_type}"
 
 
 def _check_fingerprint(query: str, recorded: list[str], installed: list[str]) -> None:

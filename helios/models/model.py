@@ -1,6 +1,6 @@
 """An exported model, checked against its queries and run by onnxruntime. It never imports PyTorch."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,8 @@ from helios.errors import (
 from helios.graph_file import ModelEntry
 from helios.models.manifest import METADATA_KEY, read_manifest
 from helios.models.tensors import Arrays, graph_arrays, input_name
-from helios.query.model import Plan
+from helios.query.model import Hop as PlannedHop
+from helios.query.model import Plan, Way
 from helios.sample import Hop, Sample, Vertices
 from helios.schema.model import Feature, Schema
 from helios.updates.columns import as_values, feature_column
@@ -83,8 +84,9 @@ class Model:
 
     def _arrays(self, samples: Mapping[str | None, Sample]) -> Arrays:
         arrays: Arrays = {}
-        for role in self.queries:
-            arrays |= graph_arrays(samples[role], self._manifest.features).by_name(role)
+        for role in self._manifest.roles:
+            graph = graph_arrays(samples[role.name], self._manifest.features, role.score_names)
+            arrays |= graph.by_name(role.name)
         return arrays
 
     def _check_arrays(self, schema: Schema, plans: Mapping[str, Plan]) -> None:
@@ -117,15 +119,17 @@ def empty_sample(plan: Plan, schema: Schema) -> Sample:
 
     none = np.empty(0, np.int64)
     kinds = [schema.vertices[name] for name in plan.types]
-    vertices = {kind.name: Vertices(ids(kind.id), columns(kind.features), {}, none) for kind in kinds}
+    score = np.empty(0, np.float32) if plan.traversal else None
+    vertices = {kind.name: Vertices(ids(kind.id), columns(kind.features), {}, none, score) for kind in kinds}
+    steps: Sequence[PlannedHop | Way] = plan.traversal.ways if plan.traversal else plan.hops
     hops = [
         Hop(
-            *(hop.edge, hop.direction, hop.parent, hop.center_type, hop.neighbor_type),
+            *(hop.edge, hop.direction, getattr(hop, "parent", None), hop.center_type, hop.neighbor_type),
             *(none, none, none, np.empty(0, np.float32)),
             features=columns(schema.edges[hop.edge].features),
             id=ids(schema.edges[hop.edge].id),
         )
-        for hop in plan.hops
+        for hop in steps
     ]
     undirected = frozenset(name for name, kind in schema.edges.items() if not kind.directed)
     return Sample("", plan.seed_type, none, 0, vertices, hops, undirected)

@@ -34,6 +34,13 @@ class GraphArrays:
     seed_index: np.ndarray
     vertices: dict[str, Arrays]
     relations: dict[Relation, Arrays]
+    score_names: dict[str, str]
+    """What each vertex type's PageRank scores are called. Empty for a sample of hops."""
+
+    @property
+    def is_homogeneous(self) -> bool:
+        """Whether it becomes a `Data`, in which vertices and edges share their names."""
+        return len(self.vertices) == len(self.relations) == 1
 
     def by_name(self, role: str | None) -> Arrays:
         """Every numeric array, under the name that it has as an ONNX input."""
@@ -79,8 +86,13 @@ def check_features(features: Features, known: Mapping[str, Collection[str]]) -> 
                 raise InvalidInput(f"{kind} has no feature {shown(name)}; {suggest(str(name), known[kind])}")
 
 
-def graph_arrays(sample: Sample, features: Features | None) -> GraphArrays:
-    """Takes `features` as checked. It may name types that this sample lacks."""
+def graph_arrays(
+    sample: Sample, features: Features | None, score_names: Mapping[str, str] | None = None
+) -> GraphArrays:
+    """Takes `features` as checked. It may name types that this sample lacks.
+
+    `score_names` are an exported model's. They outrank features that have taken those names since.
+    """
     vertices = {}
     for name, found in sample.vertices.items():
         chosen = found.features if features is None else features.get(name, ())
@@ -104,7 +116,22 @@ def graph_arrays(sample: Sample, features: Features | None) -> GraphArrays:
                 "edge_weight": np.empty(0, np.float32),
                 "edge_time_us": np.empty(0, np.int64),
             }
-    return GraphArrays(sample.seed_type, sample.seed_index.astype(np.int64, copy=False), vertices, relations)
+    seed_index = sample.seed_index.astype(np.int64, copy=False)
+    graph = GraphArrays(sample.seed_type, seed_index, vertices, relations, dict(score_names or {}))
+    for name, found in sample.vertices.items():
+        if found.score is not None:
+            vertices[name][graph.score_names.setdefault(name, _free_name("score", graph, name))] = found.score
+    return graph
+
+
+def _free_name(attribute: str, graph: GraphArrays, vertex_type: str) -> str:
+    """Features had their names before this attribute did, so it is the one that gives way."""
+    taken = set(graph.vertices[vertex_type])
+    if graph.is_homogeneous:
+        taken.update(*graph.relations.values())
+    while attribute in taken:
+        attribute += "_"
+    return attribute
 
 
 def _edge_arrays(sample: Sample, hops: list[Hop], features: Features | None) -> Arrays:

@@ -1,6 +1,7 @@
 """How a user's model is called on a batch, and the same call from flat tensors, which is what ONNX takes."""
 
 import inspect
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,8 @@ from helios.errors import InvalidInput
 from helios.models.tensors import GraphArrays, input_name
 from helios.pyg.convert import assemble, store_of
 
-_EDGE_ARGUMENTS = ("edge_weight", "edge_attr")
+# `score` has underscores after it where features have its name.
+_ATTRIBUTE_ARGUMENT = re.compile(r"(edge_weight|edge_attr|batch|score_*)(_dict)?")
 
 
 class FlatModel(torch.nn.Module):
@@ -72,11 +74,13 @@ def _arguments(model: Any, data: Any, inputs: Mapping[str, Any]) -> tuple[list[A
         return data.collect(key) if isinstance(data, HeteroData) else data[key]
 
     for name in required[2:]:
-        if name.removesuffix("_dict") not in _EDGE_ARGUMENTS:
+        if not _ATTRIBUTE_ARGUMENT.fullmatch(name):
             raise InvalidInput(
-                f"the model's forward needs {name!r}, which is not edge_weight, edge_attr or one of "
-                "the loader's inputs; to read anything else, write it as forward(self, data)"
+                f"the model's forward needs {name!r}, which is not edge_weight, edge_attr, batch, score or "
+                "one of the loader's inputs; to read anything else, write it as forward(self, data)"
             )
+        if name.removesuffix("_dict") not in data:
+            raise InvalidInput(f"the model's forward needs {name!r}, which this query's samples do not have")
     return [collect("x"), collect("edge_index")], {
         name: collect(name.removesuffix("_dict")) for name in required[2:]
     }

@@ -29,7 +29,8 @@ def to_pyg(sample: Sample, features: Features | None = None) -> Any:
 
     Returns:
         `Data` if the query has one relation over one vertex type, and otherwise `HeteroData`. Seeds are
-        the first rows of their type, and edges point toward them.
+        the first rows of their type, and messages flow from each neighbor to its center. A `ppr` sample
+        also has `score`, and no `num_sampled_nodes` or `num_sampled_edges`.
 
     Raises:
         InvalidInput: `features` names a type or a feature that the sample lacks.
@@ -44,6 +45,13 @@ def converted(sample: Sample, features: Features | None) -> Any:
     data = assemble(arrays, None, lambda _, array: array if array.dtype == object else as_tensor(array))
     seeds = int(arrays.seed_index.max(initial=-1)) + 1
     store_of(data, sample.seed_type).batch_size = seeds
+    # A PageRank sample is not in layers. Given any counts, `trim_to_layer` would cut rows that the seeds need.
+    if not arrays.score_names:
+        _count_by_hop(data, sample, arrays, seeds)
+    return data
+
+
+def _count_by_hop(data: Any, sample: Sample, arrays: GraphArrays, seeds: int) -> None:
     for name in arrays.vertices:
         # Rows are numbered as they are found, so the highest row so far counts them.
         highest = [
@@ -57,12 +65,11 @@ def converted(sample: Sample, features: Features | None) -> Any:
         store_of(data, relation).num_sampled_edges = [
             len(hop.center) if relation_of(hop, sample._undirected) == relation else 0 for hop in sample.hops
         ]
-    return data
 
 
 def assemble(arrays: GraphArrays, role: str | None, value_for: Callable[[str, np.ndarray], Any]) -> Any:
     """Puts what `value_for(input name, array)` gives in each array's place."""
-    data = Data() if len(arrays.vertices) == len(arrays.relations) == 1 else HeteroData()
+    data = Data() if arrays.is_homogeneous else HeteroData()
     for name, own in arrays.vertices.items():
         for key, array in own.items():
             store_of(data, name)[key] = value_for(input_name(role, name, key), array)

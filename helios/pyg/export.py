@@ -21,12 +21,12 @@ from helios.errors import HeliosError, InvalidInput
 from helios.files.options import FilePath
 from helios.graph_file import ModelEntry
 from helios.models.manifest import (
-    FORMAT_VERSION,
     METADATA_KEY,
     Column,
     Manifest,
     Role,
     fingerprint,
+    format_for,
     kind_named,
 )
 from helios.models.model import Model
@@ -74,7 +74,9 @@ class _Export:
     def __init__(self, model: Any, loader: Loader) -> None:
         self._model, self._loader = model, loader
         rows = np.linspace(0, loader._count - 1, min(loader._count, _CHECKED_SEEDS)).astype(np.int64)
+        self._rows = rows
         self._samples, self._inputs = loader._samples(rows, disjoint=True), loader._inputs_at(rows)
+        self._graphs = {role: graph_arrays(s, loader._features) for role, s in self._samples.items()}
         self._expected = self._in_pytorch(self._samples, self._inputs)
         for name, output in self._expected.items():
             if len(output) != len(rows):
@@ -100,9 +102,11 @@ class _Export:
             try:
                 self._trace(path, dynamo)
                 self._record(path)
-                return self._verify(path)
+                self._verify(path, self._cases)
             except Exception as error:
                 failures.append(error)
+            else:
+                return self._verify_larger_batch(path)
         reason = str(failures[0].__cause__ or failures[0]).strip().partition("\n")[0]
         raise InvalidInput(f"the model cannot be exported to ONNX: {reason}") from failures[0]
 
@@ -122,11 +126,8 @@ class _Export:
         return {name: output.detach().numpy() for name, output in outputs.items()}
 
     def _trace(self, path: Path, dynamo: bool) -> None:
-        graphs = {
-            role: graph_arrays(sample, self._loader._features) for role, sample in self._samples.items()
-        }
         arrays = {input_name("inputs", name): values for name, values in self._inputs.items()}
-        for role, graph in graphs.items():
+        for role, graph in self._graphs.items():
             arrays |= graph.by_name(role)
         axes = {name: int(name.endswith(".edge_index")) for name in arrays}
         examples = tuple(as_tensor(_at_least_two(array, axes[name])) for name, array in arrays.items())
@@ -136,7 +137,7 @@ class _Export:
         if dynamo:
             shapes = tuple({axis: torch.export.Dim.DYNAMIC} for axis in axes.values())
             options = {"dynamic_shapes": (shapes,), "external_data": False, "verbose": False}
-        flat = FlatModel(self._model, graphs, list(self._inputs), list(arrays)).eval()
+        flat = FlatModel(self._model, self._graphs, list(self._inputs), list(arrays)).eval()
         with _quietly():
             torch.onnx.export(
                 flat,
@@ -158,11 +159,13 @@ class _Export:
         for node in file.graph.node:
             del node.metadata_props[:]  # stack traces, with the paths of this machine
         schema = loader._schema
+        roles = [
+            Role(role, fingerprint(loader._plans[name], schema), self._graphs[role].score_names)
+            for role, name in loader._queries.items()
+        ]
         manifest = Manifest(
-            format=FORMAT_VERSION,
-            roles=[
-                Role(role, fingerprint(loader._plans[name], schema)) for role, name in loader._queries.items()
-            ],
+            format=format_for(roles),
+            roles=roles,
             features=loader._features,
             feature_types={
                 kind: {name: kind_named(schema, kind).features[name].type_text for name in names}
@@ -174,10 +177,25 @@ class _Export:
         file.metadata_props.add(key=METADATA_KEY, value=msgspec.json.encode(manifest).decode())
         onnx.save(file, path)
 
-    def _verify(self, path: Path) -> None:
+    def _verify_larger_batch(self, path: Path) -> None:
+        """Models of PageRank samples pool, and tracing takes the number of pools that it saw for a constant."""
+        if not any(graph.score_names for graph in self._graphs.values()):
+            return
+        rows = np.append(self._rows, 0)
+        samples, inputs = self._loader._samples(rows, disjoint=True), self._loader._inputs_at(rows)
+        case = ("a larger batch", samples, inputs, self._in_pytorch(samples, inputs))
+        try:
+            self._verify(path, [case])
+        except HeliosError as error:
+            raise InvalidInput(
+                f"the exported model works for {len(self._rows)} seeds, but not for more. If it pools over "
+                "batch, write it as forward(self, data), and give the pooling size=data.batch_size"
+            ) from error
+
+    def _verify(self, path: Path, cases: list[tuple[str, Samples, Arrays, Arrays]]) -> None:
         loader = self._loader
         served = Model("exported", ModelEntry(path, loader._queries), loader._schema, loader._plans)
-        for what, samples, inputs, expected in self._cases:
+        for what, samples, inputs, expected in cases:
             for name, output in served.run(samples, inputs).items():
                 if (gap := _gap(output, expected[name])) is not None:
                     raise HeliosError(f"for {what}, onnxruntime's {name} is {gap:.2g} away from PyTorch's")
@@ -206,7 +224,8 @@ def _one_seed(sample: Sample, row: int, with_edges: bool) -> Sample:
 
     def vertices(found: Vertices, own: np.ndarray) -> Vertices:
         features = {name: values[own] for name, values in found.features.items()}
-        return Vertices(found.id[own], features, {}, np.zeros(own.sum(), np.int64))
+        score = None if found.score is None else found.score[own]
+        return Vertices(found.id[own], features, {}, np.zeros(own.sum(), np.int64), score)
 
     def edges(hop: Hop) -> Hop:
         own = kept[hop.center_type][hop.center] & with_edges

@@ -10,6 +10,7 @@ import torch
 from helios.client.blocking import Client
 from helios.errors import InvalidInput, Unavailable, shown
 from helios.graph_file import check_name
+from helios.models.manifest import check_gives_samples
 from helios.models.model import empty_sample
 from helios.models.tensors import Arrays, Features, check_features, types_in
 from helios.offline.graph import Graph
@@ -74,12 +75,15 @@ class Loader:
         features: For each type, the features that make up its `x` or `edge_attr`. The default is all.
         batch_size: The number of seeds or pairs in a batch.
         shuffle: Takes the seeds in a new order each epoch, following `torch.manual_seed`.
-        disjoint: Gives each seed its own copy of its vertices, as a served prediction does.
-        resample: Draws other random samples each epoch. Needs a `Graph`.
+        disjoint: Gives each seed its own copy of its vertices, as a served prediction does. A `ppr`
+            query always does.
+        resample: Draws other random samples each epoch. Needs a `Graph`. A `ppr` query draws nothing, so
+            its samples stay the same.
 
     Raises:
         NotFound: No query has this name.
-        InvalidInput: The columns differ in length, or a value or an option cannot be used.
+        InvalidInput: The query gives walks, the columns differ in length, or a value or an option cannot
+            be used.
         Unavailable: While iterating, a `Client`'s sample stayed incomplete for ten seconds.
     """
 
@@ -113,6 +117,8 @@ class Loader:
             catalog = source._catalog()
             self._schema = catalog.schema
             self._plans = {name: catalog.query(name).plan for name in self._queries.values()}
+        for name, plan in self._plans.items():
+            check_gives_samples(name, plan)
         if isinstance(batch_size, bool) or not isinstance(batch_size, int | np.integer) or batch_size < 1:
             raise InvalidInput(f"batch_size must be a whole number from 1, not {shown(batch_size)}")
         if time is not None and not disjoint:

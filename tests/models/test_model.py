@@ -130,7 +130,7 @@ def test_bad_inputs_are_refused_by_name(exported, inputs, words):
 @pytest.mark.parametrize(
     ("metadata", "error", "words"),
     [
-        ({"helios": json.dumps({"format": 2})}, NewerFormat, "format version 2"),
+        ({"helios": json.dumps({"format": 3})}, NewerFormat, "format version 3"),
         ({"helios": "{"}, CorruptData, "metadata is damaged"),
         ({}, InvalidInput, "write it with helios.pyg.export_onnx"),
     ],
