@@ -1,6 +1,7 @@
 """Seeded update records, drawn from so few values that ties, repeats and replacements are common."""
 
 import random
+from collections import defaultdict
 
 STRATEGIES = {
     "random": "'Random'",
@@ -126,18 +127,60 @@ def random_records(seed, count):
     return records
 
 
+def random_traversal(rng, edges, method):
+    """A query with the method "walks" or "ppr", over some of the edge types that a graph file declares."""
+    step = rng.choice(["outV", "inV", "bothV", "bothV"])
+    ends = {"outV": [("from", "to")], "inV": [("to", "from")]}
+    both = [("from", "to"), ("to", "from")]
+    moves = [
+        (edge[near], name, edge[far])
+        for name, edge in edges.items()
+        for near, far in (ends.get(step, both) if edge.get("directed", True) else both)
+    ]
+    reached, named = [rng.choice(moves)[0]], {}
+    for _ in range(rng.choice([1, 2, 3, 8])):
+        _, name, far = rng.choice([move for move in moves if move[0] in reached])
+        reached.append(far)
+        named[name] = repr(name)
+    if method == "ppr":
+        alpha, epsilon = rng.choice([0.15, 0.462, 0.9]), rng.choice([1, 0.02, 1e-3, 1e-6])
+        arguments = f"{rng.choice([1, 3, 100])}, alpha={alpha}, epsilon={epsilon}"
+        bias = rng.choice(["'Random'", "'EdgeWeight'"])
+    else:
+        p, q = rng.choice([(1, 1), (1, 1), (0.5, 2), (4, 0.25), (1, 3), (0.1, 1), (2, 5)])
+        time = rng.choice([None, "forward", "backward"])
+        arguments = f"{rng.randint(1, 3)}, length={rng.choice([1, 4, 9])}, time={time!r}, p={p}, q={q}"
+        half_life = rng.choice(["0.1s", "3s", "1h"])
+        bias = rng.choice(["'Random'", "'EdgeWeight'", "'Linear'", f"'TimeDecay', '{half_life}'"])
+    return f"g.V('{reached[0]}').{step}({', '.join(named.values())}).{method}({arguments}).by({bias})"
+
+
 def write(writer, records):
     """Sends records through the public write methods, one call each."""
     for record in records:
-        time, features = record["time"], {name: [value] for name, value in record.get("features", {}).items()}
-        if "vertex" in record and "delete" in record:
-            writer.delete_vertices(record["vertex"], [record["id"]], time=time)
-        elif "vertex" in record:
-            writer.set_vertices(record["vertex"], [record["id"]], time=time, features=features)
-        elif "delete" in record:
-            writer.delete_edges(record["edge"], [record["src"]], [record["dst"]], time=time)
-        else:
-            ends, ids = ([record["src"]], [record["dst"]]), [record["id"]] if "id" in record else None
-            writer.add_edges(
-                record["edge"], *ends, time=time, weight=record["weight"], features=features, id=ids
-            )
+        _write_alike(writer, [record])
+
+
+def write_in_batches(writer, records):
+    """The same, with one call for all the records that have the same type and fields."""
+    batches = defaultdict(list)
+    for record in records:
+        shape = record.get("vertex"), record.get("edge"), *sorted(record), *sorted(record.get("features", {}))
+        batches[shape].append(record)
+    for batch in batches.values():
+        _write_alike(writer, batch)
+
+
+def _write_alike(writer, records):
+    first = records[0]
+    columns = {key: [record[key] for record in records] for key in first}
+    features = {name: [each[name] for each in columns["features"]] for name in first.get("features", {})}
+    if "vertex" in first and "delete" in first:
+        writer.delete_vertices(first["vertex"], columns["id"], time=columns["time"])
+    elif "vertex" in first:
+        writer.set_vertices(first["vertex"], columns["id"], time=columns["time"], features=features)
+    elif "delete" in first:
+        writer.delete_edges(first["edge"], columns["src"], columns["dst"], time=columns["time"])
+    else:
+        options = {key: columns.get(key) for key in ("time", "weight", "id")}
+        writer.add_edges(first["edge"], columns["src"], columns["dst"], features=features, **options)
