@@ -5,6 +5,7 @@ import tomllib
 from itertools import pairwise, product
 from random import Random
 
+import numpy as np
 import pytest
 
 from helios.offline.graph import Graph
@@ -13,6 +14,7 @@ from tests.offline.random_graphs import (
     GRAPH,
     IDS,
     LAST_TIME,
+    QUERIES,
     random_records,
     random_traversal,
     write,
@@ -34,10 +36,10 @@ class Pair:
         self.folder, self.graph, self.records = folder, graph_of(folder, self.text), []
 
     @classmethod
-    def with_random_queries(cls, folder, rng, text=GRAPH, ids=IDS, count=9):
+    def with_random_queries(cls, folder, rng, text=GRAPH, ids=IDS, count=9, others=()):
         edges, methods = tomllib.loads(text)["edges"], ["walks", "walks", "ppr"]
         queries = {f"q{n}": random_traversal(rng, edges, methods[n % 3]) for n in range(count)}
-        return cls(folder, text, queries, ids)
+        return cls(folder, text, queries | dict(others), ids)
 
     def write(self, records, how=write_in_batches):
         how(self.graph, records)
@@ -150,7 +152,8 @@ def test_random_schemas(tmp_path, seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_writes_in_any_order_with_repeats_between_reads_and_saves(tmp_path, seed):
     rng = Random(seed)
-    pair, records = Pair.with_random_queries(tmp_path, rng), random_records(seed, 700)
+    hops = rng.sample(list(QUERIES.items()), 3)  # they share the store
+    pair, records = Pair.with_random_queries(tmp_path, rng, others=hops), random_records(seed, 700)
     if seed % 2:  # as a stream has them, so that most are appended and the clock moves on
         records.sort(key=lambda record: record["time"])
     for start, end in pairwise([0, *sorted(rng.sample(range(700), 20)), 700]):
@@ -159,7 +162,7 @@ def test_writes_in_any_order_with_repeats_between_reads_and_saves(tmp_path, seed
         if rng.random() < 0.25:
             pair.reopen(rng.choice(["one", "other"]))  # at times over the folder that it is mapped from
         # Only some, so that a query's first read may come after any number of writes.
-        pair.check(rng.choice([None, None, rng.randrange(LAST_TIME)]), rng.sample(list(pair.queries), 2))
+        pair.check(rng.choice([None, None, rng.randrange(LAST_TIME)]), rng.sample(list(pair.queries), 3))
     pair.check()
     pair.reopen("last")
     pair.check()
@@ -245,6 +248,54 @@ def test_one_start_for_all_seeds_and_other_salts(tmp_path, time, bias):
         answers.append(pair.ask("q", seeds, start=start, salt=salt))
         assert_same(answers[-1], oracle.walks("q", seeds, [start * 10**6] * len(seeds), salt))
     assert len({tuple(answer["id"]) for answer in answers[:4]}) == 4
+
+
+@pytest.mark.parametrize("time", [None, "forward", "backward"])
+@pytest.mark.parametrize("orders", [14, 37])
+def test_weights_of_every_size_that_rounded_sums_would_lose(tmp_path, time, orders):
+    rng = Random(orders)
+    step = "g.V('Item').bothV('Like', 'Near')"
+    queries = {
+        "walks": f"{step}.walks(30, time={time!r}).by('EdgeWeight')",
+        "ppr": f"{step}.ppr(9, alpha=0.5, epsilon=1e-9).by('EdgeWeight')",
+    }
+    pair = Pair(tmp_path, GRAPH, queries)
+    records = [each for each in random_records(orders, 1500) if each.get("edge") in ("Like", "Near")]
+    for record in records:
+        # The heaviest expire or lie behind a walker, so sums over all edges say little of its candidates.
+        record["weight"] = rng.uniform(1, 9) * 10.0 ** (
+            orders if record["time"] in (0, 4, 32) else -orders // 7
+        )
+    for part in (records[::2], records[1::2]):
+        pair.write(part)
+        pair.check()
+    pair.check(as_of=30)
+
+
+def test_the_longest_walks(tmp_path):
+    pair = Pair(tmp_path, GRAPH, {"q": "g.V('User').bothV('Click').walks(1, length=10000, p=2)"})
+    pair.write(random_records(0, 100))
+    walks = pair.ask("q", ["u1"])
+    assert walks["offsets"] == [0, 10_001]
+    assert_same(walks, pair.oracle().walks("q", ["u1"]))
+
+
+def test_a_request_that_is_computed_in_many_pieces(tmp_path):
+    step, rng = "g.V('Item').outV('Like')", Random(0)
+    queries = {"walks": f"{step}.walks(3, length=500)", "ppr": f"{step}.ppr(1000, epsilon=1e-3)"}
+    pair, moments = Pair(tmp_path, GRAPH, queries), [(7, 40), (0, 12), (-1, 33), (99, 40)]
+    pair.write(random_records(0, 300))
+    asked = rng.choices(range(4), [5, 5, 5, 1], k=4500)
+    seeds, times = zip(*(moments[each] for each in asked), strict=True)
+    alone = [pair.oracle(as_of).walks("walks", [seed]) for seed, as_of in moments]
+    walks = pair.graph.walks("walks", list(seeds), as_of=list(times))
+    assert len(walks.id) > 6_000_000
+    for column in ("id", "time_us"):
+        expected = [np.array(each[column]) for each in alone]
+        assert np.array_equal(getattr(walks, column), np.concatenate([expected[each] for each in asked]))
+    alone = [pair.oracle(as_of).answer("ppr", [seed]) for seed, as_of in moments]
+    answers = seed_by_seed(pair.ask("ppr", list(seeds[:60]), as_of=list(times[:60])), 60)
+    assert_same(answers, [alone[each] for each in asked[:60]])
 
 
 def test_a_seeds_answer_does_not_depend_on_the_rest_of_the_request(tmp_path):
