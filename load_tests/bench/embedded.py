@@ -53,8 +53,13 @@ def new_graph(queries: Mapping[str, str], edge_options: str = "") -> helios.Grap
 
 
 def add(graph: helios.Graph, edges: Edges, weighted: bool = False) -> None:
-    weight = _weights()[edges.time_us % len(_weights())] if weighted else None
+    weight = weights_of(edges) if weighted else None
     graph.add_edges(EDGE, edges.src, edges.dst, time=edges.time_us, weight=weight)
+
+
+def weights_of(edges: Edges) -> np.ndarray:
+    """They follow from the times, so an edge has the same weight in any batch."""
+    return _weights()[edges.time_us % len(_weights())]
 
 
 @cache

@@ -100,11 +100,13 @@ def _inserts(results: Results) -> Rows:
 
 def _sizes(results: Results) -> Rows:
     for (graph, shown), (name, case) in product(GRAPHS.items(), store_size.CASES.items()):
-        arrays, resident = (results.median(f"{graph}.{name}.{each}") for each in ("arrays", "resident"))
+        arrays, resident, trimmed = (
+            results.median(f"{graph}.{name}.{each}") for each in ("arrays", "resident", "trimmed")
+        )
         if arrays:
             has_target = case.bias == "Random" and not case.is_state
             verdict = f"≤ 32, {_verdict(max(arrays, resident), '≤ 32')}" if has_target else ""
-            yield [shown, case.label, number(arrays), number(resident), verdict]
+            yield [shown, case.label, *map(number, (arrays, resident, trimmed)), verdict]
 
 
 def _mapped(results: Results) -> Rows:
@@ -176,7 +178,12 @@ _TABLES = [
         " | Its ratio to the median | Target",
         _inserts,
     ),
-    ("Bytes an edge", "store_size", "Graph | Store | In its arrays | Resident | Target", _sizes),
+    (
+        "Bytes an edge",
+        "store_size",
+        "Graph | Store | In its arrays | Resident | After `malloc_trim` | Target",
+        _sizes,
+    ),
     (
         "Walks from a saved graph",
         "mapped",

@@ -1,5 +1,6 @@
 """Walks from a saved graph, with no more than a quarter of it in memory."""
 
+import gc
 import itertools
 import os
 import time
@@ -43,6 +44,7 @@ def _runs(folder: Path, expected: Walks, vertices: int, seconds: float, repeats:
     embedded.check_same_walks(
         helios.Graph.open(folder).walks("trail", _CHECKED), expected
     )  # loads the kernels
+    gc.collect()  # unmaps that graph
     heap_before = own_bytes("RssAnon")
     graph = helios.Graph.open(folder)
     files, random, runs = MappedFiles(folder), np.random.default_rng(10), []

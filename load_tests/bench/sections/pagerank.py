@@ -13,8 +13,8 @@ from load_tests.bench.results import Results
 from load_tests.bench.stage import Stage
 
 ALPHA, TOP = 0.462, 100
-EPSILONS = (1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 3e-8, 1e-8, 3e-9)
-_NETWORKIT_EPSILONS = EPSILONS[2:-2]
+EPSILONS = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 3e-8, 1e-8, 3e-9)
+_NETWORKIT_EPSILONS = EPSILONS[4:-2]
 """Past these, it takes seconds for each seed of the standard graph."""
 _SEEDS = {"mathoverflow": 48, "standard": 12}
 """igraph takes seconds for each of the latter."""

@@ -1,5 +1,6 @@
 """Bytes an edge in `helios.Graph`, for one direction. Each case has a process of its own."""
 
+import ctypes
 import gc
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 import helios
 from load_tests.bench import embedded, graphs
-from load_tests.bench.graphs import Edges, Stream
+from load_tests.bench.graphs import Edges
 from load_tests.bench.machine import own_bytes, own_process
 from load_tests.bench.results import Results
 from load_tests.bench.stage import Stage
@@ -30,47 +31,52 @@ CASES = {
     "k_hop": Case("With the index of a `Random` K-hop query", None),
     "state": Case("Uniform walks over state edges", is_state=True),
 }
+_WARMING = 10_000
 
 
 def measure(stage: Stage, results: Results) -> None:
     for name, graph in embedded.each_graph(stage, results):
+        edges = embedded.joined(graph.edges())
+        firsts = np.sort(np.unique(edges.src * graph.seed_count + edges.dst, return_index=True)[1])
         for key, case in CASES.items():
-            kept = _first_of_each_pair(graph) if case.is_state else np.ones(graph.edge_count, bool)
             with own_process() as process:
-                results.add(f"{name}.{key}", process.submit(_bytes_an_edge, graph, case, kept).result())
+                sizes = process.submit(_bytes_an_edge, edges.rows(firsts) if case.is_state else edges, case)
+                results.add(f"{name}.{key}", sizes.result())
 
 
-def _first_of_each_pair(graph: graphs.Graph) -> np.ndarray:
-    edges, kept = embedded.joined(graph.edges()), np.zeros(graph.edge_count, bool)
-    kept[np.unique(edges.src * graph.seed_count + edges.dst, return_index=True)[1]] = True
-    return kept
-
-
-def _bytes_an_edge(source: graphs.Graph, case: Case, kept: np.ndarray) -> dict[str, float]:
-    _filled(graphs.accounts(0.001), case, kept)  # so that loading the kernels does not count
-    next(source.edges())  # nor what the generator keeps
-    gc.collect()
-    before = own_bytes("VmRSS")
-    graph = _filled(source, case, kept)
-    gc.collect()
-    count = np.count_nonzero(kept)
+def _bytes_an_edge(edges: Edges, case: Case) -> dict[str, float]:
+    count = len(edges.src)
+    weights = embedded.weights_of(edges) if case.bias == "EdgeWeight" else None
+    _filled(edges.rows(slice(_WARMING)), weights, case)  # so that loading the kernels does not count
+    before = _trimmed_bytes()
+    graph = _filled(edges, weights, case)
     assert graph._store.edge_count == count, f"the store has {graph._store.edge_count} of {count} edges"
-    return {"resident": (own_bytes("VmRSS") - before) / count, "arrays": graph._store.nbytes / count}
+    resident = own_bytes("VmRSS")
+    return {
+        "arrays": graph._store.nbytes / count,
+        "resident": (resident - before) / count,
+        "trimmed": (_trimmed_bytes() - before) / count,
+    }
 
 
-def _filled(source: graphs.Graph, case: Case, kept: np.ndarray) -> helios.Graph:
+def _trimmed_bytes() -> int:
+    """The resident size, once the allocator has given back what is free."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    return own_bytes("VmRSS")
+
+
+def _filled(edges: Edges, weights: np.ndarray | None, case: Case) -> helios.Graph:
+    """It passes only views, so that whatever is allocated meanwhile is Helios's."""
     two_hops = f"{embedded.STEP}.sample(25).outV('{embedded.EDGE}').sample(10)"
-    text = embedded.walk_query(case.bias, source.edge_count) if case.bias else two_hops
+    text = embedded.walk_query(case.bias, len(edges.src)) if case.bias else two_hops
     graph = embedded.new_graph({"query": text}, 'kind = "state"' if case.is_state else "")
-
-    def ask(edges: Edges) -> None:
-        (graph.walks if case.bias else graph.sample)("query", edges.src[:1])
-
-    stream, size = Stream(source.edges()), case.batch or graphs.CHUNK
-    for start in range(0, source.edge_count, size):
-        edges = embedded.joined(stream.take(min(size, source.edge_count - start)))
-        embedded.add(graph, edges.rows(kept[edges.time_us]), weighted=case.bias == "EdgeWeight")
+    ask, size = graph.walks if case.bias else graph.sample, case.batch or graphs.CHUNK
+    for start in range(0, len(edges.src), size):
+        part = edges.rows(slice(start, start + size))
+        weight = None if weights is None else weights[start : start + len(part.src)]
+        graph.add_edges(part.edge, part.src, part.dst, time=part.time_us, weight=weight)
         if case.batch:
-            ask(edges)
-    ask(edges)
+            ask("query", part.src[:1])
+    ask("query", edges.src[:1])
     return graph
