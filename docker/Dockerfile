@@ -4,6 +4,7 @@ WORKDIR /source
 COPY pyproject.toml README.md ./
 COPY helios helios
 COPY coordinator coordinator
+COPY graph_worker graph_worker
 COPY sampling_worker sampling_worker
 COPY serving_worker serving_worker
 RUN python -m venv /opt/helios && /opt/helios/bin/pip install --no-cache-dir '.[onnx]'

@@ -1,4 +1,4 @@
-# Kafka, a coordinator, two sampling workers and two shards, at http://127.0.0.1:8080.
+# Kafka, a coordinator, two sampling workers, two shards and a graph worker, at http://127.0.0.1:8080.
 #
 #   export HELIOS_ADMIN_TOKEN=$(openssl rand -hex 16)
 #   docker compose -f docker/compose.yaml up --build --wait
@@ -127,6 +127,17 @@ services:
       HELIOS_SHARD: "1"
     volumes: [*graph, "serving-1:/data"]
 
+  graph-0: # it holds nothing until a query has walks or PageRank
+    <<: *role
+    command: [helios-graph-worker]
+    hostname: graph-0
+    environment:
+      <<: *environment
+      HELIOS_ID: graph-0
+      HELIOS_HOST: graph-0
+      HELIOS_ADVERTISE: http://graph-0:8080
+    volumes: [*graph, "graph-0:/data"]
+
 volumes:
   kafka:
   coordinator:
@@ -134,3 +145,4 @@ volumes:
   sampling-1:
   serving-0:
   serving-1:
+  graph-0:

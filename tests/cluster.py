@@ -1,5 +1,6 @@
 """Runs `helios serve` as a real process, for tests and benchmarks."""
 
+import json
 import os
 import re
 import resource
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import time
 import uuid
+from contextlib import closing
 from pathlib import Path
 
 import helios
@@ -38,6 +40,41 @@ def eventually(check, timeout_s=120):
         assert time.monotonic() < deadline, f"still not so after {timeout_s} s"
         time.sleep(0.05)
     return result
+
+
+class RoleProcess:
+    """One role command, started by hand."""
+
+    def __init__(self, arguments, output_path, env=None):
+        self._output_path = Path(output_path)
+        with self._output_path.open("w") as output:
+            self.process = subprocess.Popen(
+                [*command(arguments[0]), *map(str, arguments[1:])],
+                stdout=output,
+                stderr=output,
+                env=clean_environment(**(env or {})),
+            )
+        self.pid = self.process.pid
+
+    @property
+    def output(self):
+        return self._output_path.read_text()
+
+    @property
+    def url(self):
+        def announced():
+            assert self.process.poll() is None, self.output
+            return [line for line in self.output.splitlines() if "listening on" in line]
+
+        return json.loads(eventually(announced, START_S)[0])["message"].split()[-1]
+
+    def stop(self):
+        self.process.terminate()
+        return self.process.wait(60)
+
+    def close(self):
+        self.process.kill()
+        self.process.wait()
 
 
 class Cluster:
@@ -112,6 +149,15 @@ class Cluster:
 
     def cli(self, *arguments, **options):
         return run_cli(*arguments, env={"HELIOS_URL": self.url}, **options)
+
+    def by_hand(self, name, id, *arguments):
+        """A worker beside those that `helios serve` runs, for a `with`."""
+        arguments = [name, *self.storage_flags, "--id", id, "--port", 0, *arguments]
+        return closing(RoleProcess(arguments, self.folder / f"{id}.log", self.env))
+
+    def graph_worker(self, id, shard=0, shards=1):
+        """A replica, or a member of another set. `helios serve` starts one set itself: see `--graph-shards`."""
+        return self.by_hand("helios-graph-worker", id, "--shard", shard, "--graph-shards", shards)
 
     def workers(self, role=None):
         return [worker for worker in self.client.status()["workers"] if role in (None, worker["role"])]

@@ -9,6 +9,7 @@ from helios.process.logs import configure_logs
 from helios.process.options import (
     cache_option,
     checkpoint_option,
+    graph_shards_option,
     option,
     process_options,
     readers_option,
@@ -23,6 +24,7 @@ from helios.process.supervisor import Settings, Supervisor
 @option("--samplers", "The number of sampling workers.", type=click.IntRange(1, 256), default=1)
 @shards_option
 @option("--replicas", "The number of serving workers for each shard.", type=click.IntRange(1, 64), default=1)
+@graph_shards_option
 @readers_option
 @cache_option
 @replace_queries_option

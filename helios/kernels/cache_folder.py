@@ -34,3 +34,8 @@ def digest_of(module: str) -> str:
     imported = [digest_of(name) for name in _KERNEL_IMPORT.findall(source)]
     checks_bounds = os.environ.get("NUMBA_BOUNDSCHECK", "0") != "0"
     return hashlib.sha256(repr((source, imported, checks_bounds)).encode()).hexdigest()[:16]
+
+
+def digest_of_package(package: str) -> str:
+    modules = sorted(path.stem for path in (Path(__file__).parent / package).glob("*.py"))
+    return "".join(digest_of(f"{package}.{module}") for module in modules)

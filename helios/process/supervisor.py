@@ -7,6 +7,7 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -50,6 +51,7 @@ class Settings:
     replace_queries: bool = False
     checkpoint_seconds: float = 60.0
     readers: int | None = None
+    graph_shards: int = 1
 
 
 def _session_of(pid: int) -> int | None:
@@ -95,7 +97,7 @@ class Supervisor:
             self.catalog = apply_graph_file(
                 self._log, file, settings.shards, settings.replace_queries, nothing_running=True
             )
-            compile_ahead(self.catalog, settings.log_format)
+            compile_ahead(self.catalog, settings.log_format, settings.graph_shards)
             self._roster = exits.enter_context(closing(Roster(self._log)))
             for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
                 is_under_nohup = number == signal.SIGHUP and signal.getsignal(number) == signal.SIG_IGN
@@ -150,7 +152,7 @@ class Supervisor:
             self.catalog = self._catalogs.latest() or self.catalog
 
     def _tend(self) -> None:
-        self._match_shards(self.catalog)
+        self._match_workers(self.catalog)
         for child in self._children.values():
             child.keep_running(_SILENCE_S["kafka" if self._settings.kafka else "sqlite"])
 
@@ -179,31 +181,38 @@ class Supervisor:
         # These are about the front port, not the children's own.
         for variable in ("ADVERTISE", "TLS_CERT", "TLS_KEY"):
             os.environ.pop(f"HELIOS_{variable}", None)
-        self._match_shards(self.catalog)
+        self._match_workers(self.catalog)
         for number in range(self._settings.samplers):
             self._start(f"sampling-{number}", "sampling_worker.main")
         checkpoints = ["--checkpoint-seconds", str(self._settings.checkpoint_seconds)]
         self._start("coordinator", "coordinator.main", [*checkpoints, "--resume"])
 
-    def _match_shards(self, catalog: Catalog) -> None:
-        """Starts the workers that a new number of shards needs, and stops those that the switch left spare."""
-        shards = max([catalog.shards, *catalog.layouts])
+    def _match_workers(self, catalog: Catalog) -> None:
+        """Starts the workers that a new number of shards or a new query needs, and stops those left spare."""
+        shards, replicas = max([catalog.shards, *catalog.layouts]), self._settings.replicas
         wanted = {
-            f"serving-{shard}-{replica}": shard
+            f"serving-{shard}-{replica}": partial(self._start_serving_worker, shard, shards * replicas)
             for shard in range(shards)
-            for replica in range(self._settings.replicas)
+            for replica in range(replicas)
         }
+        for shard in range(self._settings.graph_shards if catalog.traversals else 0):
+            wanted[f"graph-{shard}"] = partial(self._start_graph_worker, shard)
         self._leaving = [child for child in self._leaving if child.exit_code is None]
         for name in wanted.keys() - self._children.keys() - {child.name for child in self._leaving}:
-            self._start_serving_worker(name, wanted[name], len(wanted))
-        spare = [name for name in self._children if name.startswith("serving") and name not in wanted]
+            wanted[name](name)
+        spare = [name for name in self._children.keys() - wanted if name.startswith(("serving", "graph"))]
         self._spare_since_s = (self._spare_since_s or time.monotonic()) if spare else None
         if self._spare_since_s and time.monotonic() - self._spare_since_s > _RETIRE_AFTER_S:
             for name in spare:
                 self._leaving.append(self._children.pop(name))
                 self._leaving[-1].ask_to_stop()
 
-    def _start_serving_worker(self, name: str, shard: int, serving_workers: int) -> None:
+    def _start_graph_worker(self, shard: int, name: str) -> None:
+        arguments = ["--shard", str(shard), "--graph-shards", str(self._settings.graph_shards)]
+        arguments += ["--checkpoint-seconds", str(self._settings.checkpoint_seconds)]
+        self._start(name, "graph_worker.main", arguments)
+
+    def _start_serving_worker(self, shard: int, serving_workers: int, name: str) -> None:
         settings, descriptors = self._settings, []
         arguments = ["--shard", str(shard), "--cache-mb", str(settings.cache_mb)]
         arguments += ["--readers", str(settings.readers or default_readers(serving_workers))]

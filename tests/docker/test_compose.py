@@ -18,8 +18,8 @@ import pytest
 import yaml
 
 import helios
-from tests.cluster import START_S, clean_environment, eventually
-from tests.failures.scene import RoleProcess, http
+from tests.cluster import START_S, RoleProcess, clean_environment, eventually
+from tests.failures.scene import http
 from tests.oracle import Oracle, assert_same
 
 ROOT = Path(__file__).parents[2]
@@ -115,11 +115,15 @@ def test_the_services_form_a_cluster_that_outlasts_down_and_up(kafka, tmp_path):
         headers = {"Authorization": f"Bearer {TOKEN}"}
         assert http("POST", f"{url}/v1/updates?wait=true", json=records, headers=headers).status == 200
 
+        trail = {"query": "g.V('User').outV('Click').walks(1)"}
+        assert http("PUT", f"{url}/v1/queries/trail", json=trail, headers=headers).status == 200
+
         def check():
             reply = http("POST", f"{url}/v1/queries/recommend/sample", json={"seeds": users}, headers=headers)
             assert_same(reply.json(), oracle.answer("recommend", users))
             with helios.Client(url, token=TOKEN) as client:
                 status = eventually(lambda: (status := client.status())["ready"] and status)
+                assert client.walks("trail", users).offsets.tolist() == list(range(0, 81, 2))
             assert status["shards"] == 2
             assert {worker["id"] for worker in status["workers"]} == ROLES.keys()
 

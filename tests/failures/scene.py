@@ -1,13 +1,11 @@
 """A real cluster under a stream, with the means to look inside it and to check it against the oracle."""
 
-import json
 import signal
 import subprocess
 import threading
 import time
 import tomllib
 from contextlib import ExitStack, closing, contextmanager, suppress
-from pathlib import Path
 
 import urllib3
 
@@ -16,7 +14,7 @@ from coordinator.barrier import Samplers
 from helios.errors import Unavailable
 from helios.graph_file import read_graph_file
 from helios.process.storage import open_log
-from tests.cluster import START_S, Cluster, clean_environment, command, eventually
+from tests.cluster import Cluster, eventually
 from tests.failures.stream import GRAPH, Stream
 from tests.oracle import assert_same
 
@@ -40,41 +38,6 @@ def is_running(pid):
 
 def resident_bytes(pid):
     return 1024 * int(subprocess.check_output(["ps", "-o", "rss=", "-p", str(pid)]))
-
-
-class RoleProcess:
-    """One role command, started by hand."""
-
-    def __init__(self, arguments, output_path, env=None):
-        self._output_path = Path(output_path)
-        with self._output_path.open("w") as output:
-            self.process = subprocess.Popen(
-                [*command(arguments[0]), *map(str, arguments[1:])],
-                stdout=output,
-                stderr=output,
-                env=clean_environment(**(env or {})),
-            )
-        self.pid = self.process.pid
-
-    @property
-    def output(self):
-        return self._output_path.read_text()
-
-    @property
-    def url(self):
-        def announced():
-            assert self.process.poll() is None, self.output
-            return [line for line in self.output.splitlines() if "listening on" in line]
-
-        return json.loads(eventually(announced, START_S)[0])["message"].split()[-1]
-
-    def stop(self):
-        self.process.terminate()
-        return self.process.wait(60)
-
-    def close(self):
-        self.process.kill()
-        self.process.wait()
 
 
 class Scene:
@@ -116,9 +79,7 @@ class Scene:
         return self.log.ends([address])[address]
 
     def by_hand(self, name, id, *arguments):
-        """A worker beside those that `helios serve` runs, for a `with`."""
-        arguments = [name, *self.cluster.storage_flags, "--id", id, "--port", 0, *arguments]
-        return closing(RoleProcess(arguments, self.cluster.folder / f"{id}.log"))
+        return self.cluster.by_hand(name, id, *arguments)
 
     def install(self, name, text):
         self.client.install_query(name, text)

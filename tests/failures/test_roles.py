@@ -12,8 +12,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import helios
 from helios import limits
-from tests.cluster import START_S, Cluster, eventually
-from tests.failures.scene import RoleProcess, http
+from tests.cluster import START_S, Cluster, RoleProcess, eventually
+from tests.failures.scene import http
 from tests.failures.stream import GRAPH
 
 

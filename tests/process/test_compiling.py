@@ -47,17 +47,28 @@ def test_a_new_graph_waits_only_for_what_its_queries_use():
 
 def test_a_graph_with_data_waits_for_all_that_it_could_use():
     catalog = changes.activating(new_catalog(EVENTS), {1: (0,)})
-    assert jobs.before_ready(catalog) == set(jobs.WEIGHTS)
+    assert jobs.before_ready(catalog) == set(jobs.WEIGHTS) - jobs.FOR_GRAPH_WORKERS
 
 
 def test_a_graph_whose_edges_never_leave_has_no_trees_compiled():
     schema = parse_graph_file(EVENTS.replace('kind = "state", ttl = "100s", ', "")).schema
-    assert set(jobs.WEIGHTS) - jobs.for_sampling(schema) - jobs.for_serving() == {"trees", "tree_reads"}
+    unused = set(jobs.WEIGHTS) - jobs.FOR_GRAPH_WORKERS - jobs.for_sampling(schema) - jobs.for_serving()
+    assert unused == {"trees", "tree_reads"}
+
+
+def test_a_graph_worker_compiles_only_for_the_kinds_of_query_that_are_installed():
+    def needed(steps, graph_shards=1):
+        catalog = new_catalog(TYPES + f"""q = "g.V('U').outV('Event').{steps}"\n""")
+        return jobs.for_traversals([catalog.newest["q"].plan], graph_shards) - {jobs.COMMON}
+
+    assert needed("sample(3)", 2) == set()
+    assert needed("walks(3)") == {"walks"}
+    assert needed("ppr(3)", 2) == {"pagerank", "sharded"}
 
 
 def test_every_kernel_of_the_service_is_in_a_job():
     functions = {name for name, each in vars(warm_up).items() if inspect.isfunction(each)}
-    assert functions == set(jobs.WEIGHTS)
+    assert functions == set(jobs.WEIGHTS) - jobs.FOR_GRAPH_WORKERS
     load_kernels(set(jobs.WEIGHTS))
     left_out = {
         name

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.cluster import START_S, clean_environment
+
 RELEASES = [
     "009d898",
 ]
@@ -41,6 +43,13 @@ class Release:
         self._code, self._kernels = folder / "code", folder / "kernels"
         if not self._code.exists():
             _install(commit, self._code)
+
+    def python(self, program, *arguments):
+        """Runs a program on this release's `helios`."""
+        prologue = f"import sys, helios; assert helios.__file__.startswith({str(self._code)!r})\n"
+        environment = clean_environment(PYTHONPATH=str(self._code), NUMBA_CACHE_DIR=str(self._kernels))
+        command = [sys.executable, "-P", "-c", prologue + program, *map(str, arguments)]
+        return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=START_S)
 
     @contextmanager
     def serving(self, cluster, *flags):

@@ -3,6 +3,7 @@ import shutil
 
 import pytest
 
+from tests.cluster import Cluster
 from tests.upgrades.releases import RELEASES, Release
 from tests.upgrades.stored_graph import NEVER, OFTEN, StoredGraph
 
@@ -51,3 +52,33 @@ def test_what_a_release_stored_gives_the_same_answers_and_goes_on(release, graph
         graph.send(20)
         graph.checked_answers()
         assert not complaints(cluster)
+
+
+SAMPLED = """
+[graph]
+name = "mixed"
+[vertices.U]
+[edges]
+E = { from = "U", to = "U" }
+[queries]
+hop = "g.V('U').outV('E').sample(3)"
+"""
+WRITE_AND_SAMPLE = """
+client = helios.Client(sys.argv[1])
+client.add_edges("E", [1], [2], time=5)
+client.barrier()
+print(client.sample("hop", [1]).vertices["U"].id.tolist())
+"""
+
+
+def test_beside_walks_a_release_is_still_a_client_and_refuses_to_be_the_server(release, tmp_path):
+    with Cluster(tmp_path, SAMPLED) as cluster:
+        cluster.client.install_query("trail", "g.V('U').outV('E').walks(1)")
+        done = release.python(WRITE_AND_SAMPLE, cluster.url)
+        assert done.stdout == "[1, 2]\n", done.stderr
+        assert cluster.client.walks("trail", [1]).id.tolist() == [1, 2]
+    done = release.python(
+        "from helios.cli.main import main; main()", "serve", *cluster.storage_flags, "--port", 0
+    )
+    assert done.returncode == 1
+    assert re.search(r"the catalog has format version 3, .* upgrade Helios", done.stderr), done.stderr

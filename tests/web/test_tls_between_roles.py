@@ -14,6 +14,8 @@ ROLES = {
     "sampling": ["helios-sampling-worker"],
     "serving-0": ["helios-serving-worker", "--shard", "0"],
     "serving-1": ["helios-serving-worker", "--shard", "1"],
+    "graph-0": ["helios-graph-worker", "--shard", "0", "--graph-shards", "2"],
+    "graph-1": ["helios-graph-worker", "--shard", "1", "--graph-shards", "2"],
 }
 
 
@@ -41,5 +43,7 @@ def test_barriers_and_forwarded_seeds_work_over_tls(tmp_path, certificate, monke
         client.add_edges("Click", users, range(20))
         client.barrier()
         assert client.sample("newest", users).vertices["Item"].id.tolist() == list(range(20))
-        assert [worker["url"][:8] for worker in client.status()["workers"]] == ["https://"] * 4
+        client.install_query("back", "g.V('Item').inV('Click').walks(1)")
+        assert client.walks("back", range(20)).to_dict()["id"][1::2] == users
+        assert [worker["url"][:8] for worker in client.status()["workers"]] == ["https://"] * 6
     assert not [name for name in ROLES if TOKEN in (tmp_path / name).read_text()]

@@ -8,7 +8,6 @@ import sys
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
 from contextlib import closing
 
-from helios.kernels import warm_up
 from helios.kernels.pipeline import remember_operator_types, treat_numbas_functions_as_routines
 from helios.kernels.stored import StoredKernel
 from helios.process.compiling import jobs
@@ -45,7 +44,7 @@ def _compile_on_every_core(names: list[str], progress: Progress) -> None:
 
 
 def _compile(job: str) -> str:
-    getattr(warm_up, job)()
+    jobs.run(job)
     if StoredKernel.save_failed:  # it has said why, and nobody could load what is compiled here
         os._exit(1)
     jobs.mark_done(job)

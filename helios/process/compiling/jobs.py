@@ -1,4 +1,4 @@
-"""Which jobs of `helios.kernels.warm_up` a graph needs, and which of them are done. It does not import Numba."""
+"""Which jobs of the `warm_up` modules a graph needs, and which of them are done. It does not import Numba."""
 
 import hashlib
 import os
@@ -6,11 +6,13 @@ import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from importlib.metadata import version
 from itertools import takewhile
 from pathlib import Path
 
-from helios.kernels.cache_folder import cache_root, digest_of
+from helios.kernels.cache_folder import cache_root, digest_of, digest_of_package
+from helios.query.model import Plan
 from helios.schema.model import Schema
 from helios.wire.catalog import Catalog
 
@@ -21,6 +23,9 @@ COMMON = "common"
 WEIGHTS = {
     COMMON: 4,
     "trees": 8,
+    "walks": 8,
+    "pagerank": 8,
+    "sharded": 4,
     "answers": 4,
     "vertices": 3,
     "subscriptions": 3,
@@ -37,6 +42,8 @@ WEIGHTS = {
 }
 _TREES = {"trees", "tree_reads"}
 _SERVING_ALONE = {"answers", "caching", "shared_rows", "grace", "gathering"}
+FOR_GRAPH_WORKERS = {"walks", "pagerank", "sharded"}
+"""These are in `helios.store.warm_up`, and are compiled only for a query that needs them."""
 FOR_READING = {"answers", "grace"}
 
 
@@ -47,7 +54,17 @@ def for_serving() -> set[str]:
 def for_sampling(schema: Schema) -> set[str]:
     """For any query that could be installed."""
     has_changing_edges = any(edge.changes for edge in schema.edges.values())
-    return set(WEIGHTS) - _SERVING_ALONE - (set() if has_changing_edges else _TREES)
+    return set(WEIGHTS) - _SERVING_ALONE - FOR_GRAPH_WORKERS - (set() if has_changing_edges else _TREES)
+
+
+def for_traversals(plans: Iterable[Plan], graph_shards: int) -> set[str]:
+    kinds = {"walks" if plan.is_walk else "pagerank" for plan in plans if plan.traversal}
+    return kinds and kinds | {COMMON} | ({"sharded"} if graph_shards > 1 else set())
+
+
+def run(job: str) -> None:
+    """Compiles its kernels, or loads them from disk."""
+    getattr(import_module(f"helios.{'store' if job in FOR_GRAPH_WORKERS else 'kernels'}.warm_up"), job)()
 
 
 def before_ready(catalog: Catalog) -> set[str]:
@@ -91,7 +108,7 @@ def marks_folder() -> Path | None:
     root = cache_root()
     if root is None:
         return None
-    build = (digest_of("warm_up"), version("numba"), sys.version, _processor())
+    build = (digest_of("warm_up"), digest_of_package("store"), version("numba"), sys.version, _processor())
     folder = root / f"jobs-{hashlib.sha256(repr(build).encode()).hexdigest()[:16]}"
     try:
         folder.mkdir(exist_ok=True)

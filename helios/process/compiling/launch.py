@@ -22,9 +22,10 @@ _LONGEST_WAIT_S = 120.0  # the holder of a lock may have been stopped
 _logger = logging.getLogger("helios.compiler")
 
 
-def compile_ahead(catalog: Catalog, log_format: str) -> None:
+def compile_ahead(catalog: Catalog, log_format: str, graph_shards: int = 1) -> None:
     """For `helios serve`, whose children then find the work under way. It does not wait."""
-    urgent = jobs.not_done(jobs.before_ready(catalog))
+    plans = [generation.plan for generation in catalog.traversals]
+    urgent = jobs.not_done(jobs.before_ready(catalog) | jobs.for_traversals(plans, graph_shards))
     later = jobs.not_done(jobs.for_serving() | jobs.for_sampling(catalog.schema)) - urgent
     if urgent or later:
         with _locked("urgent", 0) as urgent_lock, _locked("background", 0) as background_lock:
@@ -37,7 +38,7 @@ def compile_ahead(catalog: Catalog, log_format: str) -> None:
 
 def load_kernels(wanted: set[str], log_format: str = "text", can_wait: Set[str] = frozenset()) -> None:
     """Returns once these jobs' kernels are in this process. Those that can wait are left to a running compiler."""
-    from helios.kernels import pipeline, warm_up  # Numba, which `helios serve` itself does without
+    from helios.kernels import pipeline  # Numba, which `helios serve` itself does without
 
     pipeline.set_up_numba()  # before the wait, while the compiler still leaves a core free
     if jobs.not_done(wanted):
@@ -47,16 +48,16 @@ def load_kernels(wanted: set[str], log_format: str = "text", can_wait: Set[str] 
             if urgent_lock and (missing := jobs.not_done(wanted)):
                 _wait_for(_start(missing, set(), log_format, urgent_lock, background_lock))
     for job in jobs.in_order(wanted):
-        getattr(warm_up, job)()  # this compiles here whatever the compiler process could not
+        jobs.run(job)  # this compiles here whatever the compiler process could not
 
 
 def load_compiled(wanted: Set[str], needed: Set[str] = frozenset()) -> None:
     """Loads those that are on disk, and the `needed` ones in any case. It starts no process."""
-    from helios.kernels import pipeline, warm_up
+    from helios.kernels import pipeline
 
     pipeline.set_up_numba()
     for job in jobs.in_order(wanted - jobs.not_done(wanted) | needed):
-        getattr(warm_up, job)()
+        jobs.run(job)
 
 
 def _start(

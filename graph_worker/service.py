@@ -1,0 +1,69 @@
+"""The graph worker's parts, and what it says about itself."""
+
+from graph_worker.follower import Follower
+from graph_worker.kernels import Kernels
+from helios.clock import CLOCK
+from helios.cluster.presence import Heartbeat, Roster
+from helios.process.role import Role
+from helios.process.storage import lock
+from helios.web.metrics import expose
+from helios.wire.catalog import Catalog
+
+_IDLE_WAIT_S = 0.1
+
+
+class GraphWorker:
+    def __init__(self, role: Role, catalog: Catalog, shard: int, shards: int, snapshot_s: float) -> None:
+        self.role = role
+        # One worker to a snapshot, and a name that does not change with the port, so that a restart finds it.
+        folder, name = role.folder / "snapshots", role.given_id or f"shard-{shard}-of-{shards}"
+        role.on_exit(lock(folder, name, "graph worker with this --id or --shard").close)
+        kernels = Kernels(role.load_all_kernels, shards)
+        kernels.load(generation.plan for generation in catalog.traversals)
+        self.follower = Follower(
+            role.log,
+            catalog,
+            folder / name,
+            shard,
+            shards,
+            now_us=CLOCK.now_us,
+            snapshot_s=snapshot_s,
+            can_run=kernels.can_run,
+        )
+        role.on_exit(self.follower.close)
+        self.roster = Roster(role.log)
+        role.on_exit(self.roster.close)
+
+    def turn(self) -> None:
+        self.follower.turn(_IDLE_WAIT_S)
+
+    def why_not_ready(self) -> str | None:
+        if self.follower.ready:
+            return None
+        return "; ".join(self.follower.problems) or "this worker has not caught up with the graph's history"
+
+    def describe(self) -> Heartbeat:
+        beat, follower = self.role.heartbeat(), self.follower
+        beat.ready, beat.shard, beat.shards = follower.ready, follower.shard, follower.shards
+        beat.history, beat.generations = follower.positions, follower.generations
+        beat.problems += [f"{beat.id}: {problem}" for problem in follower.problems]
+        beat.numbers = {
+            "edges": self._edges(),
+            "store_bytes": self._store_bytes(),
+            "builds": follower.builds,
+            "snapshots": follower.snapshots.saved,
+        }
+        return beat
+
+    def expose_metrics(self) -> None:
+        follower = self.follower
+        expose("graph_edges", "Edges in the store that answers", self._edges)
+        expose("graph_store_bytes", "Memory in the store, and in one that is being built", self._store_bytes)
+        expose("graph_builds_total", "Times that history was read from its start", lambda: follower.builds)
+        expose("graph_snapshots_total", "Snapshots saved", lambda: follower.snapshots.saved)
+
+    def _edges(self) -> int:
+        return sum(store.edge_count for store in self.follower.stores[:1])
+
+    def _store_bytes(self) -> int:
+        return sum(store.nbytes for store in self.follower.stores)
