@@ -41,7 +41,18 @@ HOP = st.builds(
 OTHER = st.builds(".{}({})".format, st.sampled_from(["alias", "select"]), quoted("a", "b"))
 STEPS = st.lists(mostly(HOP | HOP | OTHER, st.sampled_from([".values", " # a note\n", "\n"])), max_size=20)
 QUERIES = st.builds(lambda seed, steps: f"g.V({seed})" + "".join(steps), quoted("User"), STEPS)
-PIECES = st.sampled_from([*".,()'\"\n#-", "", "ID", ", ID", ".by()", "()"]) | st.text(CHARACTERS, max_size=3)
+KEYWORDS = st.sampled_from(["alpha", "epsilon", "length", "time", "p", "q"])
+VALUES = NUMBERS | st.sampled_from([0.5, 1e-9, "None", "'forward'"])
+QUERIES |= st.builds(
+    "g.V('User').{}({}).{}({}{}){}".format,
+    st.sampled_from(["outV", "inV", "bothV"]),
+    st.lists(quoted("Pays", "Follows", "Click", "CoPurchase"), min_size=1, max_size=3).map(", ".join),
+    st.sampled_from(["ppr", "walks"]),
+    NUMBERS,
+    st.lists(st.builds(", {}={}".format, KEYWORDS, VALUES), max_size=2).map("".join),
+    STRATEGY,
+)
+PIECES = st.sampled_from([*".,()'\"\n#-=", "", "ID", ", ID", ".by()", "()"]) | st.text(CHARACTERS, max_size=3)
 EDITS = st.lists(st.tuples(st.integers(0, 1000), st.integers(0, 12), PIECES), max_size=3)
 
 
@@ -73,6 +84,9 @@ def check_error(text, message):
 
 def check_plan(text, plan):
     assert decode_plan(encode(plan)) == plan and encode(text), "the catalog holds both"
+    if plan.traversal:
+        assert not plan.hops and {way.center_type for way in plan.traversal.ways} <= set(plan.types)
+        return
     assert 1 <= len(plan.hops) <= limits.MAX_HOPS
     for number, hop in enumerate(plan.hops):
         assert 1 <= hop.fanout <= plan.reservoirs[hop.table].size <= limits.MAX_FANOUT

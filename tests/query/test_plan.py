@@ -44,6 +44,20 @@ def test_spelling_does_not_matter():
         assert plan_query(text, SHOP_SCHEMA) == plain
 
 
+def test_a_traversal_has_every_way_that_a_walker_can_reach():
+    plan = plan_query("g.V('User').bothV('CoPurchase', 'Click').walks(2, 5, 'forward', q=.5)", SHOP_SCHEMA)
+    assert [(way.edge, way.direction, way.center_type) for way in plan.traversal.ways] == [
+        ("Click", "out", "User"),
+        ("Click", "in", "Item"),
+        ("CoPurchase", "out", "Item"),
+    ]
+    same = (
+        "g.V('User').BOTHV('Click', 'CoPurchase').walks(length=5, n=2, time='forward', q=5e-1).by('Random')"
+    )
+    assert plan.samples_like(plan_query(same + ".values", SHOP_SCHEMA))
+    assert not plan.samples_like(plan_query(same.replace("n=2", "n=3"), SHOP_SCHEMA))
+
+
 def test_hops_that_differ_only_in_fan_out_share_a_table():
     plan = plan_query("g.V('User').outV('Pays').sample(5).outV('Pays').sample(9)", SHOP_SCHEMA)
     assert [spec.size for spec in plan.reservoirs] == [9] and [hop.fanout for hop in plan.hops] == [5, 9]
@@ -76,6 +90,34 @@ def test_hops_that_differ_only_in_fan_out_share_a_table():
         ("g.V('User').alias('seed').select(|'sed')", "did you mean 'seed'?"),
         ("g.V('User').outV('Click').sample(2).values.|values", "nothing can follow"),
         ("g.V(|'User)", "never closed"),
+        ("g.V('User').outV('Click').sample(|k=2)", "expected sample(fan-out)"),
+        ("g.V('User').outV('Click', |'Pays').sample(2)", "only ppr and walks can follow several"),
+        ("g.V('User').|bothV('Click').sample(2)", "bothV needs .ppr(k) or .walks(n)"),
+        ("g.V('User').outV('Click').sample(2).by(|'Linear')", "unknown strategy"),
+        ("g.V('User').|ppr(2)", "right after the query's only step"),
+        ("g.V('User').outV('Pays').sample(2).outV('Pays').|walks(2)", "right after the query's only step"),
+        ("g.V('User').outV('Pays').walks(2).|outV('Pays')", "nothing can follow .walks"),
+        ("g.V('User').outV(|).walks(2)", "expected outV('Edge')"),
+        ("g.V('User').outV('Pays', |'Pays').walks(2)", "named twice"),
+        ("g.V('User').inV('Pays', |'Click').walks(2)", "cannot follow it from User; use bothV"),
+        ("g.V('User').bothV('Pays', |'CoPurchase').ppr(2)", "cannot follow it from User"),
+        ("g.V('User').outV('Pays').ppr(|)", "expected ppr(k, alpha=0.15, epsilon=1e-6)"),
+        ("g.V('User').outV('Pays').ppr(|1001)", "k is a whole number from 1 to 1,000"),
+        ("g.V('User').outV('Pays').ppr(2, alpha=|0)", "alpha is a number from 0.001 to 0.999"),
+        ("g.V('User').outV('Pays').ppr(2, alpha=|'0.5')", "alpha is a number"),
+        ("g.V('User').outV('Pays').ppr(2, epsilon=|1e-10)", "epsilon is a number from 1e-09 to 1"),
+        ("g.V('User').outV('Pays').ppr(2, epsilon=|1e999)", "epsilon is a number"),
+        ("g.V('User').outV('Pays').ppr(2, |eps=0.1)", "did you mean 'epsilon'?"),
+        ("g.V('User').outV('Pays').ppr(2, 0.1, |alpha=0.1)", "alpha is given twice"),
+        ("g.V('User').outV('Pays').ppr(alpha=0.1, |2)", "expected ppr("),
+        ("g.V('User').outV('Pays').ppr(2, alpha=|)", "expected a value"),
+        ("g.V('User').outV('Pays').ppr(2).by(|'TimeDecay', '1d')", "unknown strategy"),
+        ("g.V('User').outV('Pays').walks(|0)", "n is a whole number"),
+        ("g.V('User').outV('Pays').walks(2, length=|1e2)", "length is a whole number from 1 to 10,000"),
+        ("g.V('User').outV('Pays').walks(1000, length=|3000)", "more than 2,000,000 steps"),
+        ("g.V('User').outV('Pays').walks(2, time=|forward)", "'forward' or 'backward' in quotes"),
+        ("g.V('User').outV('Pays').walks(2, q=|101)", "q is a number from 0.01 to 100"),
+        ("g.V('User').outV('Pays').walks(2).by(|'TopK')", "unknown strategy"),
         ("g.V(|‘User’)", "straight quotes"),
         ("|__import__('os').getcwd()", "expected .V('Type')"),
     ],
