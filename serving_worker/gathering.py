@@ -9,7 +9,9 @@ import orjson
 
 from helios import limits
 from helios.errors import Conflict, Overloaded, Unavailable
+from helios.query.model import PageRank
 from helios.web.budget import ANY_BYTES, Budget, NoRoom
+from helios.wire.catalog import Generation
 from serving_worker.cache.compiled_query import Answer, CompiledQuery, Seeds
 from serving_worker.cache.follower import Follower
 from serving_worker.peers import Peers
@@ -17,6 +19,7 @@ from serving_worker.shard_rows import SMALL_ROWS_BYTES, gathered_rows
 
 ROOM_PATIENCE_S = 10.0
 _PATIENCE_S = 5.0
+_ROW_BYTES = 20 + 10 * 28  # a vertex in a PageRank answer without its features, and a guess at its edges
 
 
 class Gatherer:
@@ -57,7 +60,7 @@ class Gatherer:
             query.generation.check_gives(walks=False)
             try:
                 if query.generation.plan.traversal:
-                    return await self._from_graph_worker(name, seeds.ids, room_bytes)
+                    return await self._from_graph_worker(query.generation, seeds.ids, room_bytes)
                 answer = self.at_once(query, seeds, disjoint, room_bytes())
                 return answer or await self._gathered(query, seeds, disjoint, room_bytes)
             except Unavailable as error:
@@ -76,7 +79,15 @@ class Gatherer:
     def _holds(self, query: CompiledQuery) -> bool:
         return self._follower.caught_up and query.generation.id in self._follower.whole
 
-    async def _from_graph_worker(self, name: str, ids: np.ndarray, room_bytes: Callable[[], int]) -> Answer:
+    async def _from_graph_worker(
+        self, generation: Generation, ids: np.ndarray, room_bytes: Callable[[], int]
+    ) -> Answer:
+        """It first goes by the likely size, since an answer that is too large may have taken long."""
+        plan, name, schema = generation.plan, generation.query, self._follower.catalog.schema
+        assert plan.traversal and isinstance(plan.traversal.method, PageRank)
+        row_bytes = _ROW_BYTES + 8 * max(schema.vertices[kind].feature_words for kind in plan.types)
+        if (likely_bytes := len(ids) * (plan.traversal.method.k + 1) * row_bytes) > room_bytes():
+            raise NoRoom("large answers", likely_bytes)
         workers, values = self._peers.graph_workers, ids.tolist()
         body = orjson.dumps(
             {"seeds": [value.decode() for value in values] if ids.dtype.kind == "S" else values}

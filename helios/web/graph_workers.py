@@ -1,8 +1,7 @@
 """Calls to graph workers: requests that serving workers pass on, and questions between shards."""
 
 import time
-from collections import defaultdict
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from functools import lru_cache, partial
 from typing import TypeVar
 
@@ -10,6 +9,7 @@ import numpy as np
 from starlette.types import Receive, Scope, Send
 
 from helios import keys
+from helios.cluster.graph_sets import Standing, why_no_set
 from helios.errors import HeliosError, Overloaded, Unavailable, detail_of, error_of
 from helios.schema.model import IdKind
 from helios.web.passing import Destination, Exchange, Passing, head_for
@@ -35,24 +35,27 @@ class GraphWorkers(Replicas):
 
     def for_seeds(self, seeds: Callable[[], np.ndarray]) -> list[str]:
         """The workers to try. Any in a whole set can answer, but the first seed's shard has least to ask."""
-        sets: defaultdict[int, list[Peer]] = defaultdict(list)
-        for peer in self._known():
-            if peer.graph_shards:
-                sets[peer.graph_shards].append(peer)
-        first = seeds()[:1].tolist() if max(sets, default=1) > 1 else []
+        peers = [peer for peer in self._known() if peer.graph_shards]
+        if reason := _why_not(peers):
+            raise Unavailable(f"{reason}, so walks and PageRank cannot be answered")
+        sets = {
+            count: [peer for peer in peers if peer.graph_shards == count]
+            for count in {p.graph_shards for p in peers}
+        }
+        is_silent = {
+            count: bool(_why_not(peer for peer in members if peer.alive))
+            for count, members in sets.items()
+            if not _why_not(members)
+        }
+        first = seeds()[:1].tolist() if max(is_silent) > 1 else []
         key = 0 if not first else keys.text_key(first[0]) if isinstance(first[0], bytes) else first[0]
 
         def rank(peer: Peer) -> tuple[bool, ...]:
-            lacks_shards = bool(_missing([each for each in sets[peer.graph_shards] if each.alive], peer))
             is_owner = peer.shard == keys.shard_of(key, peer.graph_shards)
-            return lacks_shards, not peer.alive, self.is_shunned(peer.url), not is_owner
+            return is_silent[peer.graph_shards], not peer.alive, self.is_shunned(peer.url), not is_owner
 
-        ready = [
-            peer for peers in sets.values() for peer in peers if peer.ready and not _missing(peers, peer)
-        ]
-        if not ready:
-            raise Unavailable(_why_none(sets))
-        return [peer.url for peer in sorted(self._ranked(ready), key=rank)]
+        ready = self._ranked(peer for peer in peers if peer.ready and peer.graph_shards in is_silent)
+        return [peer.url for peer in sorted(ready, key=rank)]
 
     async def pass_on(
         self, kind: IdKind, body: bytes | None, scope: Scope, receive: Receive, send: Send
@@ -115,15 +118,5 @@ class GraphWorkers(Replicas):
         return kind(f"the graph worker at {url} says: {detail_of(url, status, body)}")
 
 
-def _missing(peers: list[Peer], member: Peer) -> list[int]:
-    """The shards of this member's set for which none of the peers is ready."""
-    return sorted(set(range(member.graph_shards)) - {peer.shard for peer in peers if peer.ready})
-
-
-def _why_none(sets: Mapping[int, list[Peer]]) -> str:
-    if not sets:
-        return "this query needs a graph worker, and none has been heard from; start helios-graph-worker"
-    missing, shards = min(
-        ((_missing(peers, peers[0]), n) for n, peers in sets.items()), key=lambda m: len(m[0])
-    )
-    return f"no graph worker is ready for graph shards {missing} of {shards}"
+def _why_not(peers: Iterable[Peer]) -> str | None:
+    return why_no_set(Standing(peer.shard, peer.graph_shards, peer.ready, []) for peer in peers)

@@ -39,7 +39,7 @@ def test_only_a_whole_set_is_asked():
 
 
 def test_without_one_the_reason_is_given():
-    with pytest.raises(Unavailable, match="none has been heard from"):
+    with pytest.raises(Unavailable, match="no graph worker is running"):
         order()
     with pytest.raises(Unavailable, match=r"graph shards \[0\] of 2"):
         order(peer("a", 1, 2), peer("b", 0, 2, ready=False), peer("c", 0, 3))
