@@ -4,9 +4,8 @@ import asyncio
 from typing import Any
 
 import click
-from starlette.applications import Starlette
 
-from graph_worker.progress_routes import progress_routes
+from graph_worker.routes import graph_app
 from graph_worker.service import GraphWorker
 from helios import limits
 from helios.cluster.presence import Presence
@@ -15,8 +14,6 @@ from helios.process.commands import run_command
 from helios.process.options import checkpoint_option, graph_shards_option, option, role_options
 from helios.process.role import Role
 from helios.process.scheduling import give_way, make_way
-from helios.web.probes import probe_routes
-from helios.web.problems import EXCEPTION_HANDLERS
 
 _NICENESS = 10  # a tenth of a core that another process wants: any less, and its heartbeats would be late
 
@@ -42,9 +39,7 @@ def command(shard: int, graph_shards: int, checkpoint_seconds: float, **options:
         give_way(_NICENESS)
         # Before the follower's first turn: the barrier relies on a worker being heard before it catches up.
         presence = Presence(role.log, worker.describe, worker.roster)
-        routes = probe_routes(worker.why_not_ready) + progress_routes(worker)
-        app = Starlette(routes=routes, exception_handlers=EXCEPTION_HANDLERS)
-        role.run(app, worker.turn, before_closing=lambda: asyncio.to_thread(presence.leave))
+        role.run(graph_app(worker), worker.turn, before_closing=lambda: asyncio.to_thread(presence.leave))
         worker.follower.finish()  # not after a fault, which may have left the store half changed
 
 

@@ -17,7 +17,7 @@ from serving_worker.cache.shard_cache import Cache
 from serving_worker.peers import Peers
 
 _PEER_TIMEOUT_S = 2.0
-_REPLICAS_ASKED = 2
+_REPLICAS_ASKED, _GRAPH_WORKERS_ASKED = 2, 8
 
 
 def cached_seed(follower: Follower, query: CompiledQuery) -> str | None:
@@ -51,6 +51,16 @@ async def other_shards_seed(peers: Peers, query: CompiledQuery, own_shard: int) 
     others = [shard for shard in range(query.generation.shards) if shard != own_shard]
     seeds = await asyncio.gather(*map(ask, others))
     return next(filter(None, seeds), None)
+
+
+async def graph_workers_seed(peers: Peers, query: CompiledQuery) -> str | None:
+    """For walks and PageRank, of which no cache has rows."""
+    workers, target = peers.graph_workers, "/internal/seed?" + urlencode({"query": query.generation.query})
+    with suppress(Unavailable):
+        for url in workers.for_seeds(lambda: np.zeros(0, np.int64))[:_GRAPH_WORKERS_ASKED]:
+            if seed := decode_json(await workers.fetch([url], target, b""), SuggestedSeed).seed:
+                return seed
+    return None
 
 
 def _id_of(cache: Cache, query: CompiledQuery, key: int) -> str:

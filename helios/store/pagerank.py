@@ -1,5 +1,6 @@
 """Answers a `ppr` query from a store."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -30,11 +31,12 @@ def neighborhoods(
     *,
     ask: Ask | None = None,
     bounded: bool = False,
+    on_piece: Callable[[], None] = lambda: None,
 ) -> Sample:
-    """`bounded` holds it to the limits of one request."""
+    """`bounded` holds it to the limits of one request. `on_piece` can end it early by raising."""
     assert plan.traversal
     shards, keys = Shards(store, plan, ask), keys_of(seeds)
-    pieces = _pieces(shards, keys, moments, bounded)
+    pieces = _pieces(shards, keys, moments, bounded, on_piece)
     found = np.concatenate([piece.vertices for piece in pieces])
     is_seed = np.diff(found[:, SEED], prepend=-1) > 0
     found[is_seed, KEY] = keys
@@ -58,7 +60,9 @@ def neighborhoods(
     return Sample(query, plan.seed_type, np.arange(len(seeds)), 0, vertices, hops, store.schema.undirected)
 
 
-def _pieces(shards: Shards, keys: np.ndarray, moments: Moments, bounded: bool) -> list[Piece]:
+def _pieces(
+    shards: Shards, keys: np.ndarray, moments: Moments, bounded: bool, on_piece: Callable[[], None]
+) -> list[Piece]:
     """With their seeds and vertices numbered as one list."""
     store, plan = shards.store, shards.plan
     push = Excerpt(shards).pushed if shards.count > 1 and len(keys) else partial(pushed, store, plan)
@@ -72,6 +76,7 @@ def _pieces(shards: Shards, keys: np.ndarray, moments: Moments, bounded: bool) -
     pieces: list[Piece] = []
     done = vertices = edges = size = 0
     while done < len(keys) or not pieces:
+        on_piece()
         piece = push(keys[done:], moments.at(slice(done, None)), allowance.left)
         allowance.spend(piece.visited)
         piece.vertices[:, SEED] += done

@@ -19,7 +19,7 @@ from helios.web.paced_sending import as_it_is, send_body
 from helios.web.requests import decode_json, flag, read_body
 from helios.wire.envelope import encode
 from serving_worker.gathering import ROOM_PATIENCE_S
-from serving_worker.seed_suggestions import cached_seed, other_shards_seed
+from serving_worker.seed_suggestions import cached_seed, graph_workers_seed, other_shards_seed
 from serving_worker.service import ServingWorker
 
 _PAGE_BYTES = 32 << 20
@@ -48,8 +48,9 @@ def internal_routes(worker: ServingWorker) -> list[Route]:
         """With `cached`, which workers pass to each other, no other shard is asked."""
         query = worker.gatherer.query(request.query_params.get("query", ""))
         cached_only = flag("cached", request.query_params.get("cached", "false"))
-        found = await asyncio.to_thread(cached_seed, follower, query)
-        if found is None and not cached_only:
+        if query.generation.plan.traversal:
+            found = await graph_workers_seed(worker.peers, query)
+        elif (found := await asyncio.to_thread(cached_seed, follower, query)) is None and not cached_only:
             found = await other_shards_seed(worker.peers, query, follower.shard)
         return Response(msgspec.json.encode(SuggestedSeed(found)), media_type="application/json")
 

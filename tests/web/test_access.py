@@ -8,10 +8,12 @@ from unittest.mock import MagicMock
 
 import pytest
 import urllib3
+from starlette.applications import Starlette
 from starlette.routing import Mount
 
 import helios
 from coordinator.routes import coordinator_app
+from graph_worker.routes import graph_routes
 from helios.errors import Forbidden, Unauthorized
 from helios.web.access import Level, Tokens, required_level
 from sampling_worker.main import sampling_app
@@ -55,6 +57,8 @@ LEVELS = {
     "GET /internal/heartbeat": ADMIN,
     "POST /internal/reach": ADMIN,
     "POST /internal/rows": ADMIN,
+    "POST /internal/question": ADMIN,
+    "POST /internal/seed": ADMIN,
 }
 
 
@@ -64,6 +68,7 @@ def routes_of(role):
         "serving": lambda: serving_app(MagicMock()),
         "coordinator": lambda: coordinator_app(MagicMock(), MagicMock()),
         "sampling": lambda: sampling_app(MagicMock()),
+        "graph": lambda: Starlette(routes=graph_routes(MagicMock(), MagicMock())),
     }
     routes = set()
     for route in apps[role]().routes:
@@ -85,7 +90,9 @@ def level_of(method, path):
 @pytest.fixture(scope="module")
 def guarded(tmp_path_factory, certificate):
     tls = ["--tls-cert", certificate, "--tls-key", certificate.with_name("key.pem")]
-    cluster = Cluster(tmp_path_factory.mktemp("guarded"), GRAPH, "--shards", "2", *tls, env=ENVIRONMENT)
+    graph = GRAPH + """roam = "g.V('User').bothV('Click').walks(1, length=2)"\n"""
+    flags = ["--shards", "2", "--graph-shards", "2", *tls]
+    cluster = Cluster(tmp_path_factory.mktemp("guarded"), graph, *flags, env=ENVIRONMENT)
     with pytest.MonkeyPatch.context() as patch, cluster:
         patch.setenv("HELIOS_TLS_CA", str(certificate))
         with cluster.client:
@@ -103,15 +110,15 @@ def ask(certificate):
 
 
 def test_the_levels_name_the_routes_that_exist():
-    roles = ("serving", "coordinator", "sampling")
+    roles = ("serving", "coordinator", "sampling", "graph")
     found = {f"{method} {path}" for role in roles for method, path in routes_of(role)}
     assert LEVELS.keys() - found == {"GET /console/{file}"}
 
 
-@pytest.mark.parametrize("role", ["serving", "coordinator", "sampling"])
+@pytest.mark.parametrize("role", ["serving", "coordinator", "sampling", "graph"])
 def test_every_route_needs_its_level(guarded, ask, role):
     urls = [worker["url"] for worker in guarded.workers(role)] + [guarded.url] * (role == "serving")
-    assert len(urls) == (3 if role == "serving" else 1)
+    assert len(urls) == {"serving": 3, "graph": 2}.get(role, 1)
     for url in urls:
         for method, path in routes_of(role):
             needed = level_of(method, path)
@@ -172,6 +179,8 @@ def test_each_token_does_its_own_work_through_both_shards(guarded, ask):
     with pytest.raises(helios.HeliosError, match="HELIOS_ADMIN_TOKEN"):
         writer.remove_query("newest")
     assert reader.sample("newest", users).vertices["Item"].id.tolist() == list(range(20))
+    walked = reader.walks("roam", users).padded("").tolist()
+    assert walked == [[user, str(item), user] for item, user in enumerate(users)]
     metrics = ask(guarded.url, "GET", "/metrics", TOKENS[READ]).data.decode()
     assert float(re.search(r"^helios_forwarded_total (.*)", metrics, re.M)[1]) > 0
     reader.close()

@@ -15,6 +15,10 @@ include-path = "/v1/queries/{name}/sample"
 parameters = { "path.name" = "newest" }
 
 [[operations]]
+include-path = "/v1/queries/{name}/walks"
+parameters = { "path.name" = "trail" }
+
+[[operations]]
 include-method = ["PUT", "DELETE"]
 parameters = { "path.name" = "drawn" }
 
@@ -30,7 +34,8 @@ timeout_s = 60
 @pytest.fixture
 def shop(tmp_path):
     """Not the shared one, since these requests may change queries."""
-    with Cluster(tmp_path / "cluster", GRAPH, "--shards", "2") as cluster:
+    graph = GRAPH + """trail = "g.V('User').outV('Pays').walks(2, time='forward')"\n"""
+    with Cluster(tmp_path / "cluster", graph, "--shards", "2") as cluster:
         yield cluster
 
 
