@@ -13,7 +13,7 @@ from helios.store.arrays import as_texts
 from helios.store.edges import ENDS
 from helios.store.lane import IndexName
 from helios.store.moments import Moments
-from helios.store.questions import known_texts
+from helios.store.shards import known_texts
 from helios.store.store import Store
 from helios.tables.entries import keys_of
 

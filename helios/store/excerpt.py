@@ -7,7 +7,6 @@ push over the whole graph would have.
 import numpy as np
 
 from helios import limits
-from helios.errors import Unavailable
 from helios.kernels.store.neighborhoods import VERTEX
 from helios.kernels.store.push import HELD, UNKNOWN
 from helios.store.allowance import UNBOUNDED, Allowance
@@ -15,7 +14,8 @@ from helios.store.arrays import bounds_of
 from helios.store.holding import Holding
 from helios.store.moments import Moments
 from helios.store.pushing import Piece, pushed
-from helios.store.questions import Fetch, Shards, check_gathered
+from helios.store.questions import Fetch, check_gathered
+from helios.store.shards import Shards, require_same_features
 from helios.store.store import Store
 
 _SEEDS_AT_ONCE = 64
@@ -29,7 +29,7 @@ class Excerpt:
         self._repeats = Allowance(2 * limits.MAX_PUSHED_EDGES, "ask for fewer seeds, or use one graph shard")
         self._start()
 
-    def pushed(self, keys: np.ndarray, moments: Moments, most: int) -> Piece:
+    def pushed(self, keys: np.ndarray, moments: Moments, allowance: Allowance) -> Piece:
         if self._store.nbytes > limits.MAX_GATHERED_BYTES // 2:
             self._start()
         keys, clock_us = keys[:_SEEDS_AT_ONCE], int(moments.clock_us[0])
@@ -42,8 +42,8 @@ class Excerpt:
                 self._fetch(wanted, clock_us)
             degrees, _ = self._known()
             wanted = np.zeros(len(degrees), np.int64)
-            piece = pushed(self._store, self._plan, keys, moments, most, degrees, wanted)
-            if piece.visited > most:
+            piece = pushed(self._store, self._plan, keys, moments, allowance, degrees, wanted)
+            if piece.visited > allowance.left:
                 return piece
             if not wanted.any():  # the edges among the chosen vertices need theirs too
                 chosen = piece.vertices[:, VERTEX]
@@ -77,8 +77,7 @@ class Excerpt:
         ):
             degrees[vertices[rows]] = np.where(fetched.degrees <= most[rows], HELD, fetched.degrees)
             for sides, batch in fetched.edges:
-                if batch.features.keys() != self._store.schema.edges[batch.edge].features.keys():
-                    raise Unavailable("the graph shards do not have the same features yet")
+                require_same_features(batch.features, self._store.schema.edges[batch.edge].features)
                 self._store.edges[batch.edge, sides].add(batch)
             check_gathered(self._store.nbytes)
         self._degrees = np.split(degrees, bases[1:-1])

@@ -4,10 +4,8 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from msgspec.structs import replace
 
 from helios import limits
-from helios.errors import TooLarge
 from helios.kernels.store.neighborhoods import KEY, SCORE, SEED, TYPE
 from helios.query.model import Plan
 from helios.sample import Hop, Sample, Vertices
@@ -16,7 +14,8 @@ from helios.store.arrays import as_texts
 from helios.store.excerpt import Excerpt
 from helios.store.moments import Moments
 from helios.store.pushing import Piece, pushed
-from helios.store.questions import Ask, Shards, known_texts
+from helios.store.questions import Ask
+from helios.store.shards import Shards, known_texts
 from helios.store.store import Store
 from helios.tables.entries import keys_of
 from helios.updates.batches import concatenate, size_bytes
@@ -69,33 +68,21 @@ def _pieces(
     allowance = Allowance(
         limits.MAX_PUSHED_EDGES if bounded else UNBOUNDED, "ask for fewer seeds, or raise epsilon"
     )
-    kinds = [store.schema.vertices[name] for name in plan.types]
-    row_bytes = np.array(
-        [20 + sum(1 + each.value_bytes for each in kind.features.values()) for kind in kinds]
-    )
+    row_bytes = np.array([store.vertices[name].answer_bytes for name in plan.types])
     pieces: list[Piece] = []
     done = vertices = edges = size = 0
     while done < len(keys) or not pieces:
         on_piece()
-        piece = push(keys[done:], moments.at(slice(done, None)), allowance.left)
+        piece = push(keys[done:], moments.at(slice(done, None)), allowance)
         allowance.spend(piece.visited)
         piece.vertices[:, SEED] += done
-        moved = {
-            way: replace(own, src=own.src + vertices, dst=own.dst + vertices)
-            for way, own in piece.edges.items()
-        }
-        pieces.append(piece._replace(edges=moved))
-        done, vertices, edges = (
-            done + piece.seeds,
-            vertices + len(piece.vertices),
-            edges + sum(map(len, moved.values())),
-        )
-        size += int(row_bytes[piece.vertices[:, TYPE]].sum()) + sum(map(size_bytes, moved.values()))
-        if bounded and (edges > limits.MAX_ANSWER_EDGES or size > limits.MAX_ANSWER_BYTES):
-            raise TooLarge(
-                f"the answer has more than {limits.MAX_ANSWER_EDGES:,} edges or {limits.MAX_ANSWER_BYTES >> 20} MiB "
-                f"after {done:,} of its {len(keys):,} seeds; ask for fewer"
-            )
+        for batch in piece.edges.values():
+            batch.src, batch.dst = batch.src + vertices, batch.dst + vertices
+            edges, size = edges + len(batch), size + size_bytes(batch)
+        done, vertices = done + piece.seeds, vertices + len(piece.vertices)
+        size += int(row_bytes[piece.vertices[:, TYPE]].sum())
+        allowance.check_answer(edges, size)
+        pieces.append(piece)
     return pieces
 
 

@@ -8,12 +8,13 @@ from helios.kernels.store import neighborhoods as kernels
 from helios.kernels.store.push import ONE, Rule, Tally
 from helios.kernels.store.ways import BASE, KEY_COUNT
 from helios.query.model import PageRank, Plan, Way
+from helios.store.allowance import Allowance
 from helios.store.moments import Moments
 from helios.store.store import Store
-from helios.store.ways import ways_of
+from helios.store.ways import Followed, ways_of
 from helios.updates.batches import EdgeBatch
 
-PIECE_EDGES = 1 << 22  # visited while writes wait
+_PIECE_EDGES = 1 << 22  # visited while writes wait
 _PIECE_VERTICES = 1 << 14
 _WORKING_TYPES = (np.int16, np.int64, np.int64, np.int64, np.int32, np.int32, np.int32, np.int64)
 """Of the places, and then of a `Tally`."""
@@ -35,43 +36,42 @@ def pushed(
     plan: Plan,
     keys: np.ndarray,
     moments: Moments,
-    most: int,
+    allowance: Allowance,
     degrees: np.ndarray = _NONE,
     wanted: np.ndarray = _NONE,
 ) -> Piece:
-    """For the first few seeds. `degrees` and `wanted` are for a store that lacks some vertices' edges."""
+    """For the first few seeds. The caller spends what it visited, and may use it only if that was allowed.
+
+    `degrees` and `wanted` are for a store that lacks some vertices' edges.
+    """
     assert plan.traversal and isinstance(plan.traversal.method, PageRank)
-    method = plan.traversal.method
-    rule = Rule(
-        method.k, method.alpha, int(method.epsilon * ONE), plan.traversal.bias == "EdgeWeight", degrees
-    )
+    method, by_weight = plan.traversal.method, plan.traversal.bias == "EdgeWeight"
+    rule = Rule(method.k, method.alpha, int(method.epsilon * ONE), by_weight, degrees)
     first = slice(max(1, _PIECE_VERTICES // method.k))
-    keys, moments = keys[first], moments.at(first)
+    keys, moments, most = keys[first], moments.at(first), allowance.left
     with store.turns.reading():
-        (ways, followed), numbering = (
-            ways_of(store, plan, moments.earliest_us),
-            store.vertices[plan.seed_type].numbering,
-        )
+        ways, followed = ways_of(store, plan, moments.earliest_us)
+        numbering = store.vertices[plan.seed_type].numbering
         numbers = numbering.find(keys)
         seeds = np.column_stack([np.where(numbers < 0, numbering.count, numbers), *moments])
-        places, *arrays = work = _working_arrays(
-            store, int(ways.types[-1, BASE] + ways.types[-1, KEY_COUNT]) + 1
-        )
-        found = kernels.find_neighborhoods(
-            ways, rule, Tally(*arrays), places, seeds, wanted, min(PIECE_EDGES, most + 1), most
-        )
-        store.tallies.append(work)
-        batches = {}
-        for number, (way, edges, lane) in enumerate(followed):
+        places, *tally = arrays = _working_arrays(store, int(ways.types[-1, [BASE, KEY_COUNT]].sum()) + 1)
+        enough = min(_PIECE_EDGES, most + 1)
+        found = kernels.find_neighborhoods(ways, rule, Tally(*tally), places, seeds, wanted, enough, most)
+        store.tallies.append(arrays)
+        edges = {}
+        for number, each in enumerate(followed):
             own = found.edges if len(followed) == 1 else found.edges[found.edges[:, kernels.WAY] == number]
-            rows, totals = own[:, kernels.ROW], own[:, kernels.WEIGHT].view(np.float64)
-            weight = totals.clip(-_LARGEST_WEIGHT, _LARGEST_WEIGHT).astype(np.float32)
-            batch = EdgeBatch(
-                way.edge, own[:, kernels.CENTER], own[:, kernels.NEIGHBOR], lane.rows.time_us[rows], weight
-            )
-            batch.ids, batch.features = edges.ids_and_features(lane, rows)
-            batches[way] = batch
-    return Piece(found.seeds, found.visited, found.vertices, batches)
+            allowance.check_answer(len(own), len(own) * each.lane.rows.extra[:1].nbytes)
+            edges[each.way] = _batch(each, own)
+    return Piece(found.seeds, found.visited, found.vertices, edges)
+
+
+def _batch(followed: Followed, edges: np.ndarray) -> EdgeBatch:
+    rows, ends = edges[:, kernels.ROW], (edges[:, kernels.CENTER], edges[:, kernels.NEIGHBOR])
+    weight = edges[:, kernels.WEIGHT].view(np.float64).clip(-_LARGEST_WEIGHT, _LARGEST_WEIGHT)
+    batch = EdgeBatch(followed.way.edge, *ends, followed.lane.rows.time_us[rows], weight.astype(np.float32))
+    batch.ids, batch.features = followed.edges.ids_and_features(followed.lane, rows)
+    return batch
 
 
 def _working_arrays(store: Store, size: int) -> list[np.ndarray]:

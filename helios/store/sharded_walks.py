@@ -20,7 +20,8 @@ from helios.kernels.store.walks import Starts, Visits, started_walkers, verdicts
 from helios.store.allowance import Allowance
 from helios.store.arrays import bounds_of, rows_between
 from helios.store.law import law_of
-from helios.store.questions import Shards, Try
+from helios.store.questions import Try
+from helios.store.shards import Shards
 
 _ROUND_TRIALS = 1 << 14
 # A round and a trial take about as long as examining this many edges on one shard.

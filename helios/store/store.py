@@ -72,13 +72,13 @@ class Store:
             self.settle()
 
     def settle(self) -> None:
+        self.turns.require_whole()
         if not self._buffered:
             return
         self._buffered = list(joined(self._buffered))
-        with self.turns.writing():
-            while self._buffered:  # a batch that fails, as for lack of memory, is tried again
-                self._apply(self._buffered[-1])
-                self._buffered.pop()
+        while self._buffered:
+            with self.turns.writing():
+                self._apply(self._buffered.pop())
         self._buffered_bytes = 0
 
     def edges_by(self, edge: str, sides: int) -> Edges:

@@ -43,6 +43,12 @@ class VertexTable:
             self.numbering.nbytes + self.names.nbytes + sum(values.lane.nbytes for values in self.all_values)
         )
 
+    @property
+    def answer_bytes(self) -> int:
+        """About the most that one vertex takes in a PageRank answer."""
+        features = sum(1 + feature.value_bytes for feature in self.kind.features.values())
+        return 12 + max(8, self.names.texts.itemsize) + features
+
     def adopt(self, kind: VertexType) -> None:
         self.kind, deletes = kind, self.deletes.lane
         for name in kind.features.keys() - self.features.keys():

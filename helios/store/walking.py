@@ -12,8 +12,9 @@ from helios.store.allowance import UNBOUNDED, Allowance
 from helios.store.arrays import as_texts
 from helios.store.law import law_of, walk_of
 from helios.store.moments import Moments
-from helios.store.questions import Ask, Shards, known_texts
+from helios.store.questions import Ask
 from helios.store.sharded_walks import walk_across
+from helios.store.shards import Shards, known_texts
 from helios.store.store import Store
 from helios.store.ways import ways_of
 from helios.tables.entries import keys_of
@@ -58,7 +59,7 @@ def walks(
     else:
         visits = _walk(store, plan, starts, moments.earliest_us, allowance)
     return Walks(
-        visits.offsets, plan.types, _ids(shards, visits, seeds, bounded), visits.kind, visits.time_us
+        visits.offsets, plan.types, _ids(shards, visits, seeds, allowance), visits.kind, visits.time_us
     )
 
 
@@ -133,7 +134,7 @@ def _visits(offsets: np.ndarray, room: int) -> Visits:
     return Visits(offsets, np.empty(room, np.int64), np.zeros(room, np.int64), np.empty(room, np.int64))
 
 
-def _ids(shards: Shards, visits: Visits, seeds: np.ndarray, bounded: bool) -> np.ndarray:
+def _ids(shards: Shards, visits: Visits, seeds: np.ndarray, allowance: Allowance) -> np.ndarray:
     kinds = [shards.store.schema.vertices[name] for name in shards.plan.types]
     if all(kind.id == "int" for kind in kinds):
         return visits.key
@@ -150,6 +151,5 @@ def _ids(shards: Shards, visits: Visits, seeds: np.ndarray, bounded: bool) -> np
         texts = keys.astype("S") if texts is None else texts
         size += int(np.strings.str_len(texts)[places].sum())
         ids[is_own] = known_texts(shards.store, kind.name, texts)[places]
-    if bounded and size + 19 * len(ids) > limits.MAX_ANSWER_BYTES:
-        raise TooLarge(f"the answer is larger than {limits.MAX_ANSWER_BYTES >> 20} MiB; ask for fewer seeds")
+    allowance.check_answer(0, size + 19 * len(ids))
     return ids

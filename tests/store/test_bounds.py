@@ -7,6 +7,7 @@ from helios import limits
 from helios.errors import CorruptData, TooLarge
 from helios.keys import shard_of
 from helios.store import questions
+from helios.store.moments import Moments
 from helios.wire.envelope import encode
 from tests.store.fleet import Fleet
 
@@ -68,8 +69,8 @@ def test_a_hub_that_would_not_push_is_not_copied_between_shards(monkeypatch):
         ("deep", questions.Try(np.zeros((1, 16), np.int64), False)),
         ("deep", questions.Fetch(np.array([1]), np.array([1]), np.array([1]), 0)),
         ("deep", questions.Fetch(np.array([0]), np.array([1, 2]), np.array([1]), 0)),
-        ("deep", questions.Describe("Other", np.array([1]), None, None)),
-        ("deep", questions.Describe("V", np.array([1, 2]), np.array([1]), np.array([1]))),
+        ("deep", questions.Describe("Other", np.array([1]), None)),
+        ("deep", questions.Describe("V", np.array([1, 2]), Moments.latest(1, 0))),
     ],
 )
 def test_a_question_that_does_not_fit_reaches_no_kernel(query, question):
