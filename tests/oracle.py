@@ -389,6 +389,8 @@ def _difference(got, expected):
     elif isinstance(expected, list) and isinstance(got, list):
         if len(got) != len(expected):
             return f" has {len(got)} items, expected {len(expected)}: {got!r:.200} against {expected!r:.200}"
+        if got == expected and {*map(type, got), *map(type, expected)} in ({float}, {int}):
+            return None  # wide features would take most of a test's time one by one
         places = range(len(expected))
     else:
         if type(expected) is float and type(got) in (int, float):

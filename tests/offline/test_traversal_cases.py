@@ -117,7 +117,9 @@ def test_other_biases_ignore_weights(ask, bias):
     assert set(ask(f"outV('E').walks(50).by({bias})", [(0, 1, 1, 0), (0, 2, 2, -1)])) == {(0, 1), (0, 2)}
 
 
-@pytest.mark.parametrize(("small", "huge"), [(1, 1e12), (1e-6, 1e6), (1e-30, 1e30), (2.0**-149, 3e38)])
+@pytest.mark.parametrize(
+    ("small", "huge"), [(1, 1e12), (1e-6, 1e6), (1, 2.0**54), (1e-30, 1e30), (2.0**-149, 3e38)]
+)
 @pytest.mark.parametrize("zeros", [0, 1000])
 def test_a_huge_weight_wins_and_spoils_nothing_once_it_may_not_follow(ask, small, huge, zeros):
     edges = [(0, 1, 10, huge), (0, 2, 20, small), (0, 3, 30, 3 * small), (0, 4, 40, huge)]

@@ -9,17 +9,15 @@ from helios.updates.columns import id_column
 from serving_worker.cache.compiled_query import Seeds
 from serving_worker.cache.excerpt import Excerpt
 from serving_worker.cache.follower import checked_rows
-from tests.oracle import Oracle, assert_same
+from tests.oracle import assert_same
 
 
 def check_cluster(world):
-    oracle = Oracle(world.scenario.toml)
-    oracle.add_all(world.sent)
-    if world.scenario.clock == "wall":
-        oracle.clock_us = world.now_us()
-    catalog = world.coordinator.control.catalog
+    oracle, catalog = world.oracle(), world.coordinator.control.catalog
     replicas = [replica for replica in world.replicas if replica.answering]
     for generation in catalog.active.values():
+        if generation.plan.traversal:
+            continue
         if generation.plan != plan_query(generation.text, catalog.schema):
             continue  # it predates a type's first feature, and its successor is being built
         holders = [replica for replica in replicas if replica.shard < generation.shards]

@@ -1,10 +1,11 @@
-"""The three roles as the simulator runs them: the product's own classes, one small turn at a time."""
+"""The four roles as the simulator runs them: the product's own classes, one small turn at a time."""
 
 import shutil
 from types import SimpleNamespace
 
 from coordinator.checkpoints_and_trims import CheckpointsAndTrims
 from coordinator.control import Control
+from graph_worker.follower import Follower as GraphFollower
 from helios.clock import SteadyClock
 from helios.cluster.presence import Heartbeat
 from helios.errors import Unavailable
@@ -146,6 +147,61 @@ class Replica(Process):
         )
 
 
+class GraphReplica(Process):
+    def __init__(self, world, shard, shards):
+        super().__init__(world)
+        self.shard, self.shards, self.folder = shard, shards, world.folder / world.unique("snapshot")
+
+    @property
+    def answering(self):
+        return self.running and self.follower.ready
+
+    def start(self):
+        self.follower = GraphFollower(
+            self.log,
+            self.world.first_catalog,
+            self.folder,
+            self.shard,
+            self.shards,
+            now_us=self.now_us,
+            snapshot_s=self.rng.choice([0.1, 0.1, 60]),
+            can_run=lambda plan: self._has_kernels,
+        )
+        self._has_kernels, self._was_ready = self.rng.random() < 0.7, False
+        self.last_beat = self.follower.reach([])
+
+    def work(self):
+        follower, seen = self.follower, self.world.seen
+        self._has_kernels |= self.rng.random() < 0.3
+        follower.turn(0)
+        seen["graph store built beside another"] += len(follower.stores) > 1
+        if follower.generations and not self._was_ready:
+            seen[
+                "graph worker read all history" if follower.builds else "graph worker used its snapshot"
+            ] += 1
+            self._was_ready = True
+        if self.rng.random() < 0.5:
+            self.last_beat = follower.reach([])
+
+    def stop(self):
+        if self.running:
+            self.follower.finish()
+        self.crash()
+
+    def lose_disk(self):
+        self.crash()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def damage_disk(self):
+        self.stop()
+        if files := sorted(path for path in self.folder.rglob("*") if path.is_file() and path.stat().st_size):
+            path = self.rng.choice(files)
+            data = bytearray(path.read_bytes())
+            data[int(self.rng.random() * len(data))] ^= 1
+            path.write_bytes(data)
+            self.world.seen["snapshot damaged"] += 1
+
+
 class Coordinator(Process):
     """A request that is cut short is sent again, as a client would."""
 
@@ -154,7 +210,8 @@ class Coordinator(Process):
         self.requests, self.waiting_for = [], None
 
     def start(self):
-        self.control = Control(self.log, SimpleNamespace(waiting_for=self._waiting_for_replicas), self.now_us)
+        workers = SimpleNamespace(waiting_for=self._waiting_for_replicas, standings=self._standings)
+        self.control = Control(self.log, workers, self.now_us, workers)
         self.trims = CheckpointsAndTrims(self.log, self.control.samplers)
         self.reconciling, self.serving = iter(()), None
 
@@ -181,6 +238,13 @@ class Coordinator(Process):
                 self.requests.pop(0)
             else:
                 self.serving = steps
+
+    def _standings(self, history):
+        return {
+            replica.folder.name: replica.follower.reach(history) if history else replica.last_beat
+            for replica in self.world.graph_replicas
+            if replica.running
+        }
 
     def _waiting_for_replicas(self, catalog_version, ends, shards):
         done = set()

@@ -21,6 +21,8 @@ def check_a_read(world):
         return
     query = replica.follower.generations[rng.choice(sorted(replica.follower.whole))]
     generation, cache, disjoint = query.generation, replica.follower.cache, rng.random() < 0.5
+    if generation.plan.traversal:
+        return
     ids = id_column(rng.choices(world.scenario.ids(generation.plan.seed_type), k=6), query.seed_ids, "seeds")
     seeds = Seeds.of(ids[places_of(Seeds.of(ids).keys, SHARD_STREAM, generation.shards) == replica.shard])
     answer = cache.answer(query, seeds, disjoint)

@@ -1,5 +1,9 @@
 """Random graphs, queries and updates. They are tiny, so that cycles, ties and evictions are everywhere."""
 
+import math
+
+from tests.offline.random_graphs import random_traversal
+
 STRATEGIES = ["'Random'", "'TopK'", "'EdgeWeight'", "'TimeDecay', '5s'"]
 _FANOUTS = [1, 1, 2, 2, 3, 3, 8, 12]  # only the larger rows travel as patches
 _IDS = {
@@ -28,6 +32,10 @@ class Scenario:
         }
         self.edges = {name: self._edge() for name in "EF"[: rng.randint(1, 2)]}
         self.queries = {f"q{number}": self.query() for number in range(rng.randint(1, 2))}
+        if not self.trims_history:
+            self.queries |= {f"t{number}": self.traversal() for number in range(rng.choice([0, 1, 2]))}
+        self.earliest_s = -math.inf
+        """No new record is older."""
 
     @property
     def toml(self):
@@ -74,6 +82,9 @@ class Scenario:
             text += f".{step}('{name}').sample({rng.choice(_FANOUTS)}).by({rng.choice(strategies)}).alias('l{level}')"
         return text
 
+    def traversal(self):
+        return random_traversal(self.rng, self.edges, self.rng.choice(["walks", "ppr"]))
+
     def records(self, count):
         return [
             self._edge_record() if self.rng.random() < 0.7 else self._vertex_record() for _ in range(count)
@@ -94,9 +105,8 @@ class Scenario:
 
     def _common(self, kind, may_delete):
         rng = self.rng
-        record = {
-            "time": self.now_s - rng.choice([0, 0, 1, 2, 5, 19, 20, 25]) + rng.choice([0, 0, 0, 0.000001])
-        }
+        time_s = max(self.earliest_s, self.now_s - rng.choice([0, 0, 1, 2, 5, 19, 20, 25]))
+        record = {"time": time_s + rng.choice([0, 0, 0, 0.000001])}
         if may_delete and rng.random() < 0.25:
             return record | {"delete": True}
         sent = [

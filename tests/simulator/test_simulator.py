@@ -31,6 +31,14 @@ def test_every_answer_and_every_cache_equals_the_oracle_through_every_fault():
             "install refused",
         ),
         *("read between barriers", "read with rows pending", "read at its limit", "read refused"),
+        *(f"{kind} checked at {shards} graph shards" for kind in ("walks", "ppr") for shards in (1, 2, 3)),
+        *("graph worker used its snapshot", "graph worker read all history", "snapshot damaged"),
+        *("graph store built beside another", "graph reshard", "live traversal checked"),
+        *(
+            "traversal between barriers",
+            "traversal checked after a restart",
+            "traversal checked as of the past",
+        ),
     }
     assert seen["queries checked"] > 2 * SEEDS
     if SEEDS >= 100:

@@ -21,11 +21,13 @@ from helios.log.memory import MemoryLog
 from helios.updates.records import decode_records
 from helios.wire.envelope import encode
 from helios.wire.messages import TakeCheckpoint
+from tests.oracle_traversals import TraversalOracle
 from tests.simulator.checks import check_cluster, check_nothing_is_left_over
 from tests.simulator.faults import Faults
-from tests.simulator.processes import Coordinator, Replica, Sampler
+from tests.simulator.processes import Coordinator, GraphReplica, Replica, Sampler
 from tests.simulator.reads import check_a_read
 from tests.simulator.scenario import Scenario
+from tests.simulator.traversals import Traversals
 
 _MAX_TURNS = 200_000
 
@@ -61,6 +63,7 @@ class World:
         self.coordinator = Coordinator(self)
         self.samplers = [Sampler(self, self.unique("sampler")) for _ in range(rng.randint(1, 3))]
         self.replicas = [Replica(self, shard) for shard in range(self.first_catalog.shards)]
+        self.graph_replicas, self.traversals = self._graph_set(), Traversals(self)
         self._frozen = {}
 
     def unique(self, prefix):
@@ -68,6 +71,13 @@ class World:
 
     def now_us(self):
         return self.scenario.now_s * 1_000_000
+
+    def oracle(self):
+        oracle = TraversalOracle(self.scenario.toml)
+        oracle.add_all(self.sent)
+        if self.scenario.clock == "wall":
+            oracle.clock_us = self.now_us()
+        return oracle
 
     @property
     def jump_us(self):
@@ -84,19 +94,32 @@ class World:
                 for _ in range(rng.randint(0, 3)):
                     if not self.calm:
                         rng.choice(self._EVENTS)(self)
-                    self._turns(rng.randint(0, 25))
+                    if not self.calm and rng.random() < 0.5:
+                        rng.choice(self._GRAPH_EVENTS)(self)
+                    self._turns(rng.randint(0, 30))
+            self.scenario.now_s += rng.choice([0, 1])
             self._barrier()
             self._without_faults(check_cluster)
+            self.traversals.check_after_a_barrier()
+            if not self.calm and self.coordinator.control.catalog.traversals:
+                self._restart_graph_workers_after_a_barrier()
+            if rng.random() < 0.3:  # then `as_of` can tell what was sent so far from all that follows
+                self.scenario.now_s = self.scenario.earliest_s = self.scenario.now_s + 1
         self.faults.rate = 0
         self._until(self._settled)
+        if (catalog := self.coordinator.control.catalog).traversals and catalog.schema.expires:
+            self._let_edges_expire()
         self._barrier()
         check_cluster(self)
+        self.traversals.check_after_a_barrier(every_query=True)
+        self.traversals.check_the_past()
         check_nothing_is_left_over(self)
         history = topics.every(topics.HISTORY, self.scenario.partitions)
         self.seen["history trimmed"] += any(self.log.starts(history).values())
 
     def _settled(self):
-        if not self.coordinator.running or not all(replica.answering for replica in self.replicas):
+        replicas = self.replicas + self.graph_replicas
+        if not self.coordinator.running or not all(replica.answering for replica in replicas):
             return False
         return all(generation.active for generation in self.coordinator.control.refresh().generations)
 
@@ -109,12 +132,13 @@ class World:
         for _ in range(turns):
             self.turns += 1
             process = self.rng.choice(
-                [self.coordinator, self.coordinator, *self.samplers * 2, *self.replicas]
+                [self.coordinator, self.coordinator, *self.samplers * 2, *self.replicas, *self.graph_replicas]
             )
             if self._frozen.get(process, 0) < self.turns:
                 process.turn()
             if self.rng.random() < 0.03:
                 check_a_read(self)
+                self.traversals.check_a_read()
         assert self.turns < _MAX_TURNS, f"stuck waiting for: {self.coordinator.waiting_for}"
 
     def _until(self, holds):
@@ -125,6 +149,24 @@ class World:
         """Nothing runs after its last turn, so a barrier that ends too soon is caught."""
         self.coordinator.requests.append(lambda control: control.barrier())
         self._until(lambda: not self.coordinator.requests)
+
+    def _restart_graph_workers_after_a_barrier(self):
+        """None may answer from an older state, such as that of its snapshot."""
+        for _ in range(2):
+            replica = self.rng.choice(self.graph_replicas)
+            self.rng.choice([replica.crash, replica.crash, replica.lose_disk])()
+            for _ in range(8):
+                replica.turn()
+                if replica.running and replica.follower.generations:
+                    self.traversals.check_again(replica)
+                    break
+
+    def _let_edges_expire(self):
+        """A graph worker frees them only once it has run for some seconds."""
+        for _ in range(2):
+            self.scenario.now_s += self.rng.choice([5, 9])
+            self._send(self.scenario.records(5))
+            self._turns(40)
 
     def _send(self, records):
         """In random order and batches, with repeats of anything ever sent, by every way in."""
@@ -153,7 +195,7 @@ class World:
         self.rng.choice([self.coordinator, *self.samplers, *self.replicas]).crash()
 
     def _crash_all(self):
-        for process in (self.coordinator, *self.samplers, *self.replicas):
+        for process in (self.coordinator, *self.samplers, *self.replicas, *self.graph_replicas):
             process.crash()
 
     def _lose_a_disk(self):
@@ -182,10 +224,42 @@ class World:
         ]
         self.coordinator.requests.append(lambda control: control.reshard(shards))
 
-    def _change_a_query(self):
-        name, text = self.rng.choice(["live0", "live1"]), self.scenario.query()
-        self.seen["query changed"] += 1
+    def _graph_set(self):
+        shards = self.rng.randint(1, 3)
+        return [GraphReplica(self, shard, shards) for shard in range(shards)]
 
+    def _fail_a_graph_worker(self):
+        replica = self.rng.choice(self.graph_replicas)
+        self.rng.choice([replica.crash, replica.stop, replica.lose_disk, replica.damage_disk])()
+
+    def _freeze_a_graph_worker(self):
+        self._frozen[self.rng.choice(self.graph_replicas)] = self.turns + self.rng.randint(0, 300)
+
+    def _add_a_graph_replica(self):
+        other = self.rng.choice(self.graph_replicas)
+        self.graph_replicas.append(GraphReplica(self, other.shard, other.shards))
+
+    def _reshard_the_graph_workers(self):
+        """A new set starts beside one that stays, or on the disks of those that it replaces."""
+        self.seen["graph reshard"] += 1
+        old, new = self.graph_replicas, self._graph_set()
+        if self.rng.random() < 0.5:
+            self.graph_replicas = [each for each in old if each.shards == old[-1].shards] + new
+            return
+        for leaving, coming in zip(old, new, strict=False):
+            leaving.stop()
+            coming.folder = leaving.folder
+        self.graph_replicas = new
+
+    def _change_a_traversal(self):
+        self.seen["traversal changed"] += 1
+        self._change(self.rng.choice(["live1", "live2"]), self.scenario.traversal())
+
+    def _change_a_query(self):
+        self.seen["query changed"] += 1
+        self._change(self.rng.choice(["live0", "live1"]), self.scenario.query())
+
+    def _change(self, name, text):
         def remove(control):
             with suppress(NotFound):
                 yield from control.remove(name)
@@ -242,4 +316,8 @@ class World:
         ),
         *(_add_a_replica, _reshard, _change_a_query, _change_a_query, _edit_the_graph_file),
         *(_take_checkpoints, _take_checkpoints, _lose_checkpoints, _jump_the_clock),
+    )
+    _GRAPH_EVENTS = (
+        *(_fail_a_graph_worker, _fail_a_graph_worker, _fail_a_graph_worker, _freeze_a_graph_worker),
+        *(_add_a_graph_replica, _reshard_the_graph_workers, _change_a_traversal, _change_a_traversal),
     )
