@@ -1,0 +1,11 @@
+import re
+
+from tests.docs.test_pages import ROOT
+
+
+def test_the_example_prints_what_its_comments_say(tmp_path, monkeypatch, capsys):
+    graph_file, program = re.findall(r"```\w+\n(.*?)```", (ROOT / "docs/walks.md").read_text(), re.S)[:2]
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "bank.toml").write_text(graph_file)
+    exec(program, {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print.*  # ([^:\n]*)", program)
