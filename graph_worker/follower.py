@@ -55,6 +55,8 @@ class Follower:
         self.snapshots = Snapshots(folder, now_us, snapshot_s)
         self.builds = 0
         """How often it has begun to read history from its start."""
+        self.edge_count, self.store_bytes = 0, 0
+        """As of the last turn, since a store cannot be measured while it is written."""
         self._log, self._now_us, self._can_run = log, now_us, can_run
         self._catalog_reader = log.reader()
         self._view: View | None = None
@@ -158,6 +160,8 @@ class Follower:
         else:
             self._drop_views()
             self.snapshots.delete()
+        self.edge_count = sum(store.edge_count for store in self.stores[:1])
+        self.store_bytes = sum(store.nbytes for store in self.stores)
         self._publish(needed)
         if view := self._answering.view:
             self._forget(view)

@@ -48,8 +48,8 @@ class GraphWorker:
         beat.history, beat.generations = follower.positions, follower.generations
         beat.problems += [f"{beat.id}: {problem}" for problem in follower.problems]
         beat.numbers = {
-            "edges": self._edges(),
-            "store_bytes": self._store_bytes(),
+            "edges": follower.edge_count,
+            "store_bytes": follower.store_bytes,
             "builds": follower.builds,
             "snapshots": follower.snapshots.saved,
         }
@@ -57,13 +57,7 @@ class GraphWorker:
 
     def expose_metrics(self) -> None:
         follower = self.follower
-        expose("graph_edges", "Edges in the store that answers", self._edges)
-        expose("graph_store_bytes", "Memory in the store, and in one that is being built", self._store_bytes)
+        expose("graph_edges", "Edges in the store that answers", lambda: follower.edge_count)
+        expose("graph_store_bytes", "Memory in this worker's stores", lambda: follower.store_bytes)
         expose("graph_builds_total", "Times that history was read from its start", lambda: follower.builds)
         expose("graph_snapshots_total", "Snapshots saved", lambda: follower.snapshots.saved)
-
-    def _edges(self) -> int:
-        return sum(store.edge_count for store in self.follower.stores[:1])
-
-    def _store_bytes(self) -> int:
-        return sum(store.nbytes for store in self.follower.stores)

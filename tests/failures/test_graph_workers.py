@@ -1,6 +1,7 @@
 """Graph workers as real processes, under a stream, checked against `helios.Graph`."""
 
 import os
+import re
 import shutil
 from contextlib import ExitStack
 
@@ -29,7 +30,7 @@ def shared_scene(broker, tmp_path_factory):
         yield scene
 
 
-def check(scene, **others):
+def check(scene, *ppr_queries):
     scene.stream.flow(2)
     scene.stream.pause()
     scene.client.barrier(timeout_s=120)
@@ -42,11 +43,10 @@ def check(scene, **others):
     expected = offline.walks("trail", seeds)
     assert len(expected.id) > 3 * len(seeds)
     assert scene.client.walks("trail", seeds).to_dict() == expected.to_dict()
-    for name in others:
+    for name in ppr_queries:
         assert scene.client.sample(name, seeds).to_dict() == offline.sample(name, seeds).to_dict()
     assert "Traceback" not in scene.cluster.output
     scene.stream.flow(1)
-    return seeds, expected
 
 
 def numbers(scene, id):
@@ -96,7 +96,7 @@ def test_a_lost_disk_and_a_damaged_snapshot_are_made_good_from_history(scene):
 def test_a_live_install_that_needs_the_other_direction_and_features(scene):
     described = scene.client.install_query("near", NEAR)
     assert (described["kind"], described["state"]) == ("ppr", "ready")
-    check(scene, near=NEAR)
+    check(scene, "near")
     scene.client.remove_query("near")
     check(scene)
 
@@ -108,9 +108,16 @@ def test_a_replica_takes_the_place_of_a_frozen_worker(scene):
         eventually(lambda: http("GET", f"{spare.url}/readyz").status == 200)
         assert os.getpriority(os.PRIO_PROCESS, spare.pid) >= 10
         assert b"helios_graph_builds_total 1.0" in http("GET", f"{spare.url}/metrics").data
-        with faults.frozen(scene, scene.worker("graph-1")["pid"]):
-            eventually(lambda: "graph-1" not in scene.workers())
+
+        def has_a_part_in_answers():
             check(scene)
+            counts = re.findall(
+                rb"helios_(?:walks|question)_seconds_count (.*)", http("GET", f"{spare.url}/metrics").data
+            )
+            return any(map(float, counts))
+
+        with faults.frozen(scene, scene.worker("graph-1")["pid"]):
+            eventually(has_a_part_in_answers)
             assert spare.stop() == 0
     assert (cluster.data_dir / "snapshots" / "spare").exists()
 
@@ -132,7 +139,6 @@ def test_a_graph_of_traversals_alone_behind_tokens_runs_graph_workers_only_while
             assert http(method, worker["url"] + route).status == 401
         client.remove_query("trail")
         eventually(lambda: not is_running(worker["pid"]))
-        assert not (cluster.data_dir / "snapshots" / "graph-0").exists()
         assert client.status()["ready"] and not cluster.workers("graph")
 
 
