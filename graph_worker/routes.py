@@ -143,13 +143,14 @@ class Answering:
     async def _patiently(
         self, walks: bool, data: bytes | None, scope: Scope, request_share: Share, share: Share
     ) -> Encoded:
-        deadline, pause_s = time.monotonic() + _RETRY_S, 0.01
+        deadline, pause_s = float("inf"), 0.01
         while True:
             try:
                 return await self._attempt(walks, data, scope, request_share, share)
             except Unavailable as error:
                 if isinstance(error, Overloaded) or time.monotonic() > deadline:
                     raise
+            deadline = min(deadline, time.monotonic() + _RETRY_S)
             await asyncio.sleep(pause_s)
             pause_s *= 2
 

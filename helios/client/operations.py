@@ -28,7 +28,7 @@ from helios.wire.envelope import encode
 
 _REQUEST_BYTES = 16 << 20
 _SEEDS_IN_A_URL = 8
-_TRAVERSAL_S = 60.0  # more than the longest push that the limits allow
+_TRAVERSAL_S = 300.0  # as long as a serving worker waits for a graph worker
 LONG_WAIT_S = 300.0
 
 

@@ -1,13 +1,15 @@
 """Requests while graph workers are busy, frozen or gone."""
 
 import json
+import math
 import os
 import re
 import signal
 import socket
 import subprocess
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
 from select import select
 
 import helios
@@ -28,7 +30,8 @@ def frozen(cluster, workers):
         yield
     finally:
         for worker in workers:
-            os.kill(worker["pid"], signal.SIGCONT)
+            with suppress(ProcessLookupError):  # `helios serve` replaces a worker that stays silent
+                os.kill(worker["pid"], signal.SIGCONT)
         eventually(lambda: all(each["ready"] for each in cluster.workers("graph")))
 
 
@@ -71,16 +74,15 @@ def test_long_pushes_fill_their_own_queue_and_hold_up_nothing_else(sharded):
 
 def test_a_push_that_outlasts_every_patience_is_asked_for_once(whole):
     [worker] = whole.workers("graph")
-    before = metric(worker["url"], "ppr_seconds_count")
-    with helios.Client(whole.url, timeout_s=1) as client, ThreadPoolExecutor(1) as pool:
-        client.sample("near", [1])
-        with frozen(
-            whole, [worker]
-        ):  # to the reader this is a slow push, as long as the last heartbeat counts
-            answer = pool.submit(client.sample, "near", ITEMS)
-            assert not wait([answer], 2.5).done
-        assert exactly(answer.result()) == exactly(whole.offline.sample("near", ITEMS))
-    assert metric(worker["url"], "ppr_seconds_count") == before + 2
+    before, asked, took_s, count = metric(worker["url"], "ppr_seconds_count"), 0, 0.0, 10
+    expected = whole.offline.sample("deep", [1]).vertices["Item"].score[0]
+    with helios.Client(whole.url, timeout_s=2) as client:
+        while took_s < 3:  # longer than the client's timeout, and than a reader waits for a silent worker
+            started_s = time.monotonic()
+            assert (client.sample("deep", [1] * count).vertices["Item"].score[:count] == expected).all()
+            asked, took_s = asked + 1, time.monotonic() - started_s
+            count = math.ceil(count * 4 / took_s)
+    assert metric(worker["url"], "ppr_seconds_count") == before + asked
 
 
 def test_a_frozen_graph_worker_holds_up_no_sample_and_its_requests_are_refused(sharded):
@@ -95,14 +97,13 @@ def test_a_frozen_graph_worker_holds_up_no_sample_and_its_requests_are_refused(s
 
 
 def test_a_replica_takes_over_requests_and_questions(sharded):
-    first = next(worker for worker in sharded.workers("graph") if worker["shard"] == 1)
     arguments = [*sharded.storage_flags, "--shard", "1", "--graph-shards", "2", "--id", "spare"]
     with subprocess.Popen([*command("helios-graph-worker"), *arguments], env=clean_environment()) as spare:
         try:
             eventually(
                 lambda: any(each["id"] == "spare" and each["ready"] for each in sharded.workers("graph"))
             )
-            with frozen(sharded, [first]), ThreadPoolExecutor(20) as pool:
+            with frozen(sharded, [{"pid": spare.pid}]), ThreadPoolExecutor(20) as pool:
                 path = "/v1/queries/trail/walks"
                 replies = pool.map(lambda n: call(sharded.url, "POST", path, {"seeds": ITEMS[n:]}), range(20))
                 for n, reply in enumerate(replies):
