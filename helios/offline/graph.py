@@ -19,7 +19,7 @@ from helios.schema.evolution import evolve
 from helios.store import pagerank, saved, walking
 from helios.store.moments import Moments
 from helios.store.store import Store
-from helios.updates.columns import id_column, is_scalar
+from helios.updates.columns import checked_salt, id_column, is_scalar
 from helios.updates.times import now_us, time_column
 from helios.updates.writer import Batches, Writer
 from helios.walks import Walks
@@ -250,11 +250,7 @@ class Graph(Writer[int]):
         return Moments(as_of_us, as_of_us)
 
     def _salt(self, salt: Any) -> int:
-        if salt is None:
-            return self._schema.salt
-        if isinstance(salt, bool) or not isinstance(salt, int | np.integer) or not -(2**63) <= salt < 2**63:
-            raise InvalidInput(f"salt must be a whole number that fits in 64 signed bits, not {shown(salt)}")
-        return int(salt)
+        return self._schema.salt if salt is None else checked_salt(salt)
 
 
 def _folder(folder: Any) -> Path:

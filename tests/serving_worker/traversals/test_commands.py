@@ -2,10 +2,12 @@
 
 import json
 import re
+import shlex
 
 import pytest
 
-from tests.cli.test_session import mistake, output
+from tests.cli.test_session import DOCS, mistake, output
+from tests.web.shop import call, ok
 
 
 @pytest.fixture(scope="module")
@@ -57,3 +59,16 @@ def test_plans_and_status(sharded):
     ]
     assert re.search(r"^near +ready +g\.V", output(sharded.cli("query", "list")), re.M)
     assert re.search(r" graph +ready +\d+ +graph shard 1 of 2$", output(sharded.cli("status")), re.M)
+
+
+def test_the_documented_request_for_walks(sharded):
+    page = (DOCS / "http.md").read_text().replace("CoPurchase", "Links").replace("/trail", "/documented")
+    page = page.replace("seed=9&", "seed=8009&").replace("[9, 7, 9, 7]", "[8009, 7, 8009, 7]")
+    install, ask, shown = re.search(r"\$ (curl.*/documented .*)\n\$ (.*)\n(.*)", page).groups()
+    for writer in (sharded.client, sharded.offline):
+        writer.add_edges("Links", [8009], [7], time=1772360000)
+    *_, url, _, body = shlex.split(install.replace("http://127.0.0.1:8080", ""))
+    assert ok(call(sharded.url, "PUT", url, body.encode()))["kind"] == "walks"
+    assert ok(
+        call(sharded.url, "GET", shlex.split(ask)[-1].removeprefix("http://127.0.0.1:8080"))
+    ) == json.loads(shown)
