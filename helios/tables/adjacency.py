@@ -8,7 +8,7 @@ import numpy as np
 from helios.errors import NewerFormat
 from helios.kernels.adjacency.branches import KEY
 from helios.kernels.adjacency.layout import HEIGHT, MAX_LEVELS, NEVER, QUEUED, ROOTS, TOMBSTONE, Shape, Work
-from helios.kernels.adjacency.reads import draw_edges, find_states, read_records
+from helios.kernels.adjacency.reads import find_states, read_records
 from helios.kernels.adjacency.refill import changed_rows
 from helios.kernels.adjacency.schedule import pop_due
 from helios.kernels.adjacency.updates import apply_changes
@@ -143,12 +143,6 @@ class Adjacency:
             self._nodes.store, self._shape, self._work.path, centers, neighbors, found, entries.reshape(-1)
         )
         return found, entries[: found.sum()]
-
-    def draw(self, centers: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Whether each center has an edge of positive weight, and one drawn in proportion to it (or zeros)."""
-        found, entries = np.zeros(len(centers), bool), np.zeros(len(centers) * self._shape.stride, np.int64)
-        draw_edges(*self._trees, centers, random.random(len(centers)), found, entries)
-        return found, entries
 
     def move(self, centers: np.ndarray, wider: "Adjacency") -> None:
         """Hands all that these centers hold to a store with longer edge IDs or more features."""

@@ -78,7 +78,7 @@ def test_every_kernel_of_the_service_is_in_a_job():
         if getattr(getattr(each, "_compiler", None), "pipeline_class", None) is KernelPipeline
         and not (each.overloads and name in vars(warm_up))
     }
-    assert left_out == {"draw_edges"}  # which no role calls
+    assert not left_out
 
 
 def _use_every_feature(client, url, start):

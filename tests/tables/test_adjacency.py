@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from scipy.stats import chisquare
 
 from helios.errors import NewerFormat
 from helios.kernels.adjacency.layout import TOMBSTONE
@@ -25,19 +24,10 @@ class Store:
     def update(self, batch, **options):
         self.adjacency.update(*pack_entries(self.edge, self.ranking, batch, SOURCE), batch.deleted, **options)
 
-    def drawn(self, center, count):
-        found, entries = self.adjacency.draw(np.full(count, center), np.random.default_rng(0))
-        return entries.reshape(count, -1)[found, NEIGHBOR]
-
     def nodes(self):
         """Whether each node is a root, its level, and how many items it has."""
         headers = Rows.of(self.adjacency.snapshot()["nodes"]).headers
         return (headers >> 24) & 0xFF == 0, (headers >> 50) & 0x3F, (headers >> 40) & 0x3FF
-
-
-class FixedUniforms:
-    def __init__(self, values):
-        self.random = lambda count: np.array(values)
 
 
 def listed(centers, entries, deleted):
@@ -83,44 +73,23 @@ def test_keys_times_and_weights_come_back_bit_for_bit():
     assert (entries[:, DRAW_WEIGHT].astype(np.uint32) == weights.view(np.uint32)).all()
 
 
-@pytest.mark.parametrize("degree", [20, 900])
-@pytest.mark.parametrize("blocks", BLOCKS)
-def test_draws_follow_the_weights_after_updates_deletes_and_expiry(blocks, degree):
-    store, random = Store("state with ttl", blocks), np.random.default_rng(1)
-    weights, times = np.zeros(degree), np.zeros(degree)
-    for step in range(1, 40):
-        dst = random.permutation(degree)[: degree // 4]
-        weight, deleted = random.choice([-2, 0, 0.5, 1, 3, 8], len(dst)), random.random(len(dst)) < 0.2
-        store.update(batch_of(1, dst, step, weight, deleted), cutoff_us=step - 6)
-        weights[dst], times[dst] = np.where(deleted, 0, weight), step
-    live = (weights > 0) & (times > 39 - 6)
-    counts = np.bincount(store.drawn(1, 100_000), minlength=degree)
-    assert not counts[~live].any()
-    assert chisquare(counts[live], 100_000 * weights[live] / weights[live].sum()).pvalue > 0.001
-
-
-def test_huge_weights_that_came_and_went_leave_no_trace_in_the_sums():
-    store, random, dst = Store(blocks=(8, 8)), np.random.default_rng(2), np.arange(500)
-    store.update(batch_of(1, dst, 0, 1e-20))
-    before = store.drawn(1, 5000)
-    for step in range(1, 100):
-        store.update(batch_of(1, random.permutation(dst)[:200], step, 10 ** random.uniform(-30, 38, 200)))
-    store.update(batch_of(1, dst, 100, 1e-20))
-    assert len(set(before)) > 490 and (store.drawn(1, 5000) == before).all()
-
-
-@pytest.mark.parametrize("blocks", BLOCKS)
-def test_the_ends_of_the_range_never_draw_an_edge_without_weight(blocks):
-    store, dst = Store(blocks=blocks), np.arange(1000)
-    store.update(batch_of(1, dst, 0, np.where((dst >= 400) & (dst < 600), 0.1, -(dst % 2))))
-    found, entries = store.adjacency.draw(np.array([1, 1]), FixedUniforms([0.0, 1.0]))
-    assert found.all() and entries[NEIGHBOR::3].tolist() == [400, 599]
-
-
-def test_a_center_with_no_positive_weight_gives_no_draw():
-    store = Store()
-    store.update(batch_of(1, np.arange(300), 0, [0, -1, 5] * 100, [False, False, True] * 100))
-    assert len(store.drawn(1, 10)) == len(store.drawn(2, 10)) == 0
+def test_a_snapshot_opens_whatever_the_unused_words_of_its_branches_hold():
+    store, random = Store(blocks=(4, 4)), np.random.default_rng(3)
+    plain, batch = PlainEdges(store.schema), random_batch(random, store.edge, 600, 0)
+    store.update(batch)
+    plain.add(batch)
+    saved, (_, levels, counts) = store.adjacency.snapshot(), store.nodes()
+    assert levels.max() >= 3
+    for start, count in zip(Rows.of(saved["nodes"]).starts[:-1][levels > 0], counts[levels > 0], strict=True):
+        slots = saved["nodes"][start + 3 :][: 7 * count].reshape(count, 7)  # as docs/adjacency.md has them
+        assert not slots[:, 4:6].any()
+        slots[:, 4:6] = random.random((count, 2)).view(np.int64)
+    store.adjacency.restore(saved)
+    batch = random_batch(random, store.edge, 600, TTL_US)
+    store.update(batch)
+    plain.add(batch)
+    centers, entries, deleted = store.adjacency.records(store.adjacency.centers())
+    assert listed(centers, entries.reshape(-1, 3), deleted) == listed(*plain.packed(spec_of())[1:])
 
 
 def test_a_vertex_with_one_edge_takes_under_a_hundred_bytes():

@@ -1,5 +1,5 @@
-"""A branch is a run of slots, one for each child: its serial number, summaries of its subtree, a cell of the
-branch's Fenwick table, and the least key that goes to it (which is not read in the first slot).
+"""A branch is a run of slots, one for each child: its serial number, summaries of its subtree, two unused
+words, and the least key that goes to it (which is not read in the first slot).
 
 OLDEST is at or below every time in the subtree. The bound (LEAD, DRAW) is at or above the priority of every
 edge in it that is outside the center's sample. Both may be slack, until a search goes there and tightens them.
@@ -34,7 +34,8 @@ from helios.kernels.priority import (
 from helios.kernels.rows import Store, claim, find
 
 SLOTS = 3
-CHILD, OLDEST, LEAD, DRAW, WEIGHT, FENWICK, KEY = range(7)
+CHILD, OLDEST, LEAD, DRAW = range(4)
+KEY = 6  # words 4 and 5 are unused, but stored checkpoints have them
 
 NO_LEAD = -(2**63) + 1
 """The bound of a subtree that has nothing to give."""
@@ -82,44 +83,6 @@ def slot_on_path(shape: Shape, path: np.ndarray, level: int) -> int:
 
 
 @routine
-def real_at(words: np.ndarray, position: int) -> float:
-    return np.int64(words[position]).view(np.float64)
-
-
-@routine
-def set_real(words: np.ndarray, position: int, real: float) -> None:
-    words[position] = np.float64(real).view(np.int64)
-
-
-@routine
-def _sum_cell(shape: Shape, arena: np.ndarray, branch: int, cell: int) -> None:
-    """Cells count from 1. Each is added up afresh, never adjusted by a difference, so it cannot drift."""
-    total, step = real_at(arena, slot_at(shape, branch, cell - 1) + WEIGHT), 1
-    while not cell & step:
-        total += real_at(arena, slot_at(shape, branch, cell - step - 1) + FENWICK)
-        step *= 2
-    set_real(arena, slot_at(shape, branch, cell - 1) + FENWICK, total)
-
-
-@routine
-def set_weight(shape: Shape, arena: np.ndarray, branch: int, index: int, weight: float) -> None:
-    set_real(arena, slot_at(shape, branch, index) + WEIGHT, weight)
-    cell = index + 1
-    while cell <= count_of(arena, branch):
-        _sum_cell(shape, arena, branch, cell)
-        cell += cell & -cell
-
-
-@routine
-def branch_weight(shape: Shape, arena: np.ndarray, branch: int) -> float:
-    total, cell = 0.0, count_of(arena, branch)
-    while cell:
-        total += real_at(arena, slot_at(shape, branch, cell - 1) + FENWICK)
-        cell &= cell - 1
-    return total
-
-
-@routine
 def is_candidate(ranking: Ranking, entries: np.ndarray, entry: int) -> bool:
     return not is_tombstone(entries, entry) and can_be_drawn(ranking, entries, entry)
 
@@ -164,6 +127,4 @@ def pack_branch(
     copy_words(arena, branch + SLOTS, slots, start, count * (KEY + shape.key_words))
     for word in range(slot_at(shape, branch, count), branch + length):
         arena[word] = 0
-    for cell in range(1, count + 1):
-        _sum_cell(shape, arena, branch, cell)
     return branch

@@ -60,22 +60,6 @@ def record_fits(shape: Shape, arena: np.ndarray, leaf: int, entries: np.ndarray,
 
 
 @routine
-def drawable_weight(shape: Shape, arena: np.ndarray, leaf: int, index: int) -> float:
-    neighbor, time, size = _widths(shape, arena[leaf + 1])
-    bits = read_number(arena, 8 * (leaf + RECORDS) + index * size + neighbor + time, 4, 0)
-    return np.float64(np.int32(choose(bits < 0x7F800000, bits, 0)).view(np.float32))
-
-
-@routine
-def leaf_weight(shape: Shape, arena: np.ndarray, leaf: int) -> float:
-    count, even, odd = count_of(arena, leaf), 0.0, 0.0  # two sums, so that the additions overlap
-    for pair in range(count >> 1):
-        even += drawable_weight(shape, arena, leaf, 2 * pair)
-        odd += drawable_weight(shape, arena, leaf, 2 * pair + 1)
-    return even + odd + (drawable_weight(shape, arena, leaf, count - 1) if count & 1 else 0.0)
-
-
-@routine
 def search_leaf(
     shape: Shape, arena: np.ndarray, leaf: int, entries: np.ndarray, entry: int, found: np.ndarray
 ) -> tuple[int, bool]:

@@ -10,16 +10,13 @@ from helios.kernels.adjacency.branches import (
     NO_LEAD,
     OLDEST,
     SLOTS,
-    WEIGHT,
     best_slot,
-    branch_weight,
     child_of,
     is_candidate,
     pack_branch,
     priority_of,
     raise_bound,
     redraw,
-    set_real,
     slot_at,
 )
 from helios.kernels.adjacency.layout import (
@@ -33,7 +30,7 @@ from helios.kernels.adjacency.layout import (
     count_of,
     level_of,
 )
-from helios.kernels.adjacency.leaves import extremes, leaf_weight, pack_leaf, unpack_leaf
+from helios.kernels.adjacency.leaves import extremes, pack_leaf, unpack_leaf
 from helios.kernels.compiler import routine, subroutine
 from helios.kernels.memory import copy_words
 from helios.kernels.priority import TIME, Ranking
@@ -68,11 +65,9 @@ def _summarize(shape: Shape, arena: np.ndarray, node: int, work: Work, start: in
     if level_of(arena, node):
         spare[slot + OLDEST] = extremes(items, start + OLDEST, count, KEY + shape.key_words)[0]
         _, spare[slot + LEAD], spare[slot + DRAW] = best_slot(shape, arena, node)
-        set_real(spare, slot + WEIGHT, branch_weight(shape, arena, node))
         copy_words(spare, slot + KEY, items, start + KEY, shape.key_words)
     else:
         spare[slot + OLDEST] = extremes(items, start + TIME, count, shape.stride)[0]
-        set_real(spare, slot + WEIGHT, leaf_weight(shape, arena, node))
         copy_words(spare, slot + KEY, items, start, shape.key_words)
 
 

@@ -5,13 +5,11 @@ import numpy as np
 from helios.kernels.adjacency.branches import (
     KEY,
     OLDEST,
-    branch_weight,
     child_of,
     descend,
     is_candidate,
     priority_of,
     raise_bound,
-    set_weight,
     slot_at,
     slot_on_path,
 )
@@ -25,14 +23,7 @@ from helios.kernels.adjacency.layout import (
     is_tombstone,
     level_of,
 )
-from helios.kernels.adjacency.leaves import (
-    leaf_weight,
-    open_gap,
-    record_fits,
-    search_leaf,
-    unpack_leaf,
-    write_record,
-)
+from helios.kernels.adjacency.leaves import open_gap, record_fits, search_leaf, unpack_leaf, write_record
 from helios.kernels.adjacency.lookahead import WINDOW, look_ahead
 from helios.kernels.adjacency.rebalance import settle
 from helios.kernels.adjacency.schedule import schedule
@@ -75,11 +66,6 @@ def _put(
         if not found:
             leaf = open_gap(nodes, shape, leaf, index)
         write_record(shape, arena, leaf, index, entries, entry)
-        weight = leaf_weight(shape, arena, leaf) if height else 0.0
-        for level in range(1, height + 1):
-            if level > 1:
-                weight = branch_weight(shape, arena, path[2 * level - 2])
-            set_weight(shape, arena, path[2 * level], path[2 * level + 1], weight)
         return outcome, 0
     unpack_leaf(shape, arena, leaf, work.items, 0)
     if not found:
