@@ -16,7 +16,8 @@ export async function get(path) {
     status = response.status;
     const body = parseExactly(await response.text());
     return response.ok ? { status, body } : { status, problem: body.detail ?? `HTTP ${status}` };
-  } catch {
+  } catch (error) {
+    if (error.name === "TimeoutError") return { status, problem: `no answer came within ${TIMEOUT_MS / 1000} s` };
     return { status, problem: status ? `the answer cannot be read (HTTP ${status})` : "the server does not answer" };
   }
 }

@@ -1,31 +1,37 @@
-// Draws a tree around its seed, and animates it from one answer to the next.
+// Draws a view's nodes, and animates them from one answer to the next.
+//
+// `view.layOut(width, height)` gives each node its `place`, the `entry` where it fades in, its `tone`, its `look`,
+// and the `link` to its parent, if it has one. It returns the geometry: `guides` to draw behind, the `point` of
+// a place, the `curve` between two, the `exit` from one, and perhaps a `web` of pairs of nodes to join by lines.
 
 import { setAttributes, svg } from "./elements.js";
-import { hopTone, shortened } from "./format.js";
-import { Orbits } from "./orbits.js";
 
 const MOVE_MS = 700;
 const FRESH_MS = 5000;
-const CHARACTER_PX = 6.6;
 const stillness = matchMedia("(prefers-reduced-motion: reduce)");
 
 export class Drawing {
   #root;
-  #layers = { orbits: svg("g", { "aria-hidden": true }), links: svg("g", { "aria-hidden": true }), vertices: svg("g") };
-  #nodes = new Map();
+  #layers = { guides: svg("g", { "aria-hidden": true }), links: svg("g", { "aria-hidden": true }), vertices: svg("g") };
+  #web = svg("path", { class: "web" });
+  #litWeb = svg("path", { class: "web lit" });
+  #view = null;
+  #geometry = null;
   /** By node key: its elements, and where it is (`at`) on its way `from` one place `to` another. */
   #marks = new Map();
-  #orbits = new Orbits(0, 0);
+  #size = { width: 0, height: 0 };
   #frame = 0;
 
   constructor(root) {
     this.#root = root;
-    root.append(...Object.values(this.#layers));
-    new ResizeObserver(([{ contentRect: { width, height } }]) => {
-      root.setAttribute("viewBox", [-width / 2, -height / 2, width, height].join(" "));
-      this.#orbits = new Orbits(width, height);
-      this.show(this.#nodes);
-      for (const mark of this.#marks.values()) this.#paint(mark);
+    const { guides, links, vertices } = this.#layers;
+    root.append(guides, this.#web, links, this.#litWeb, vertices);
+    new ResizeObserver(() => {
+      // In the next frame, since a view may answer a new width with a new height.
+      requestAnimationFrame(() => {
+        if (this.#view) this.show(this.#view);
+        for (const mark of this.#marks.values()) this.#paint(mark);
+      });
     }).observe(root);
   }
 
@@ -33,58 +39,69 @@ export class Drawing {
     return this.#marks.get(node.key).vertex;
   }
 
-  light(nodes) {
-    const keys = new Set(nodes.map((node) => node.key));
+  /** Lights the dots of some nodes and the links of others, and the lines from `center` to its partners. */
+  light({ dots = [], links = dots, center }) {
+    const [keys, linkKeys] = [dots, links].map((nodes) => new Set(nodes.map((node) => node.key)));
+    const partners = [...(center?.partners ?? [])];
+    const near = new Set(partners.map((node) => node.key));
     for (const [key, { vertex, link }] of this.#marks) {
-      for (const element of [vertex, link]) element.classList.toggle("lit", keys.has(key));
+      vertex.classList.toggle("lit", keys.has(key));
+      link.classList.toggle("lit", linkKeys.has(key));
+      vertex.classList.toggle("apart", Boolean(center?.partners) && !keys.has(key) && !near.has(key));
     }
+    this.#litWeb.setAttribute("d", this.#lines(partners.map((partner) => [center, partner])));
   }
 
   clear() {
+    cancelAnimationFrame(this.#frame);
     for (const key of this.#marks.keys()) this.#remove(key);
-    this.show(new Map());
+    this.#view = null;
+    this.#layers.guides.replaceChildren();
+    this.#web.removeAttribute("d");
+    this.#root.parentElement.style.removeProperty("--needed");
   }
 
-  show(nodes) {
-    const isUpdate = this.#nodes.size > 0;
-    const deepest = Math.max(0, ...[...nodes.values()].map((node) => node.depth));
-    const reachOf = (depth) => (depth ? (depth / deepest) ** 0.85 : 0);
-    if ([...nodes.keys()].some((key) => !this.#nodes.has(key))) {
+  show(view) {
+    const [isUpdate, { nodes }] = [this.#view !== null, view];
+    if ([...nodes.keys()].some((key) => !this.#view?.nodes.has(key))) {
       for (const element of this.#root.querySelectorAll(".fresh")) element.classList.remove("fresh");
     }
-    this.#nodes = nodes;
-    this.#drawOrbits(Array.from({ length: deepest }, (_, index) => reachOf(index + 1)));
+    this.#view = view;
+    this.#fit();
+    this.#geometry = view.layOut(this.#size.width, this.#size.height);
+    this.#layers.guides.replaceChildren(...this.#geometry.guides);
+    for (const node of nodes.values()) if (!this.#marks.has(node.key)) this.#add(node, isUpdate);
     for (const node of nodes.values()) {
-      const mark = this.#marks.get(node.key) ?? this.#add(node, isUpdate);
-      mark.parent = this.#marks.get(node.parent?.key);
-      mark.to = { turn: node.turn, reach: reachOf(node.depth), opacity: 1 };
-      mark.at ??= { turn: node.turn, reach: reachOf(Math.max(0, node.depth - 1)), opacity: 0 };
-      this.#dress(mark, node);
+      const mark = this.#marks.get(node.key);
+      mark.parent = node.link ? this.#marks.get(node.parent.key) : undefined;
+      mark.to = { ...node.place, opacity: 1 };
+      mark.at ??= { ...node.entry, opacity: 0 };
+      dress(mark, node);
     }
     for (const [key, mark] of this.#marks) {
       const leaving = !nodes.has(key);
-      if (leaving && mark.to.opacity) mark.to = { turn: mark.at.turn, reach: mark.at.reach + 0.15, opacity: 0 };
+      if (leaving && mark.to.opacity) mark.to = { ...this.#geometry.exit(mark.at), opacity: 0 };
       for (const element of [mark.vertex, mark.link]) element.classList.toggle("leaving", leaving);
       mark.from = mark.at;
     }
+    this.#paintWeb();
     this.#animate();
   }
 
-  #drawOrbits(reaches) {
-    const { rx, ry } = this.#orbits;
-    const ellipses = reaches.map((reach) => svg("ellipse", { class: "orbit", rx: rx * reach, ry: ry * reach }));
-    this.#layers.orbits.replaceChildren(...ellipses);
+  #fit() {
+    const stage = this.#root.parentElement;
+    stage.style.setProperty("--needed", `${this.#view.heightFor?.(stage.clientWidth) ?? 0}px`);
+    const { width, height } = (this.#size = this.#root.getBoundingClientRect());
+    this.#root.setAttribute("viewBox", [-width / 2, -height / 2, width, height].join(" "));
   }
 
   #add(node, isFresh) {
-    const tone = node.parent ? hopTone(node.hop) : "tone-seed";
-    const link = svg("path", { class: `link ${tone} ${node.depth === 1 ? "first" : ""}` });
+    const link = svg("path", { class: `link ${node.tone}` });
     const vertex = svg("g", {
-      class: `vertex ${tone}`,
+      class: `vertex ${node.tone}`,
       role: "treeitem",
       tabindex: node.parent ? -1 : 0,
       "aria-label": `${node.type} ${node.id}`,
-      "aria-level": node.depth + 1,
       "data-key": node.key,
     });
     vertex.append(svg("circle", { class: "halo" }), svg("circle", { class: "dot" }), svg("text"));
@@ -95,7 +112,6 @@ export class Drawing {
     this.#layers.links.append(link);
     this.#layers.vertices.append(vertex);
     this.#marks.set(node.key, { vertex, link });
-    return this.#marks.get(node.key);
   }
 
   #remove(key) {
@@ -103,23 +119,6 @@ export class Drawing {
     this.#marks.delete(key);
     vertex.remove();
     link.remove();
-  }
-
-  /** Sizes a node by the room on its orbit, and puts its ID inside it, beside it or, in a crowd, nowhere. */
-  #dress({ vertex, to }, node) {
-    const [halo, dot, label] = vertex.children;
-    const room = node.parent ? node.share * this.#orbits.rim * to.reach : 130;
-    const largest = [30, 18][node.depth] ?? (node.children.length ? 9 : 5.5);
-    const radius = Math.max(1.5, Math.min(largest, room * 0.41, this.#orbits.rx * (node.parent ? 0.11 : 0.17)));
-    const inside = node.id.length * CHARACTER_PX * (node.parent ? 1 : 1.3) + 5 <= 2 * radius && radius >= 10;
-    const fitting = Math.min(node.parent ? 10 : 24, Math.floor((room - 4) / CHARACTER_PX));
-    const text = inside ? node.id : fitting >= Math.min(node.id.length, 4) && room > 18 ? shortened(node.id, fitting) : "";
-    const [x, y] = node.children.length || !node.parent ? [0, 1] : this.#orbits.outward(node.turn);
-    const [across, down] = inside ? [0, 0] : [radius + 6 + (text.length * CHARACTER_PX) / 2, radius + 11];
-    vertex.classList.toggle("roomy", inside);
-    halo.setAttribute("r", radius + Math.min(4.5, radius));
-    dot.setAttribute("r", radius);
-    setAttributes(label, { x: x * across, y: y * down }).textContent = text;
   }
 
   #animate() {
@@ -144,10 +143,43 @@ export class Drawing {
 
   #paint(mark) {
     const { vertex, link, at, parent } = mark;
-    setAttributes(vertex, { transform: `translate(${this.#orbits.point(at.turn, at.reach)})`, opacity: at.opacity });
-    if (parent) setAttributes(link, { d: this.#orbits.curve(parent.at, at), opacity: at.opacity });
+    setAttributes(vertex, { transform: `translate(${this.#geometry.point(at)})`, opacity: at.opacity });
+    setAttributes(link, { d: parent ? this.#geometry.curve(parent.at, at) : "", opacity: at.opacity });
     mark.paintedParent = parent;
   }
+
+  /** Thousands of lines are too slow to move, so they go straight to where their ends will settle. */
+  #paintWeb() {
+    const pairs = this.#geometry.web ?? [];
+    const lines = this.#lines(pairs);
+    if (lines !== this.#web.getAttribute("d")) this.#web.setAttribute("d", lines);
+    this.#web.setAttribute("stroke-opacity", Math.min(0.45, 3.5 / Math.sqrt(pairs.length)));
+  }
+
+  #lines(pairs) {
+    return pairs.map(([from, to]) => this.#geometry.curve(from.place, to.place)).join("");
+  }
+}
+
+function dress({ vertex, link }, node) {
+  const [halo, dot, label, loop] = vertex.children;
+  const { radius, inside = false, loops = false, text = node.id, x = 0, y = 0 } = node.look;
+  vertex.setAttribute("aria-level", node.depth + 1);
+  vertex.classList.toggle("roomy", inside);
+  halo.setAttribute("r", radius + Math.min(4.5, radius));
+  dot.setAttribute("r", radius);
+  setAttributes(label, { x, y }).textContent = text;
+  if (loops) setAttributes(loop ?? vertex.appendChild(svg("path", { class: "loop" })), { d: loopOn(radius) });
+  else loop?.remove();
+  for (const style of ["first", "faint", "timed"]) link.classList.toggle(style, node.link?.style === style);
+  if (node.link?.style !== "timed") return;
+  for (const element of [vertex, link]) element.style.setProperty("--lateness", `${(100 * node.link.lateness).toFixed(1)}%`);
+}
+
+/** A small arc on top of a dot, for an edge from the vertex to itself. */
+function loopOn(radius) {
+  const half = Math.min(2.5, radius * 0.7);
+  return `M${-half},${-Math.sqrt(radius ** 2 - half ** 2)}a${half + 1},${half + 1} 0 1 1 ${2 * half},0`;
 }
 
 function between(from, to, share) {

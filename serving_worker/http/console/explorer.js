@@ -1,121 +1,145 @@
 // The neighborhood card: the drawing, its legend and changes, and the pointer and keyboard on it.
+// A view holds all that differs between a sample, a PageRank neighborhood and walks.
 
-import { describe, place } from "./details.js";
+import { place } from "./details.js";
 import { Drawing } from "./drawing.js";
 import { byId, fill, html } from "./elements.js";
-import { counted, hopTone, shortened, whole } from "./format.js";
-import { arrange, buildTree, MAX_NODES } from "./tree.js";
+import { shortened, shortenedId } from "./format.js";
+import { RankingView } from "./ranking_view.js";
+import { SampleView } from "./sample_view.js";
+import { WalksView } from "./walks_view.js";
 
 const SHOWN_CHANGES = 4;
+const LISTED_WALKS = 1000;
 
 export class Explorer {
   #drawing = new Drawing(byId("drawing"));
-  #nodes = new Map();
-  #answer = null;
+  #view = null;
   #subject = null;
+  #shown = null;
   #inspectedKey = null;
+  #onPick;
 
-  constructor() {
+  /** `onPick` is called with the number of the walk that the user picks, or with "" for all of them. */
+  constructor(onPick) {
+    this.#onPick = onPick;
     const root = byId("drawing");
     const keyOf = (element) => element?.closest?.(".vertex")?.dataset.key;
+    const nodeOf = (event) => this.#view?.nodes.get(keyOf(event.target));
     const stage = byId("stage"); // Chromium makes a tab stop of an SVG element that listens for focus
     root.addEventListener("pointerover", (event) => this.#inspect(keyOf(event.target) ?? keyOf(document.activeElement)));
     root.addEventListener("pointerleave", () => this.#inspect(keyOf(document.activeElement)));
     root.addEventListener("settled", () => this.#inspect(this.#inspectedKey));
+    root.addEventListener("click", (event) => this.#view?.picked || this.#pickBy(nodeOf(event)));
     stage.addEventListener("focusin", (event) => this.#inspect(keyOf(event.target)));
     stage.addEventListener("focusout", () => this.#inspect(null));
-    stage.addEventListener("keydown", (event) => this.#walk(event, this.#nodes.get(keyOf(event.target))));
+    stage.addEventListener("keydown", (event) => this.#press(event, nodeOf(event)));
     document.addEventListener("keydown", (event) => event.key === "Escape" && this.#inspect(null));
+    byId("walk").addEventListener("change", () => onPick(byId("walk").value));
   }
 
   /** Shows a message in place of a drawing. */
   say(message) {
-    [this.#nodes, this.#subject] = [new Map(), null];
-    this.#drawing.clear();
-    this.#inspect(null);
-    for (const id of ["legend", "summary", "changes"]) fill(byId(id));
+    this.#clear();
+    listWalks({});
+    fill(byId("explorer-title"), "Sampled neighborhood");
     fill(byId("message"), message);
   }
 
-  show(answer, query) {
-    const { nodes, cut } = buildTree(answer);
-    const [seed] = nodes.values();
-    const subject = JSON.stringify([query.name, query.query, seed.id]);
-    if (subject !== this.#subject) this.say("");
-    const earlier = this.#nodes;
-    [this.#nodes, this.#answer, this.#subject] = [nodes, answer, subject];
-    arrange(nodes, earlier);
-    this.#rescueFocus(earlier);
-    this.#drawing.show(nodes);
+  show(answer, query, walk) {
+    const kind = answer.offsets ? "walks" : answer.vertices[answer.seed_type].score ? "ppr" : "sample";
+    const seedId = answer.offsets ? answer.id[0] : answer.vertices[answer.seed_type].id[answer.seed_index[0]];
+    const subject = JSON.stringify([query.name, query.query, kind, seedId, walk]);
+    const focusedKey = document.activeElement?.dataset.key;
+    if (subject !== this.#subject) this.#clear();
+    const earlier = this.#view;
+    const seats = earlier?.nodes ?? new Map();
+    const view = {
+      walks: () => new WalksView(answer, Number(walk)),
+      ppr: () => new RankingView(answer, seats),
+      sample: () => new SampleView(answer, query, seats),
+    }[kind]();
+    [this.#view, this.#subject, this.#shown] = [view, subject, [answer, query]];
+    this.#annotate();
+    this.#drawing.show(view);
+    if (focusedKey) this.#keepFocus(focusedKey, seats);
     this.#inspect(this.#inspectedKey);
-    if (earlier.size) listChanges(earlier, nodes);
-    fill(byId("message"), nodes.size > 1 ? "" : `${seed.type} ${shortened(seed.id, 80)} has no neighbors in this query yet.`);
-    fill(byId("summary"), summary(answer, cut));
-    fill(
-      byId("legend"),
-      ...query.hops.map((hop, index) =>
-        html("li", `swatch ${hopTone(index)}`, `${hop.edge} `, html("span", "quiet", `${hop.strategy} ${hop.fanout}`)),
-      ),
-      html("li", "swatch warn", "Just entered"),
-    );
+    if (earlier) listChanges(earlier, view);
   }
 
-  /** When the focused vertex leaves the sample, the focus falls to its nearest ancestor that stays. */
-  #rescueFocus(earlier) {
-    let node = earlier.get(document.activeElement?.dataset.key);
-    if (!node || this.#nodes.has(node.key)) return;
-    while (!this.#nodes.has(node.key)) node = node.parent;
-    this.#drawing.elementOf(node).focus({ preventScroll: true });
+  /** Shows another walk of the same answer, so that a paused view stays as it is. */
+  pick(walk) {
+    if (this.#shown) this.show(...this.#shown, walk);
+  }
+
+  #clear() {
+    this.#view = this.#subject = this.#shown = null;
+    this.#drawing.clear();
+    this.#inspect(null);
+    for (const id of ["legend", "summary", "changes"]) fill(byId(id));
+  }
+
+  #annotate() {
+    const view = this.#view;
+    const [seed] = view.nodes.values();
+    const lonely = seed.partners?.size ? "has no neighbors but itself" : "has no neighbors";
+    fill(byId("message"), view.nodes.size > 1 ? "" : `${seed.type} ${shortened(seed.id, 80)} ${lonely} in this query yet.`);
+    fill(byId("explorer-title"), view.title);
+    fill(byId("keys"), view.keys);
+    fill(byId("summary"), view.summary().filter(Boolean).join(" · "));
+    fill(byId("legend"), ...view.legend(), html("li", "swatch warn", "Just entered"));
+    listWalks(view);
+  }
+
+  /** When the focused vertex leaves, the focus falls to its nearest ancestor that stays, or else to the seed. */
+  #keepFocus(key, earlier) {
+    const { nodes } = this.#view;
+    while (key && !nodes.has(key)) key = earlier.get(key)?.parent?.key;
+    this.#drawing.elementOf(nodes.get(key) ?? nodes.values().next().value).focus({ preventScroll: true });
   }
 
   #inspect(key) {
-    const [node, card] = [this.#nodes.get(key), byId("details")];
+    const [node, card] = [this.#view?.nodes.get(key), byId("details")];
     this.#inspectedKey = node?.key;
     card.hidden = !node;
     byId("drawing").querySelector("[aria-describedby]")?.removeAttribute("aria-describedby");
-    if (!node) return this.#drawing.light([]);
-    const lit = [...this.#nodes.values()].filter((other) => other.type === node.type && other.row === node.row);
-    for (let above = node.parent; above; above = above.parent) lit.push(above);
-    this.#drawing.light(lit);
+    if (!node) return this.#drawing.light({});
+    this.#drawing.light(this.#view.related(node));
     this.#drawing.elementOf(node).setAttribute("aria-describedby", "details");
-    fill(card, ...describe(this.#answer, node));
-    place(card, this.#drawing.elementOf(node));
+    fill(card, ...this.#view.describe(node));
+    place(card, this.#drawing.elementOf(node), this.#view instanceof WalksView);
   }
 
-  #walk(event, node) {
+  #pickBy(node) {
+    if (this.#view?.picked) this.#onPick("");
+    else if (node?.walk) this.#onPick(String(node.walk.number));
+  }
+
+  #press(event, node) {
     if (!node || event.altKey || event.ctrlKey || event.metaKey) return;
-    const siblings = node.parent?.children ?? [node];
-    const sibling = (step) => siblings.at((siblings.indexOf(node) + step) % siblings.length);
-    const targets = {
-      ArrowDown: node.parent ? sibling(1) : node.children[0],
-      ArrowUp: sibling(-1),
-      ArrowRight: node.children[0],
-      ArrowLeft: node.parent,
-      Home: this.#nodes.values().next().value,
-    };
+    if (event.key === "Enter") return this.#pickBy(node);
+    const targets = { ...this.#view.targets(node), Home: this.#view.nodes.values().next().value };
     if (!(event.key in targets)) return;
     event.preventDefault();
     this.#drawing.elementOf(targets[event.key] ?? node).focus();
   }
 }
 
-/** Names only the top of a branch that entered or left. */
-function listChanges(earlier, nodes) {
+function listChanges(earlier, view) {
   const list = byId("changes");
-  for (const [these, those, sign, tone] of [[earlier, nodes, "−", "quiet"], [nodes, earlier, "+", "warn"]]) {
-    const tops = [...these.values()].filter((node) => !those.has(node.key) && those.has(node.parent.key));
-    for (const node of tops.slice(0, SHOWN_CHANGES)) {
-      list.prepend(html("li", tone, `${sign} ${node.type} ${shortened(node.id, 14)}`));
+  for (const [these, those, sign, tone] of [[earlier, view, "−", "quiet"], [view, earlier, "+", "warn"]]) {
+    for (const node of these.missingFrom(those).slice(0, SHOWN_CHANGES)) {
+      list.prepend(html("li", tone, `${sign} ${node.type} ${shortenedId(node.id, 14)}`));
     }
   }
   while (list.children.length > SHOWN_CHANGES) list.lastChild.remove();
 }
 
-function summary(answer, cut) {
-  const vertices = Object.values(answer.vertices).reduce((sum, type) => sum + type.id.length, 0);
-  const edges = answer.hops.reduce((sum, hop) => sum + hop.center.length, 0);
-  const parts = [counted(vertices, "vertex", "vertices"), counted(edges, "edge")];
-  if (answer.pending) parts.push(`${counted(answer.pending, "row")} pending`);
-  if (cut) parts.push(`only the first ${whole(MAX_NODES)} are drawn`);
-  return parts.join(" · ");
+function listWalks({ walkCount = 0, picked = null }) {
+  const select = byId("walk");
+  const numbers = Array.from({ length: Math.min(walkCount, LISTED_WALKS) }, (_, index) => index + 1);
+  if (picked > LISTED_WALKS) numbers.push(picked);
+  select.parentElement.hidden = !walkCount;
+  fill(select, new Option("All", ""), ...numbers.map((number) => new Option(number)));
+  if (select.value !== String(picked ?? "")) select.value = picked ?? "";
 }

@@ -1,4 +1,4 @@
-// Polls the server, and wires up the controls. The chosen query and seed live in the URL's fragment.
+// Polls the server, and wires up the controls. The chosen query, seed and walk live in the URL's fragment.
 
 import { get, setToken, token } from "./api.js";
 import { byId, fill } from "./elements.js";
@@ -8,7 +8,7 @@ import { Plots } from "./plots.js";
 import { reading } from "./readings.js";
 
 const POLL_MS = 1000;
-const explorer = new Explorer();
+const explorer = new Explorer(chooseWalk);
 const plots = new Plots();
 const state = { paused: false, locked: false, queries: null, lastStatus: null, rejectedCount: null, suggestion: null };
 
@@ -62,13 +62,28 @@ const refreshSample = poll(async (isOutdated) => {
   const seed = typed || (await suggestedSeed(query));
   if (isOutdated()) return;
   byId("seed").placeholder = typed ? "" : seed;
-  if (!seed) return explorer.say(`No ${query.seed_type} with neighbors was found yet. Load some edges, or type a seed's ID.`);
-  const { body, problem } = await get(`v1/queries/${encodeURIComponent(name)}/sample?${new URLSearchParams({ seed, ids: "string" })}`);
+  if (!seed) return explorer.say(whyNoSeed(query));
+  const { body, problem } = await answerTo(query, seed);
   if (isOutdated()) return;
   if (problem) return explorer.say(problem);
-  explorer.show(body, query);
-  if (body.hops.every((hop) => !hop.center.length)) state.suggestion = null;
+  explorer.show(body, query, chosen().walk);
+  const isEmpty = body.offsets ? body.id.length < body.offsets.length : body.hops.every((hop) => !hop.center.length);
+  if (isEmpty) state.suggestion = null;
 });
+
+async function answerTo(query, seed) {
+  const ask = (route) => get(`v1/queries/${encodeURIComponent(query.name)}/${route}?${new URLSearchParams({ seed, ids: "string" })}`);
+  const [route, other] = query.kind === "walks" ? ["walks", "sample"] : ["sample", "walks"];
+  const answer = await ask(route);
+  if (answer.status !== 400 || query.state !== "rebuilding") return answer;
+  const old = await ask(other); // the query's old form still answers, and may be of the other kind
+  return old.body ? old : answer;
+}
+
+function whyNoSeed(query) {
+  const trouble = query.kind !== "sample" && state.lastStatus?.status.problems.find((each) => each.includes("no graph worker"));
+  return trouble || `No ${query.seed_type} with neighbors was found yet. Load some edges, or type a seed's ID.`;
+}
 
 /** Empty if there is none. It stays the same until the query changes or a sample comes back empty. */
 async function suggestedSeed(query) {
@@ -82,7 +97,8 @@ async function suggestedSeed(query) {
 
 function chosen() {
   const fragment = new URLSearchParams(location.hash.slice(1));
-  return { name: fragment.get("query") || state.queries?.[0]?.name, seed: fragment.get("seed") ?? "" };
+  const [seed, walk] = ["seed", "walk"].map((part) => fragment.get(part) ?? "");
+  return { name: fragment.get("query") || state.queries?.[0]?.name, seed, walk };
 }
 
 function showQueries(queries) {
@@ -103,6 +119,15 @@ function choose(event) {
   event.preventDefault();
   const suggested = event.type === "submit" ? byId("seed").placeholder : "";
   location.hash = new URLSearchParams({ query: byId("query").value, seed: byId("seed").value || suggested });
+}
+
+/** Keeps the suggested seed too, since a walk's number means nothing without it. */
+function chooseWalk(walk) {
+  const { name, seed: typed } = chosen();
+  const seed = typed || byId("seed").placeholder;
+  history.pushState(null, "", `#${new URLSearchParams({ query: name, seed, ...(walk && { walk }) })}`);
+  byId("seed").value = seed;
+  explorer.pick(walk);
 }
 
 function askForToken() {

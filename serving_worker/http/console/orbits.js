@@ -1,5 +1,7 @@
 // The drawing's geometry: an ellipse for each depth. Places are (turn, reach), both from 0 to 1.
 
+import { svg } from "./elements.js";
+
 const STEPS = 360;
 
 export class Orbits {
@@ -14,6 +16,10 @@ export class Orbits {
       this.lengths.push(this.lengths[step] + (speed * 2 * Math.PI) / STEPS);
     }
     this.rim = this.lengths[STEPS];
+  }
+
+  guide(reach) {
+    return svg("ellipse", { class: "orbit", rx: this.rx * reach, ry: this.ry * reach });
   }
 
   point(turn, reach) {

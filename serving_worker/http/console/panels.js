@@ -26,6 +26,7 @@ function workerRow(worker) {
     coordinator: () => "keeps the catalog",
     sampling: () => `samples ${counted(worker.partitions.length, "partition")}`,
     serving: () => `serves shard ${worker.shard}, ${counted(worker.numbers.cache_rows ?? 0, "row")}`,
+    graph: () => `holds shard ${worker.shard} of ${worker.shards}, ${counted(worker.numbers.edges ?? 0, "edge")}`,
   }[worker.role];
   return html(
     "tr",
@@ -50,7 +51,20 @@ function plan(query) {
     return html("li", "", html("span", `swatch ${hopTone(index)}`, `hop ${index}: ${hopName(hop)}`), html("span", "quiet", how));
   });
   const heading = html("details", "", html("summary", "", query.name, state), ...texts.map((text) => html("pre", "", text)));
-  return html("article", "", heading, html("ol", "", ...hops));
+  return html("article", "", heading, html("ol", "", ...hops, ...(query.parameters ? traversal(query) : [])));
+}
+
+function traversal({ kind, edges, parameters }) {
+  const { k, alpha, epsilon, count, length, time, p, q, strategy, half_life } = parameters;
+  const [what, ...how] =
+    kind === "ppr"
+      ? [`PageRank, best ${whole(k)}`, `alpha ${alpha}`, `epsilon ${epsilon.toExponential()}`]
+      : [`${counted(count, "walk")} of up to ${counted(length, "step")}`, time, (p !== 1 || q !== 1) && `p ${p}, q ${q}`];
+  const bias = half_life ? `${strategy} ${half_life}` : strategy;
+  return [
+    html("li", "", html("span", "", what), html("span", "quiet", [bias, ...how].filter(Boolean).join(", "))),
+    ...edges.map((edge) => html("li", "", html("span", "swatch", hopName(edge)))),
+  ];
 }
 
 export function showRejected({ status, body, problem }) {

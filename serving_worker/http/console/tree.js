@@ -70,3 +70,11 @@ function seated(children, earlier) {
   const kept = earlier.flatMap((child) => byKey.get(child.key) ?? takeNewcomer(child.hop));
   return [...kept, ...newcomers].sort((a, b) => a.hop - b.hop);
 }
+
+/** Where each arrow key leads from a node. */
+export function treeTargets(node) {
+  const siblings = node.parent?.children ?? [node];
+  const sibling = (step) => siblings.at((siblings.indexOf(node) + step) % siblings.length);
+  const [child] = node.children;
+  return { ArrowDown: node.parent ? sibling(1) : child, ArrowUp: sibling(-1), ArrowRight: child, ArrowLeft: node.parent };
+}
