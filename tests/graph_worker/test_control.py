@@ -78,8 +78,8 @@ def test_a_barrier_covers_a_query_that_takes_over_right_afterwards(tmp_path):
     follower = rig.start()
     follower.turn(0)
     rig.write(1)
-    assert not rig.control.catalog.active
     assert rig.waits_for(rig.control.barrier(), follower) == "the graph worker graph has not caught up"
+    assert not rig.control.catalog.active
 
 
 def test_removing_the_last_such_query_ends_a_barriers_wait(rig):
