@@ -7,7 +7,7 @@ FOLDER holds the LINQS files cora.cites and cora.content (or cora.content.gz).
 
 import argparse
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ from torch_geometric.utils import to_undirected
 import helios
 from helios.pyg import Loader, export_onnx
 
-GRAPH = """
+TYPES = """
 [graph]
 name = "cora"
 
@@ -32,9 +32,11 @@ features = { words = "float16[1433]" }
 from = "Paper"
 to = "Paper"
 directed = false
-
+"""
+HOPS = "g.V('Paper').outV('Cites').sample(25).outV('Cites').sample(10)"
+GRAPH = f"""{TYPES}
 [queries]
-context = "g.V('Paper').outV('Cites').sample(25).outV('Cites').sample(10)"
+context = "{HOPS}"
 
 [models.topic]
 path = "topic.onnx"
@@ -67,8 +69,9 @@ def fill(writer: Any, cora: Cora) -> None:
     writer.add_edges("Cites", *cora.cites, time=0)
 
 
-def split(cora: Cora, run: int) -> tuple[np.ndarray, np.ndarray]:
+def split(cora: Cora, run: int, held_out: Any = ()) -> tuple[np.ndarray, np.ndarray]:
     order = np.random.default_rng(run).permutation(len(cora.ids))
+    order = order[~np.isin(order, held_out)]
     by_topic = [order[cora.topics[order] == topic] for topic in range(len(cora.topic_names))]
     train = np.concatenate([rows[:TRAINING_PAPERS_A_TOPIC] for rows in by_topic])
     return train, order[~np.isin(order, train)][:TEST_PAPERS]
@@ -82,30 +85,37 @@ def full_graph(cora: Cora, rows: np.ndarray) -> list[Data]:
     return [Data(torch.tensor(cora.words), edge_index, y=topics, seed_index=seeds)]
 
 
-def logits(model: GraphSAGE, batch: Data) -> torch.Tensor:
-    return model(batch.x, batch.edge_index)[batch.seed_index]
+class Sage(torch.nn.Module):
+    def __init__(self, cora: Cora) -> None:
+        super().__init__()
+        self.layers = GraphSAGE(cora.words.shape[1], 32, 2, len(cora.topic_names), dropout=0.5)
+
+    def forward(self, data: Data) -> torch.Tensor:
+        return self.layers(data.x, data.edge_index)[data.seed_index]
 
 
-def trained(cora: Cora, batches: Iterable[Data], run: int, epochs: int) -> GraphSAGE:
+def trained(
+    build: Callable[[], torch.nn.Module], batches: Iterable[Data], run: int, epochs: int
+) -> torch.nn.Module:
     torch.manual_seed(run)
-    model = GraphSAGE(cora.words.shape[1], 32, 2, len(cora.topic_names), dropout=0.5)
+    model = build()
     optimizer = torch.optim.Adam(model.parameters(), lr=0.01, weight_decay=5e-4)
     for _ in range(epochs):
         for batch in batches:
             optimizer.zero_grad()
-            torch.nn.functional.cross_entropy(logits(model, batch), batch.y).backward()
+            torch.nn.functional.cross_entropy(model(batch), batch.y).backward()
             optimizer.step()
     return model.eval().requires_grad_(False)
 
 
-def accuracy(model: GraphSAGE, batches: Iterable[Data]) -> float:
-    return (
-        100
-        * torch.cat([logits(model, batch).argmax(1) == batch.y for batch in batches]).float().mean().item()
-    )
+def accuracy(model: torch.nn.Module, batches: Iterable[Data]) -> float:
+    return 100 * torch.cat([model(batch).argmax(1) == batch.y for batch in batches]).float().mean().item()
 
 
-def serve_and_predict(graph_file: Path, cora: Cora, papers: np.ndarray, expected: np.ndarray) -> None:
+def serve_and_predict(graph_file: Path, cora: Cora, model: torch.nn.Module, loader: Loader) -> None:
+    export_onnx(model, loader, graph_file.with_name("topic.onnx"))
+    batch = next(iter(loader))
+    papers, expected = batch.n_id[batch.seed_index].numpy(), model(batch).numpy()
     with serving(graph_file) as client:
         fill(client, cora)
         client.barrier()
@@ -123,8 +133,7 @@ def serve_and_predict(graph_file: Path, cora: Cora, papers: np.ndarray, expected
             )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+def read_arguments(parser: argparse.ArgumentParser) -> tuple[Cora, argparse.Namespace]:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--runs", type=int, default=5, help="each has its own split and initial weights")
     parser.add_argument("--epochs", type=int, default=30)
@@ -134,8 +143,12 @@ def main() -> None:
         parser.error(f"{options.folder} does not hold cora.content and cora.cites")
     if options.runs < 1:
         parser.error("--runs must be at least 1")
-    cora = read_cora(contents[0], cites)
+    return read_cora(contents[0], cites), options
 
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    cora, options = read_arguments(parser)
     with tempfile.TemporaryDirectory() as folder:
         graph_file = Path(folder, "cora.toml")
         graph_file.write_text(GRAPH)
@@ -147,19 +160,15 @@ def main() -> None:
             train, test = split(cora, run)
             training = Loader(graph, "context", cora.ids[train], labels=cora.topics[train], resample=True)
             testing = Loader(graph, "context", cora.ids[test], labels=cora.topics[test])
-            model = trained(cora, training, run, options.epochs)
-            baseline = trained(cora, full_graph(cora, train), run, options.epochs)
+            model = trained(lambda: Sage(cora), training, run, options.epochs)
+            baseline = trained(lambda: Sage(cora), full_graph(cora, train), run, options.epochs)
             scores.append((accuracy(model, testing), accuracy(baseline, full_graph(cora, test))))
             print("run {}: sampled {:.1f}%, full graph {:.1f}%".format(run, *scores[-1]), flush=True)
         print(
             "mean accuracy: sampled {:.1f}%, full graph {:.1f}%".format(*np.mean(scores, axis=0)), flush=True
         )
 
-        export_onnx(model, testing, Path(folder, "topic.onnx"))
-        batch = next(iter(testing))
-        serve_and_predict(
-            graph_file, cora, batch.n_id[batch.seed_index].numpy(), logits(model, batch).numpy()
-        )
+        serve_and_predict(graph_file, cora, model, testing)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from torch_geometric.nn import GINEConv, HeteroConv
 import helios
 from helios.pyg import Loader, export_onnx
 
-GRAPH = """
+TYPES = """
 [graph]
 name = "replies"
 
@@ -28,7 +28,8 @@ name = "replies"
 [edges.Replied]
 from = "User"
 to = "User"
-
+"""
+GRAPH = f"""{TYPES}
 [queries]
 recent = '''g.V('User').alias('user')
     .outV('Replied').sample(10).by('TopK').inV('Replied').sample(3).by('TopK')
@@ -36,7 +37,7 @@ recent = '''g.V('User').alias('user')
 
 [models.reply]
 path = "reply.onnx"
-queries = { author = "recent", reader = "recent" }
+queries = {{ author = "recent", reader = "recent" }}
 """
 RELATIONS = [("User", "Replied", "User"), ("User", "rev_Replied", "User")]
 WIDTH = 32
@@ -135,11 +136,11 @@ def serve_and_predict(
     print(f"largest difference between served and PyTorch: {np.abs(served - expected).max():.1e}")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+def read_arguments(parser: argparse.ArgumentParser, replies: int) -> tuple[np.ndarray, argparse.Namespace]:
+    """The file's edges in time order, and the options."""
     parser.add_argument("file", type=Path)
     parser.add_argument(
-        "--replies", type=int, default=20_000, help="how many to train on; a quarter as many test"
+        "--replies", type=int, default=replies, help="how many to train on; a quarter as many test"
     )
     options = parser.parse_args()
     try:
@@ -148,9 +149,19 @@ def main() -> None:
         parser.error(f"cannot read {options.file} as lines of source, destination and time: {error}")
     if min(len(edges), options.replies) < 100:
         parser.error("training needs at least 100 replies")
-    edges = edges[np.argsort(edges[:, 2], kind="stable")]
-    end_of_training = edges[int(TRAINING_SHARE * len(edges)), 2]
-    cut = int(np.searchsorted(edges[:, 2], end_of_training))
+    return edges[np.argsort(edges[:, 2], kind="stable")], options
+
+
+def first_row_after(edges: np.ndarray, share: float) -> int:
+    """Where to cut the stream, so that no time is on both sides."""
+    return int(np.searchsorted(edges[:, 2], edges[int(share * len(edges)), 2]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    edges, options = read_arguments(parser, replies=20_000)
+    cut = first_row_after(edges, TRAINING_SHARE)
+    end_of_training = edges[cut, 2]
 
     with tempfile.TemporaryDirectory() as folder:
         graph_file = Path(folder, "replies.toml")

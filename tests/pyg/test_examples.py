@@ -1,11 +1,13 @@
-"""Each example, cut short, from the real data to a served prediction."""
+"""Each example, cut short, on real data."""
 
+import importlib
 import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from tests.real_data import data_file
@@ -13,9 +15,11 @@ from tests.real_data import data_file
 pytest.importorskip("torch_geometric")
 pytest.importorskip("onnxruntime")
 
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
 
 def figures(example, *arguments):
-    command = [sys.executable, Path(__file__).parents[2] / "examples" / example, *arguments]
+    command = [sys.executable, EXAMPLES / example, *arguments]
     result = subprocess.run(
         command, capture_output=True, text=True, env=os.environ | {"OMP_NUM_THREADS": "1"}
     )
@@ -34,3 +38,30 @@ def test_the_temporal_example_reports_fresh_and_frozen():
     assert figure("with fresh neighborhoods:") > 0.6
     assert 0 < figure("with frozen neighborhoods:") < 1
     assert figure("served and PyTorch:") < 1e-4
+
+
+def test_the_shadow_example_reports_pagerank_beside_hops_and_serves_it():
+    figure = figures("shadow.py", data_file("cora"), "--runs", "1")
+    assert min(figure("with two hops:"), figure("with two hops, pooled:"), figure("with PageRank:")) > 65
+    assert figure("served and PyTorch:") < 1e-4
+
+
+def test_the_walks_example_reports_temporal_beside_static():
+    options = ["--replies", "1000", "--runs", "1"]
+    figure = figures("temporal_walks.py", data_file("snap/CollegeMsg.txt.gz"), *options)
+    for query in ("static", "static_recent", "backward", "backward_recent"):
+        assert figure(f"with {query} walks:") > 0.65
+
+
+def test_the_walks_examples_features_are_the_same_without_the_pairs_own_time_and_its_future(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    example = importlib.import_module("temporal_walks")
+    edges = np.random.default_rng(0).integers(0, (12, 12, 20), (200, 3))
+    whole, pairs = example.graph_of(edges), {"author": np.arange(6), "reader": np.arange(6, 12)}
+    times = np.array([5, 10, 15] * 2)
+    for time in (5, 10, 15):
+        past = example.graph_of(edges[edges[:, 2] < time])
+        for query in example.QUERIES:
+            found, expected = (example.walk_features(g, query, pairs, times, 0) for g in (whole, past))
+            assert found[times == time].equal(expected[times == time])
+            assert time == 15 or not found[times > time].equal(expected[times > time])

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 
+from helios import Graph
 from helios.errors import Conflict, InvalidInput
 from helios.graph_file import ModelEntry
 from helios.models import Model
@@ -122,6 +123,13 @@ def test_a_pair_with_a_time_sees_the_graph_as_it_was_just_before(tmp_path):
             assert torch.equal(data.n_id[data.batch == row], expected.n_id)
             assert torch.equal(data.score[data.batch == row], expected.score)
     assert batch["a"].batch.bincount().tolist() == [1, 2, 2, 4, 4]
+
+
+def test_an_opened_graph_gives_the_same_batches(graph, tmp_path):
+    graph.save(tmp_path / "saved")
+    sources = (graph, Graph.open(tmp_path / "saved"))
+    (kept,), (opened,) = (Loader(source, "near", ITEMS, time=np.arange(30) * 3) for source in sources)
+    assert kept.num_edges and all(torch.equal(kept[key], opened[key]) for key in ("x", "score", "edge_index"))
 
 
 def served(graph, path, queries):
