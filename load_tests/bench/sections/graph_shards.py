@@ -25,7 +25,7 @@ _QUERIES = {
     "ppr": f"{_STEP}.ppr({TOP}, alpha={ALPHA}, epsilon=1e-6)",
     "long_push": f"{_STEP}.ppr({TOP}, epsilon=1e-9)",
 }
-_CONNECTIONS = 8
+_CONNECTIONS = 4
 _SAMPLES_PER_S = 1_000
 _CHECKED = np.arange(20)
 
@@ -41,7 +41,7 @@ def measure(stage: Stage, results: Results) -> None:
             stage.settle(service.fill())
             _both_kinds(stage, results, service, f"{shards}.0", rates)
             _beside_pushes(stage, results, service, shards)
-            expected_s = len(KINDS) * stage.repeats * (1.5 + stage.seconds)
+            expected_s = len(KINDS) * (1 + stage.peak_s + stage.window_s)
             with steady_writes(service, service.writer(), WRITES_PER_S, expected_s) as writing:
                 _both_kinds(stage, results, service, f"{shards}.{WRITES_PER_S}", rates)
             results.add_rate(f"{shards}.applied_per_s", writing.applied_per_s, WRITES_PER_S)
@@ -49,16 +49,15 @@ def measure(stage: Stage, results: Results) -> None:
 
 
 def _both_kinds(stage: Stage, results: Results, service: Service, name: str, rates: dict[str, float]) -> None:
+    """One long run each, since a short one would hold few answers."""
     seeds = service.graph.seed_count
-    urls = {kind: f"{service.worker()['url']}/v1/queries/{kind}/{route}" for kind, route in KINDS.items()}
-    for kind, url in urls.items():
-        for _ in range(stage.repeats):
-            peak = wrk.peak(url, service.process.pid, 1, seeds=seeds, connections=_CONNECTIONS)
-            results.add(f"{name}.{kind}.peak", peak)
-        rate = rates.setdefault(kind, results.median(f"{name}.{kind}.peak.per_s") / 4)
-        for _ in range(stage.repeats):
-            latencies = arrivals.at_rate(arrivals.http(url), seeds, rate, stage.seconds)
-            results.add(f"{name}.{kind}", latencies._asdict() | {"asked_per_s": rate})
+    for kind, route in KINDS.items():
+        url = f"{service.worker()['url']}/v1/queries/{kind}/{route}"
+        getattr(service.client, route)(kind, [0])  # opens the connections between the workers
+        peak = wrk.peak(url, service.process.pid, stage.peak_s, seeds=seeds, connections=_CONNECTIONS)
+        rate = rates.setdefault(kind, peak.per_s / 4)
+        latencies = arrivals.at_rate(arrivals.http(url), seeds, rate, stage.window_s)
+        results.add(f"{name}.{kind}", {"peak": peak, "asked_per_s": rate, **latencies._asdict()})
 
 
 def _beside_pushes(stage: Stage, results: Results, service: Service, shards: int) -> None:
