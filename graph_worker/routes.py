@@ -74,7 +74,7 @@ def graph_routes(worker: GraphWorker, answering: "Answering") -> list[Route]:
 
 class Answering:
     def __init__(self, worker: GraphWorker) -> None:
-        self._follower, role = worker.follower, worker.role
+        self._worker, self._follower, role = worker, worker.follower, worker.role
         graph_id = self._follower.catalog.graph_id
         self._graph_id = graph_id.encode()
         self._peers = GraphWorkers(
@@ -121,6 +121,7 @@ class Answering:
                 self._overloaded += 1
                 raise
             (self._walk_latency if walks else self._ppr_latency).observe(time.perf_counter() - started_s)
+            self._worker.requests += 1
             await send_body(content_type, result.body, scope, receive, send)
 
     async def reply(self, scope: Scope, receive: Receive, send: Send) -> None:

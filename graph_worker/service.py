@@ -14,7 +14,7 @@ _IDLE_WAIT_S = 0.1
 
 class GraphWorker:
     def __init__(self, role: Role, catalog: Catalog, shard: int, shards: int, snapshot_s: float) -> None:
-        self.role = role
+        self.role, self.requests = role, 0
         # One worker to a snapshot, and a name that does not change with the port, so that a restart finds it.
         folder, name = role.folder / "snapshots", role.given_id or f"shard-{shard}-of-{shards}"
         role.on_exit(lock(folder, name, "graph worker with this --id or --shard").close)
@@ -50,6 +50,7 @@ class GraphWorker:
         beat.numbers = {
             "edges": follower.edge_count,
             "store_bytes": follower.store_bytes,
+            "requests": self.requests,
             "builds": follower.builds,
             "snapshots": follower.snapshots.saved,
         }

@@ -22,7 +22,7 @@ def answering_for(rig):
     follower = rig.start()
     rig.settle()
     role = SimpleNamespace(id="graph", tokens=Tokens({}))
-    return Answering(SimpleNamespace(follower=follower, role=role, roster=None))
+    return Answering(SimpleNamespace(follower=follower, role=role, roster=None, requests=0))
 
 
 async def walks(answering, query_string, may_read=None):

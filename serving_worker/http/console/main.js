@@ -75,9 +75,10 @@ async function answerTo(query, seed) {
   const ask = (route) => get(`v1/queries/${encodeURIComponent(query.name)}/${route}?${new URLSearchParams({ seed, ids: "string" })}`);
   const [route, other] = query.kind === "walks" ? ["walks", "sample"] : ["sample", "walks"];
   const answer = await ask(route);
-  if (answer.status !== 400 || query.state !== "rebuilding") return answer;
-  const old = await ask(other); // the query's old form still answers, and may be of the other kind
-  return old.body ? old : answer;
+  if (answer.status !== 400) return answer;
+  // While a query is being replaced, the form that answers may not be of the kind that was listed.
+  const second = await ask(other);
+  return second.body ? second : answer;
 }
 
 function whyNoSeed(query) {

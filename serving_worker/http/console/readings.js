@@ -5,6 +5,7 @@ export const MAX_GAP_MS = 5000;
 /** Both are `{status, atMs}`, and `earlier` may be missing. */
 export function reading(earlier, { status, atMs }) {
   const serving = (of) => of.workers.filter((worker) => worker.role === "serving" && worker.alive);
+  const answering = (of) => of.workers.filter((worker) => worker.alive && "requests" in worker.numbers);
   const worst = (name) => {
     const values = serving(status).flatMap((worker) => worker.numbers[name] ?? []);
     return values.length ? Math.max(...values) : null;
@@ -16,8 +17,8 @@ export function reading(earlier, { status, atMs }) {
   const seconds = (atMs - earlier.atMs) / 1000;
   const updates = status.updates.sampled - earlier.status.updates.sampled;
   // Worker by worker, because each one's counter starts again with its process.
-  const requests = serving(status).map((worker) => {
-    const before = serving(earlier.status).find((other) => other.id === worker.id && other.pid === worker.pid);
+  const requests = answering(status).map((worker) => {
+    const before = answering(earlier.status).find((other) => other.id === worker.id && other.pid === worker.pid);
     return Math.max(0, worker.numbers.requests - before?.numbers.requests) || 0;
   });
   // A coordinator that has just started reports no totals until its first survey.

@@ -538,6 +538,7 @@ def test_the_panels_list_traversals_and_a_graph_worker_that_is_down_is_named(tra
     row = page.locator("#workers tr", has_text=worker["id"])
     expect(row).to_contain_text(re.compile(r"Readyholds shard 0 of 1, [1-9][\d,]+ edges"))
     expect(page.locator(".vertex").first).to_be_visible()
+    expect(page.locator("#plot-requests strong")).to_contain_text(re.compile("[1-9]"))  # these two pages' own
     os.kill(worker["pid"], signal.SIGSTOP)
     try:
         expect(row).to_contain_text("Down")
@@ -550,3 +551,14 @@ def test_the_panels_list_traversals_and_a_graph_worker_that_is_down_is_named(tra
         os.kill(worker["pid"], signal.SIGCONT)
     expect(page.locator(".vertex").first).to_be_visible()
     expect(typed.locator(".vertex")).to_have_count(801)
+
+
+def test_a_query_is_drawn_as_what_answers_while_the_list_names_another_kind(traversed, visit):
+    traversed.client.install_query("changing", "g.V('Item').outV('Similar').walks(2)")
+    listed = {"queries": traversed.client.queries()}
+    traversed.client.install_query("changing", "g.V('Item').outV('Similar').ppr(5)")
+    page = visit(traversed, query="roam", seed=7)
+    page.route("**/v1/queries", lambda route: route.fulfill(json=listed))  # as it was a moment ago
+    page.goto(f"{traversed.url}/#query=changing&seed=7")
+    expect(page.locator("#explorer-title")).to_have_text("PageRank neighborhood")
+    expect(page.locator(".vertex")).to_have_count(6)
