@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import signal
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import combinations
 from math import dist
 from urllib.parse import urlencode
@@ -548,7 +548,8 @@ def test_the_panels_list_traversals_and_a_graph_worker_that_is_down_is_named(tra
             expect(each.locator("#message")).to_contain_text("graph worker")
             expect(each.locator(".vertex")).to_have_count(0)
     finally:
-        os.kill(worker["pid"], signal.SIGCONT)
+        with suppress(ProcessLookupError):  # `helios serve` replaces a worker that stays frozen
+            os.kill(worker["pid"], signal.SIGCONT)
     expect(page.locator(".vertex").first).to_be_visible()
     expect(typed.locator(".vertex")).to_have_count(801)
 
