@@ -37,6 +37,7 @@ def test_every_answer_and_every_cache_equals_the_oracle_through_every_fault():
         *(
             "traversal between barriers",
             "traversal checked after a restart",
+            "traversal checked after a rebuild",
             "traversal checked as of the past",
         ),
     }

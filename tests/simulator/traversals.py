@@ -59,12 +59,12 @@ class Traversals:
                 assert_same(_from_graph(graph, request, clock_s if is_wall else None), answered.answer)
                 self._past += [answered] * (answered.answer is not expected)
 
-    def check_again(self, replica):
+    def check_again(self, replica, after):
         """For as long as nothing has changed since the barrier."""
         for answered in self._latest:
             if (online := self._online(replica, answered.request)) is not None:
                 assert_same(online, answered.answer)
-                self.seen["traversal checked after a restart"] += 1
+                self.seen[f"traversal checked after {after}"] += 1
 
     def check_the_past(self):
         """With every update in it, `helios.Graph` gives what the service gave at an earlier time."""

@@ -102,7 +102,7 @@ class World:
             self._without_faults(check_cluster)
             self.traversals.check_after_a_barrier()
             if not self.calm and self.coordinator.control.catalog.traversals:
-                self._restart_graph_workers_after_a_barrier()
+                rng.choice([self._restart_after_a_barrier, self._rebuild_after_a_barrier])()
             if rng.random() < 0.3:  # then `as_of` can tell what was sent so far from all that follows
                 self.scenario.now_s = self.scenario.earliest_s = self.scenario.now_s + 1
         self.faults.rate = 0
@@ -150,16 +150,26 @@ class World:
         self.coordinator.requests.append(lambda control: control.barrier())
         self._until(lambda: not self.coordinator.requests)
 
-    def _restart_graph_workers_after_a_barrier(self):
-        """None may answer from an older state, such as that of its snapshot."""
+    def _restart_after_a_barrier(self):
+        """No graph worker may answer from an older state, such as that of its snapshot."""
         for _ in range(2):
             replica = self.rng.choice(self.graph_replicas)
             self.rng.choice([replica.crash, replica.crash, replica.lose_disk])()
             for _ in range(8):
                 replica.turn()
                 if replica.running and replica.follower.generations:
-                    self.traversals.check_again(replica)
+                    self.traversals.check_again(replica, "a restart")
                     break
+
+    def _rebuild_after_a_barrier(self):
+        """Nor may one from a store that it is still filling for a new query."""
+        self._change_a_traversal()
+        for _ in range(80):
+            before = [(each, each.follower.stores[:1]) for each in self.graph_replicas if each.answering]
+            self._turns(1)
+            for replica, stores in before:
+                if replica.answering and replica.follower.stores[:1] != stores:
+                    self.traversals.check_again(replica, "a rebuild")
 
     def _let_edges_expire(self):
         """A graph worker frees them only once it has run for some seconds."""
