@@ -14,6 +14,7 @@ from helios.web.access import Tokens, client_context
 from helios.web.internal import GraphReach, Reach, Reached
 
 _TIMEOUT = urllib3.Timeout(connect=0.5, read=1.0)
+_CONNECTIONS = 8  # to each worker: a barrier and requests for status may ask at the same time
 T = TypeVar("T")
 
 
@@ -21,7 +22,7 @@ class Workers:
     def __init__(self, roster: Roster, graph_id: str, tokens: Tokens) -> None:
         self._roster, self._graph_id = roster, graph_id
         self._pool = urllib3.PoolManager(
-            256, tokens.cluster_headers, ssl_context=client_context(), retries=False
+            256, tokens.cluster_headers, ssl_context=client_context(), retries=False, maxsize=_CONNECTIONS
         )
 
     def waiting_for(self, catalog_version: int, ends: Ends, shards: int) -> Callable[[], str | None]:
