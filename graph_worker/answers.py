@@ -97,9 +97,7 @@ def suggested_seed(follower: Follower, generation: Generation) -> str | None:
             edges = store.edges_by(way.edge, way.sides)
             held = np.flatnonzero(edges.standing.counts)
             some = np.random.default_rng().choice(held, min(len(held), _SEEDS_LOOKED_AT), replace=False)
-            starts, ends = edges.standing.live(
-                some.astype(np.int32), Moments.latest(len(some), clock_us), edges.kind.ttl_us
-            )
+            starts, ends = edges.standing.live(some, Moments.latest(len(some), clock_us), edges.kind.ttl_us)
             if (ends > starts).any():
                 best, vertices = some[[np.argmax(ends - starts)]], store.vertices[plan.seed_type]
                 if vertices.kind.id == "int":

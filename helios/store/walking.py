@@ -6,6 +6,7 @@ from helios import limits
 from helios.errors import InvalidInput, TooLarge
 from helios.kernels.hashing import number_keys
 from helios.kernels.store.lanes import NO_LOWER_BOUND, NO_UPPER_BOUND
+from helios.kernels.store.walkers import Law
 from helios.kernels.store.walks import SEED_KEY, SEED_NUMBER, Starts, Visits, walk_on
 from helios.query.model import Plan
 from helios.store.allowance import UNBOUNDED, Allowance
@@ -23,7 +24,7 @@ from helios.walks import Walks
 _PIECE_EDGES = 1 << 20  # examined while writes wait
 _PIECE_SEEDS = 4096
 _GROUP_WALKERS, _GROUP_STEPS = 128, 1 << 16
-_FIRST_VISITS = 1 << 22
+_FIRST_VISITS, _COPIED_VISITS = 1 << 22, 1 << 16
 
 
 def check_walk_size(plan: Plan, seed_count: int) -> None:
@@ -90,48 +91,41 @@ def _starts(
 
 def _walk(store: Store, plan: Plan, starts: Starts, as_of_us: int, allowance: Allowance) -> Visits:
     law, total = law_of(plan), len(starts.seeds) * starts.walks_a_seed
-    most_trials = max(1, law.back, law.away) / min(1, law.back, law.away)
-    group = int(
-        max(
-            1,
-            min(
-                total,
-                _GROUP_WALKERS,
-                _GROUP_STEPS // law.length,
-                4 * _PIECE_EDGES // (law.length * most_trials),
-            ),
-        )
-    )
+    group, done = _group_size(law, total), 0
     visits = _visits(np.zeros(total + 1, np.int64), min(total * (law.length + 1), _FIRST_VISITS))
-    done = 0
     while done < total:
-        used = visits.offsets[done]
-        if used + min(group, total - done) * (law.length + 1) > len(visits.key):
-            old, visits = visits, _visits(visits.offsets, 4 * len(visits.key))
-            for target, source in zip(visits[1:], old[1:], strict=True):
-                target[:used] = source[:used]
-        with store.turns.reading():
-            # Numbers last only as long as the turn.
-            seeds = starts.seeds[done // starts.walks_a_seed :][:_PIECE_SEEDS]
+        visits = _with_room(visits, visits.offsets[done], min(group, total - done) * (law.length + 1))
+        first_seed = done // starts.walks_a_seed
+        seeds = starts.seeds[first_seed : first_seed + _PIECE_SEEDS]
+        piece = visits._replace(offsets=visits.offsets[: (first_seed + len(seeds)) * starts.walks_a_seed + 1])
+        with store.turns.reading():  # numbers and addresses last only as long as the turn
             seeds[:, SEED_NUMBER] = store.vertices[plan.seed_type].numbering.find(seeds[:, SEED_KEY])
-            end = min(total, (done // starts.walks_a_seed + len(seeds)) * starts.walks_a_seed)
-            piece, (ways, _) = (
-                visits._replace(offsets=visits.offsets[: end + 1]),
-                ways_of(store, plan, as_of_us),
-            )
+            ways, _ = ways_of(store, plan, as_of_us)
             done, examined = walk_on(ways, law, starts, piece, done, group, _PIECE_EDGES, allowance.left)
         allowance.spend(examined)
     used = visits.offsets[-1]
-    is_sparse = (
-        2 * used < len(visits.key) and used < _FIRST_VISITS // 64
-    )  # a view would keep it all allocated
-    return Visits(
-        visits.offsets, *(column[:used].copy() if is_sparse else column[:used] for column in visits[1:])
-    )
+    columns = [column[:used] for column in visits[1:]]
+    # A view keeps its whole array, which matters to a caller who keeps many small answers.
+    return Visits(visits.offsets, *(map(np.copy, columns) if used < _COPIED_VISITS else columns))
+
+
+def _group_size(law: Law, walks: int) -> int:
+    """A group is never left half way, so it is smaller where a walk can take many trials."""
+    trials = law.length * max(1, law.back, law.away) / min(1, law.back, law.away)
+    return max(1, min(walks, _GROUP_WALKERS, _GROUP_STEPS // law.length, int(4 * _PIECE_EDGES / trials)))
 
 
 def _visits(offsets: np.ndarray, room: int) -> Visits:
     return Visits(offsets, np.empty(room, np.int64), np.zeros(room, np.int64), np.empty(room, np.int64))
+
+
+def _with_room(visits: Visits, used: int, more: int) -> Visits:
+    if used + more <= len(visits.key):
+        return visits
+    longer = _visits(visits.offsets, 4 * len(visits.key))
+    for target, source in zip(longer[1:], visits[1:], strict=True):
+        target[:used] = source[:used]
+    return longer
 
 
 def _ids(shards: Shards, visits: Visits, seeds: np.ndarray, allowance: Allowance) -> np.ndarray:

@@ -19,19 +19,15 @@ _SCHEMA = Schema(
 _WALKS, _PAGERANK = "g.V('V').outV('E').walks(8, q=2).by('EdgeWeight')", "g.V('V').outV('E').ppr(2)"
 
 
-def writes() -> None:
-    _store(_WALKS, 0, 1)
-
-
 def walks() -> None:
     _answer(_WALKS, 1)
 
 
 def pagerank() -> None:
-    _answer(_PAGERANK, 1)
+    _answer(_PAGERANK, 2)  # which also runs all that one shard would
 
 
-def sharded() -> None:
+def sharded_walks() -> None:
     _answer(_WALKS, 2)
 
 

@@ -63,7 +63,8 @@ def test_a_graph_worker_compiles_only_for_the_kinds_of_query_that_are_installed(
 
     assert needed("sample(3)", 2) == set()
     assert needed("walks(3)") == {"walks"}
-    assert needed("ppr(3)", 2) == {"pagerank", "sharded"}
+    assert needed("ppr(3)", 2) == {"pagerank"}
+    assert needed("walks(3)", 2) == {"walks", "sharded_walks"}
 
 
 def test_every_kernel_of_the_service_is_in_a_job():
@@ -73,12 +74,12 @@ def test_every_kernel_of_the_service_is_in_a_job():
     left_out = {
         name
         for module in pkgutil.walk_packages(helios.kernels.__path__, "helios.kernels.")
-        if not module.name.startswith("helios.kernels.store")
         for name, each in vars(import_module(module.name)).items()
         if getattr(getattr(each, "_compiler", None), "pipeline_class", None) is KernelPipeline
-        and not (each.overloads and name in vars(warm_up))
+        and not (each.overloads and (name in vars(warm_up) or ".store." in each.py_func.__module__))
+        and each.py_func.__module__ == module.name
     }
-    assert not left_out
+    assert left_out <= {"fill_ranks", "best_rows", "number_vertices"}  # which only `helios.Graph` calls
 
 
 def _use_every_feature(client, url, start):

@@ -25,7 +25,7 @@ WEIGHTS = {
     "trees": 8,
     "walks": 8,
     "pagerank": 8,
-    "sharded": 4,
+    "sharded_walks": 4,
     "answers": 4,
     "vertices": 3,
     "subscriptions": 3,
@@ -42,7 +42,7 @@ WEIGHTS = {
 }
 _TREES = {"trees", "tree_reads"}
 _SERVING_ALONE = {"answers", "caching", "shared_rows", "grace", "gathering"}
-FOR_GRAPH_WORKERS = {"walks", "pagerank", "sharded"}
+FOR_GRAPH_WORKERS = {"walks", "pagerank", "sharded_walks"}
 """These are in `helios.store.warm_up`, and are compiled only for a query that needs them."""
 FOR_READING = {"answers", "grace"}
 
@@ -59,7 +59,9 @@ def for_sampling(schema: Schema) -> set[str]:
 
 def for_traversals(plans: Iterable[Plan], graph_shards: int) -> set[str]:
     kinds = {"walks" if plan.is_walk else "pagerank" for plan in plans if plan.traversal}
-    return kinds and kinds | {COMMON} | ({"sharded"} if graph_shards > 1 else set())
+    return kinds and kinds | {COMMON} | (
+        {"sharded_walks"} if "walks" in kinds and graph_shards > 1 else set()
+    )
 
 
 def run(job: str) -> None:
