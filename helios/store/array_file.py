@@ -18,6 +18,7 @@ import xxhash
 from msgspec import Struct
 
 from helios.errors import CorruptData, NewerFormat
+from helios.store.arrays import zeros
 
 _TAIL, _MARK = struct.Struct("<QI8s"), b"HLSGRAPH"
 _ALIGNMENT = 1 << 16  # a multiple of every page size
@@ -65,7 +66,7 @@ def read_array(file: BinaryIO, placed: Placed, mapped: bool) -> np.ndarray:
     dtype, (rows, *row_shape) = np.dtype(placed.dtype), placed.shape
     size, shape = dtype.itemsize * math.prod(placed.shape), (2 * rows + 16, *row_shape)
     mapped = mapped and size > 0
-    array = _mapped(file, placed.offset, size, dtype, shape) if mapped else np.zeros(shape, dtype)
+    array = _mapped(file, placed.offset, size, dtype, shape) if mapped else zeros(shape, dtype)
     # A mapped array is checked through a small buffer, so that none of it has to stay in memory.
     target = np.empty(_READ_BYTES, np.uint8) if mapped else array.reshape(-1).view(np.uint8)
     checksum = xxhash.xxh3_64()

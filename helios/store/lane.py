@@ -19,7 +19,7 @@ from helios.kernels.store.lanes import (
 )
 from helios.kernels.store.writes import Order, in_order, plan_insertion, roomy
 from helios.query.model import Strategy
-from helios.store.arrays import bounds_of, rows_between, with_room
+from helios.store.arrays import bounds_of, rows_between, with_room, zeros
 from helios.store.moments import Moments
 
 _SMALL_ROWS = 1024  # so much waste is never worth a compaction
@@ -94,7 +94,7 @@ class Lane:
         return rows_between(self.spans[vertices, START], self.spans[vertices, END])
 
     def add_index(self, name: IndexName, dtype: type, fill: Callable[..., None]) -> None:
-        column: np.ndarray = np.zeros(len(self.rows.time_us), dtype)
+        column = zeros(self.rows.time_us.shape, dtype)
         fill(column, self.rows, self.spans, _changes(np.flatnonzero(self.counts), 0, 0))
         self.indexes = self.indexes | {
             name: Index(column, fill)
@@ -168,7 +168,7 @@ class Lane:
     def widen(self, at_word: int, words: int) -> None:
         """Puts zeros into every row's extra words."""
         old = self.rows.extra
-        extra = np.zeros((len(old), old.shape[1] + words), np.int64)
+        extra = zeros((len(old), old.shape[1] + words), np.int64)
         extra[: self.end, :at_word] = old[: self.end, :at_word]
         extra[: self.end, at_word + words :] = old[: self.end, at_word:]
         self.rows = self.rows._replace(extra=extra)
@@ -186,7 +186,7 @@ class Lane:
         moves, end = np.column_stack([spans[:, START], bounds[:-1], counts]), int(bounds[-1])
 
         def packed(column: np.ndarray) -> np.ndarray:
-            return _move(np.zeros((2 * end, *column.shape[1:]), column.dtype), column, moves)
+            return _move(zeros((2 * end, *column.shape[1:]), column.dtype), column, moves)
 
         indexes = {name: Index(packed(column), fill) for name, (column, fill) in self.indexes.items()}
         self.rows, self.indexes = Rows(*map(packed, self.rows)), indexes

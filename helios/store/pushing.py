@@ -9,6 +9,7 @@ from helios.kernels.store.push import ONE, Rule, Tally
 from helios.kernels.store.ways import BASE, KEY_COUNT
 from helios.query.model import PageRank, Plan, Way
 from helios.store.allowance import Allowance
+from helios.store.arrays import zeros
 from helios.store.moments import Moments
 from helios.store.store import Store
 from helios.store.ways import Followed, ways_of
@@ -81,4 +82,4 @@ def _working_arrays(store: Store, size: int) -> list[np.ndarray]:
             return arrays
     except IndexError:
         pass
-    return [np.zeros(size + size // 4, kind) for kind in _WORKING_TYPES]
+    return [zeros((size + size // 4,), kind) for kind in _WORKING_TYPES]

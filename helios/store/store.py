@@ -9,6 +9,7 @@ from helios.kernels.hashing import SHARD_STREAM, places_of
 from helios.kernels.store.lanes import NO_UPPER_BOUND
 from helios.query.model import Plan, Traversal, Walk
 from helios.schema.model import BOTH, DESTINATION, SOURCE, Schema
+from helios.store.arrays import give_back_freed_memory
 from helios.store.edges import LINKS, SUMS, Edges
 from helios.store.holding import Holding
 from helios.store.lane import IndexName, taken
@@ -18,7 +19,7 @@ from helios.tables.entries import keys_of
 from helios.updates.batches import BEFORE_ALL_US, NEVER_US, B, Batch, EdgeBatch, NameBatch, size_bytes, take
 from helios.updates.padding import joined
 
-_BUFFER_BYTES = 512 << 20
+_BUFFER_BYTES, _LARGE_WRITE_BYTES = 512 << 20, 4 << 20
 _SWEEPS_A_TTL = 16
 _FEW_VERTICES = 1024
 
@@ -79,6 +80,8 @@ class Store:
         while self._buffered:
             with self.turns.writing():
                 self._apply(self._buffered.pop())
+        if self._buffered_bytes > _LARGE_WRITE_BYTES:
+            give_back_freed_memory()
         self._buffered_bytes = 0
 
     def edges_by(self, edge: str, sides: int) -> Edges:

@@ -23,7 +23,7 @@ from helios.walks import Walks
 
 _PIECE_EDGES = 1 << 20  # examined while writes wait
 _PIECE_SEEDS = 4096
-_GROUP_WALKERS, _GROUP_STEPS = 128, 1 << 16
+_GROUP_WALKERS, _GROUP_STEPS = 256, 1 << 16
 _FIRST_VISITS, _COPIED_VISITS = 1 << 22, 1 << 16
 
 
@@ -116,7 +116,7 @@ def _group_size(law: Law, walks: int) -> int:
 
 
 def _visits(offsets: np.ndarray, room: int) -> Visits:
-    return Visits(offsets, np.empty(room, np.int64), np.zeros(room, np.int64), np.empty(room, np.int64))
+    return Visits(offsets, *(np.empty(room, np.int64) for _ in range(3)))
 
 
 def _with_room(visits: Visits, used: int, more: int) -> Visits:

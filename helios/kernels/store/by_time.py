@@ -3,6 +3,7 @@
 import numpy as np
 
 from helios.kernels.compiler import routine
+from helios.kernels.memory import prefetch_address
 from helios.kernels.priority import LN_2, ln
 from helios.kernels.store.lanes import NO_LOWER_BOUND
 from helios.kernels.store.walkers import (
@@ -19,7 +20,7 @@ from helios.kernels.store.walkers import (
     row_from_newest,
     ways_at,
 )
-from helios.kernels.store.ways import TIMES, Ways, word_at
+from helios.kernels.store.ways import TIMES, Ways, about, word_at
 
 # The columns of `bands`, which are all floats: the running mass, and where the band is.
 _MASS, _LEVEL, _NTH, _SKIPPED, _SIZE = range(5)
@@ -68,6 +69,15 @@ def _is_within_decay(chance: float, age: float) -> bool:
     if chance * third > 1:
         return False
     return chance <= 1 - decay * (1 - decay * (1 / 2 - decay * (1 / 6))) or ln(chance) <= -decay
+
+
+@routine
+def prefetch_bands(ways: Ways, group: Group, walker: int) -> None:
+    first, way_count = ways_at(ways, group.walkers[walker, HERE_TYPE])
+    for nth in range(way_count):
+        newest = about(ways, first + nth, TIMES) + 8 * (group.stretches[walker, nth, HIGH] - 1)
+        for skipped in (0, 16, 64, 256):
+            prefetch_address(newest - 8 * skipped * (skipped < group.stretches[walker, nth, STANDING]))
 
 
 @routine

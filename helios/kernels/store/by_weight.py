@@ -7,6 +7,7 @@ candidate quickly. If the draw falls within their error of a boundary, whole num
 import numpy as np
 
 from helios.kernels.compiler import routine, subroutine
+from helios.kernels.memory import prefetch_address
 from helios.kernels.store.searches import found, run_searches, set_search
 from helios.kernels.store.walkers import (
     AS_OF,
@@ -21,7 +22,7 @@ from helios.kernels.store.walkers import (
     random,
     ways_at,
 )
-from helios.kernels.store.ways import ENDS, SUMS, Ways, span_of, stands, sum_at, weight_at
+from helios.kernels.store.ways import ENDS, SUMS, Ways, about, span_of, stands, sum_at, weight_at
 
 # A float32 is a whole number of 2^-149, below 2^277. These digits hold 2^52 times the sum of 2^35 of those.
 _DIGIT_BITS, DIGITS = 26, 15
@@ -104,7 +105,7 @@ def _aim(ways: Ways, group: Group, walker: int, aims: np.ndarray, search: int) -
     walkers[walker, WAY] = -1
     set_search(group.searches, search, 0, 0, 0, 0)
     for nth in range(way_count):
-        if ways.lanes[first + nth, ENDS]:
+        if about(ways, first + nth, ENDS):
             return
         before, after = _sums_around(ways, group, walker, first, nth)
         total, magnitude = total + (after - before), magnitude + after
@@ -119,7 +120,7 @@ def _aim(ways: Ways, group: Group, walker: int, aims: np.ndarray, search: int) -
             aims[search, _ERROR] = magnitude * (2 * way_count + 8) * 2.0**-52
             low, high = group.stretches[walker, nth, LOW], group.stretches[walker, nth, HIGH]
             target = np.float64(before + left).view(np.int64)
-            set_search(group.searches, search, ways.lanes[first + nth, SUMS], low, high - 1, target)
+            set_search(group.searches, search, about(ways, first + nth, SUMS), low, high - 1, target)
             return
         left -= after - before
 
@@ -128,6 +129,11 @@ def _aim(ways: Ways, group: Group, walker: int, aims: np.ndarray, search: int) -
 def draw_by_weight(ways: Ways, group: Group, active: np.ndarray, aims: np.ndarray, digits: np.ndarray) -> int:
     """Sets the walkers' WAY and ROW, or clears CHOICES if no weight is positive. Gives the edges examined."""
     walkers = group.walkers
+    for walker in active:
+        first, way_count = ways_at(ways, walkers[walker, HERE_TYPE])
+        for nth in range(way_count):
+            prefetch_address(about(ways, first + nth, SUMS) + 8 * group.stretches[walker, nth, LOW] - 8)
+            prefetch_address(about(ways, first + nth, SUMS) + 8 * group.stretches[walker, nth, HIGH] - 8)
     for search in range(len(active)):
         _aim(ways, group, active[search], aims, search)
     examined = run_searches(group.searches, len(active))

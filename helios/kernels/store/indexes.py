@@ -6,6 +6,7 @@ An index of a span does not depend on where the span is, so it moves with it.
 import numpy as np
 
 from helios.kernels.compiler import kernel, routine
+from helios.kernels.memory import copy_words
 from helios.kernels.store.lanes import CARRY, END, FIRST, OLD_COUNT, START, VERTEX, Rows
 
 # In the index of ends, for rows that never stand: a delete that is its edge's latest record, and an older one.
@@ -13,6 +14,7 @@ LAST_DELETE, OLD_DELETE = -(2**63) + 1, -(2**63)
 STANDING = 2**63 - 1
 
 OFFSET_MASK = 0xFFFFFFFF
+_INSERTED_LINKS = 48
 
 
 @kernel
@@ -34,14 +36,30 @@ def fill_sums(sums: np.ndarray, lane: Rows, spans: np.ndarray, changes: np.ndarr
 
 
 @routine
-def _sort(words: np.ndarray, spare: np.ndarray) -> None:
-    width = 1
-    while width < len(words):
-        for low in range(0, len(words) - width, 2 * width):
-            for at in range(min(width, len(words) - low - width)):
-                spare[at] = words[low + width + at]
-            _merge(words[low:], width, spare[: min(width, len(words) - low - width)])
-        width *= 2
+def _sort(links: np.ndarray, spare: np.ndarray, places: np.ndarray) -> None:
+    """Their offsets are in order already."""
+    if len(links) <= _INSERTED_LINKS:
+        for count in range(1, len(links)):
+            link, at = links[count], count
+            while at and links[at - 1] > link:
+                links[at], at = links[at - 1], at - 1
+            links[at] = link
+        return
+    greatest, shift = 0, 32
+    for link in links:
+        greatest = max(greatest, link)
+    while shift < 64 and greatest >> shift:  # a radix sort, by a byte of the neighbor at a time
+        for digit in range(257):
+            places[digit] = 0
+        for link in links:
+            places[(link >> shift & 255) + 1] += 1
+        for digit in range(256):
+            places[digit + 1] += places[digit]
+        for link in links:
+            spare[places[link >> shift & 255]] = link
+            places[link >> shift & 255] += 1
+        copy_words(links, 0, spare, 0, len(links))
+        shift += 8
 
 
 @routine
@@ -64,6 +82,7 @@ def fill_links(links: np.ndarray, lane: Rows, spans: np.ndarray, changes: np.nda
         vertex = changes[change, VERTEX]
         longest = max(longest, spans[vertex, END] - spans[vertex, START] - changes[change, FIRST])
     fresh, spare = np.empty(longest, np.int64), np.empty(longest, np.int64)
+    places = np.empty(257, np.int64)
     for change in range(len(changes)):
         vertex, first = changes[change, VERTEX], changes[change, FIRST]
         start, count = spans[vertex, START], spans[vertex, END] - spans[vertex, START]
@@ -74,7 +93,7 @@ def fill_links(links: np.ndarray, lane: Rows, spans: np.ndarray, changes: np.nda
                 kept += links[row] & OFFSET_MASK < first
         for offset in range(first, count):
             fresh[offset - first] = np.int64(lane.neighbor[start + offset]) << 32 | offset
-        _sort(fresh[: count - first], spare)
+        _sort(fresh[: count - first], spare, places)
         _merge(links[start:], first, fresh[: count - first])
 
 

@@ -13,6 +13,7 @@ from helios.kernels.store.ways import (
     FIRST_WAY,
     NEIGHBOR_TYPE,
     Ways,
+    about,
     key_of,
     live_rows,
     neighbor_at,
@@ -125,7 +126,7 @@ def _join(
     count: int,
 ) -> int:
     """Adds one center's edges to chosen vertices. `listed` has the last edge to each of those, and then spare room."""
-    first, base = count, ways.types[ways.lanes[way, NEIGHBOR_TYPE], BASE]
+    first, base = count, ways.types[about(ways, way, NEIGHBOR_TYPE), BASE]
     hits = listed[len(listed) - _SIFTED :]
     while high > low:
         # A pass without branches finds the rows that matter.

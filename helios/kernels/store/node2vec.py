@@ -26,6 +26,7 @@ from helios.kernels.store.ways import (
     TIMES,
     TTL_US,
     Ways,
+    about,
     expired_up_to,
     span_of,
     stands,
@@ -57,7 +58,7 @@ def _has_live_link(ways: Ways, way: int, walkers: np.ndarray, walker: int, low: 
         walkers[walker, NEXT],
         walkers[walker, AS_OF],
     )
-    if ways.lanes[way, TTL_US]:
+    if about(ways, way, TTL_US):
         high, after_us = end, expired_up_to(ways, way, walkers[walker, CLOCK])
         while low < high:
             middle = (low + high) >> 1
@@ -83,12 +84,12 @@ def decide_by_links(ways: Ways, law: Law, group: Group, doubtful: np.ndarray, ve
     for walker in doubtful:
         first, way_count = ways_at(ways, walkers[walker, LAST_TYPE])
         for way in range(first, first + way_count):
-            if ways.lanes[way, NEIGHBOR_TYPE] == walkers[walker, NEXT_TYPE]:
+            if about(ways, way, NEIGHBOR_TYPE) == walkers[walker, NEXT_TYPE]:
                 low, high = span_of(ways, way, walkers[walker, LAST])
                 set_search(
                     group.searches,
                     count,
-                    ways.lanes[way, LINKS],
+                    about(ways, way, LINKS),
                     low,
                     high,
                     (walkers[walker, NEXT] << 32) - 1,
@@ -98,7 +99,7 @@ def decide_by_links(ways: Ways, law: Law, group: Group, doubtful: np.ndarray, ve
     for walker in doubtful:
         (first, way_count), linked = ways_at(ways, walkers[walker, LAST_TYPE]), False
         for way in range(first, first + way_count):
-            if ways.lanes[way, NEIGHBOR_TYPE] == walkers[walker, NEXT_TYPE]:
+            if about(ways, way, NEIGHBOR_TYPE) == walkers[walker, NEXT_TYPE]:
                 linked |= _has_live_link(ways, way, walkers, walker, found(group.searches, count))
                 count += 1
         verdicts[walker] = linked == (law.away < 1)

@@ -19,6 +19,7 @@ from helios.kernels.store.ways import (
     NEIGHBORS,
     SPANS,
     Ways,
+    about,
     count_standing,
     live_rows,
     neighbor_at,
@@ -113,7 +114,7 @@ def _take_residuals(
     for place in range(rising):
         if place + 8 < rising:
             prefetch_word(tally.limits, tally.rising[place + 8])
-            prefetch_address(ways.lanes[0, SPANS] + 32 * tally.rising[place + 8])
+            prefetch_address(about(ways, 0, SPANS) + 32 * tally.rising[place + 8])
         vertex = tally.rising[place]
         residual = residual_of(rule, tally, vertex)
         if not tally.limits[vertex]:
@@ -140,7 +141,9 @@ def push_from(
         visited, rising = visited + rising, 0
         for place in range(count):
             if place + 4 < count:
-                prefetch_address(ways.lanes[0, NEIGHBORS] + 4 * span_of(ways, 0, tally.pushing[place + 4])[0])
+                prefetch_address(
+                    about(ways, 0, NEIGHBORS) + 4 * span_of(ways, 0, tally.pushing[place + 4])[0]
+                )
             vertex, amount = tally.pushing[place], tally.amounts[place]
             degree, total = _edges_of(ways, vertex, as_of_us, clock_us, rule.by_weight)
             if not (total if rule.by_weight else degree):
@@ -149,9 +152,9 @@ def push_from(
             kind, even_share, per_weight = type_of(ways, vertex), amount // degree, amount / total
             for way in range(ways.types[kind, FIRST_WAY], ways.types[kind, END_WAY]):
                 low, high = live_rows(ways, way, vertex - ways.types[kind, BASE], as_of_us, clock_us)
-                base = ways.types[ways.lanes[way, NEIGHBOR_TYPE], BASE]
+                base = ways.types[about(ways, way, NEIGHBOR_TYPE), BASE]
                 visited += high - low
-                if not rule.by_weight and not ways.lanes[way, ENDS]:
+                if not rule.by_weight and not about(ways, way, ENDS):
                     for row in range(low, high):
                         touched, rising = _give(
                             rule, tally, base + neighbor_at(ways, way, row), even_share, touched, rising

@@ -42,6 +42,7 @@ def run_searches(searches: np.ndarray, count: int) -> int:
             goes_on = np.int64(int64_at(column, low + half) <= searches[at, _TARGET])
             low, length = low + (half + 1 & -goes_on), length - goes_on >> 1
             searches[at, _LOW], searches[at, _COUNT] = low, length
+            prefetch_address(column + 8 * (low + (length >> 1)))
             searches[uint64(left), _QUEUE] = at
             left += length > 0
         waiting = left

@@ -15,6 +15,7 @@ from helios.kernels.store.ways import (
     FIRST_WAY,
     TIMES,
     Ways,
+    about,
     count_standing,
     expired_up_to,
     span_of,
@@ -112,10 +113,10 @@ def find_candidates(ways: Ways, law: Law, group: Group, arrived: np.ndarray) -> 
             stretches[walker, nth, LOW], stretches[walker, nth, HIGH] = low, high
             after_us, until_us = _allowed_times(ways, law, walkers, walker, first + nth)
             if after_us != NO_LOWER_BOUND:
-                set_search(searches, count, ways.lanes[first + nth, TIMES], low, high, after_us)
+                set_search(searches, count, about(ways, first + nth, TIMES), low, high, after_us)
                 count += 1
             if until_us != NO_UPPER_BOUND:
-                set_search(searches, count, ways.lanes[first + nth, TIMES], low, high, until_us)
+                set_search(searches, count, about(ways, first + nth, TIMES), low, high, until_us)
                 count += 1
     examined, count = run_searches(searches, count), 0
     for walker in arrived:
@@ -132,7 +133,7 @@ def find_candidates(ways: Ways, law: Law, group: Group, arrived: np.ndarray) -> 
             stretches[walker, nth, LOW], stretches[walker, nth, HIGH] = low, high
             stretches[walker, nth, STANDING] = standing
             choices += standing
-            examined += high - low if ways.lanes[first + nth, ENDS] else 0
+            examined += high - low if about(ways, first + nth, ENDS) else 0
         walkers[walker, CHOICES] = choices
     return examined
 
@@ -140,7 +141,7 @@ def find_candidates(ways: Ways, law: Law, group: Group, arrived: np.ndarray) -> 
 @routine
 def row_from_newest(ways: Ways, way: int, high: int, skipped: int, as_of_us: int) -> int:
     """The standing row below `high` that has so many standing rows after it."""
-    if not ways.lanes[way, ENDS]:
+    if not about(ways, way, ENDS):
         return high - 1 - skipped
     while skipped >= 0:
         high -= 1

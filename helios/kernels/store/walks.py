@@ -3,11 +3,19 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64
 
 from helios.kernels.compiler import allocating_routine, kernel, routine, subroutine
 from helios.kernels.hashing import WALK_STREAM, absorb
 from helios.kernels.memory import prefetch_address
-from helios.kernels.store.by_time import BAND_WORDS, BANDS_A_WAY, draw_by_decay, draw_by_rank, draw_uniformly
+from helios.kernels.store.by_time import (
+    BAND_WORDS,
+    BANDS_A_WAY,
+    draw_by_decay,
+    draw_by_rank,
+    draw_uniformly,
+    prefetch_bands,
+)
 from helios.kernels.store.by_weight import DIGITS, draw_by_weight
 from helios.kernels.store.node2vec import DEPENDS_ON_LINK, decide_by_links, verdict_on
 from helios.kernels.store.walkers import (
@@ -27,6 +35,7 @@ from helios.kernels.store.walkers import (
     ROW,
     STEP,
     TIME,
+    TIME_DECAY,
     TRIAL,
     UNIFORM,
     WALKER_WORDS,
@@ -38,11 +47,13 @@ from helios.kernels.store.walkers import (
     ways_at,
 )
 from helios.kernels.store.ways import (
+    KEYS,
     NEIGHBOR_TYPE,
     NEIGHBORS,
     SPANS,
     TIMES,
     Ways,
+    about,
     key_of,
     neighbor_at,
     word_at,
@@ -65,7 +76,6 @@ class Visits(NamedTuple):
     offsets: np.ndarray
     key: np.ndarray
     kind: np.ndarray
-    """Zeros until it is written."""
     time_us: np.ndarray
 
 
@@ -89,6 +99,16 @@ def _scratch_for(group: Group) -> _Scratch:
 
 
 @routine
+def _prefetch_vertex(ways: Ways, kind: int, vertex: int) -> None:
+    """Its first and last way's spans, which are nearly always all."""
+    first, way_count = ways_at(ways, kind)
+    if way_count:
+        prefetch_address(about(ways, first, SPANS) + 32 * vertex)
+        prefetch_address(about(ways, first + way_count - 1, SPANS) + 32 * vertex)
+    prefetch_address(ways.types[uint64(kind), KEYS] + 8 * vertex)
+
+
+@routine
 def _start(starts: Starts, walk: int, walkers: np.ndarray, walker: int) -> None:
     seeds, seed = starts.seeds, walk // starts.walks_a_seed
     of_seed = absorb(absorb(absorb(0, starts.salt), WALK_STREAM), seeds[seed, SEED_KEY])
@@ -98,35 +118,44 @@ def _start(starts: Starts, walk: int, walkers: np.ndarray, walker: int) -> None:
     walkers[walker, AS_OF], walkers[walker, CLOCK] = seeds[seed, SEED_AS_OF], seeds[seed, SEED_CLOCK]
 
 
+@routine
+def _list_those_with_a_choice(walkers: np.ndarray, active: np.ndarray) -> int:
+    """Shortens the list in place. One pass without a branch spares every later pass its mispredictions."""
+    count = 0
+    for walker in active:
+        active[uint64(count)] = walker
+        count += walkers[walker, CHOICES] > 0
+    return count
+
+
 @subroutine
-def _propose(ways: Ways, law: Law, group: Group, scratch: _Scratch, active: np.ndarray) -> int:
-    """Sets NEXT for the walkers that have a choice. Gives the edges examined."""
+def _propose(ways: Ways, law: Law, group: Group, scratch: _Scratch, active: np.ndarray) -> tuple[int, int]:
+    """Lists first the walkers that have a choice, and sets their NEXT. Gives their count and the edges examined."""
     walkers, examined = group.walkers, 0
+    active = active[: _list_those_with_a_choice(walkers, active)]
     if law.bias == BY_WEIGHT:
         examined += draw_by_weight(ways, group, active, scratch.aims, scratch.digits)
+        active = active[: _list_those_with_a_choice(walkers, active)]
+    elif law.bias == TIME_DECAY:
+        for walker in active:
+            prefetch_bands(ways, group, walker)
     for walker in active:
-        if not walkers[walker, CHOICES]:
-            continue
         if law.bias == UNIFORM:
             draw_uniformly(ways, group, walker)
         elif law.bias == LINEAR:
             draw_by_rank(ways, group, walker)
-        elif law.bias != BY_WEIGHT:
+        elif law.bias == TIME_DECAY:
             examined += draw_by_decay(ways, law, group, walker, scratch.bands)
         way, row = walkers[walker, WAY], walkers[walker, ROW]
-        prefetch_address(ways.lanes[way, NEIGHBORS] + 4 * row)
-        prefetch_address(ways.lanes[way, TIMES] + 8 * row)
+        prefetch_address(about(ways, way, NEIGHBORS) + 4 * row)
+        prefetch_address(about(ways, way, TIMES) + 8 * row)
     for walker in active:
-        if walkers[walker, CHOICES]:
-            way, row = walkers[walker, WAY], walkers[walker, ROW]
-            kind, vertex = ways.lanes[way, NEIGHBOR_TYPE], neighbor_at(ways, way, row)
-            walkers[walker, NEXT_TYPE], walkers[walker, NEXT] = kind, vertex
-            walkers[walker, NEXT_TIME] = word_at(ways, way, TIMES, row)
-            first, way_count = ways_at(ways, kind)
-            for onward in range(first, first + way_count):
-                prefetch_address(ways.lanes[onward, SPANS] + 32 * vertex)
-            examined += 1
-    return examined
+        way, row = walkers[walker, WAY], walkers[walker, ROW]
+        kind, vertex = about(ways, way, NEIGHBOR_TYPE), neighbor_at(ways, way, row)
+        walkers[walker, NEXT_TYPE], walkers[walker, NEXT] = kind, vertex
+        walkers[walker, NEXT_TIME] = word_at(ways, way, TIMES, row)
+        _prefetch_vertex(ways, kind, vertex)
+    return len(active), examined + len(active)
 
 
 @subroutine
@@ -142,7 +171,8 @@ def _walk_group(
     is_first_order = law.back == 1 and law.away == 1
     while active_count and examined <= most_examined:
         examined += find_candidates(ways, law, group, arrived[:arrived_count])
-        examined += _propose(ways, law, group, scratch, active[:active_count])
+        active_count, work = _propose(ways, law, group, scratch, active[:active_count])
+        examined += work
         if not is_first_order:
             doubts = 0
             for at in active[:active_count]:
@@ -151,8 +181,6 @@ def _walk_group(
             examined += decide_by_links(ways, law, group, doubtful[:doubts], verdicts)
         left = arrived_count = 0
         for at in active[:active_count]:
-            if not walkers[at, CHOICES]:
-                continue
             if is_first_order or verdicts[at]:
                 walkers[at, LAST_TYPE], walkers[at, LAST] = walkers[at, HERE_TYPE], walkers[at, HERE]
                 log[logged, _TYPE] = walkers[at, HERE_TYPE] = walkers[at, NEXT_TYPE]
@@ -190,6 +218,7 @@ def walk_on(
             break
         for walker in range(size):
             _start(starts, walk + walker, group.walkers, walker)
+            _prefetch_vertex(ways, 0, group.walkers[walker, HERE])
         logged, work = _walk_group(ways, law, group, scratch, size, log, most - examined)
         examined += work
         for walker in range(size):
@@ -198,6 +227,7 @@ def walk_on(
                 starts.seeds[(walk + walker) // starts.walks_a_seed, SEED_KEY],
                 0,
             )
+            visits.kind[at] = 0
             offsets[walk + walker + 1] = at + 1 + group.walkers[walker, STEP]
         for step in range(logged):
             at = offsets[walk + log[step, _WALKER]] + log[step, _STEP]
@@ -205,8 +235,7 @@ def walk_on(
                 key_of(ways, log[step, _TYPE], log[step, _VERTEX]),
                 log[step, _TIME],
             )
-            if log[step, _TYPE]:
-                visits.kind[at] = log[step, _TYPE]
+            visits.kind[at] = log[step, _TYPE]
         walk += size
     return walk, examined
 
@@ -230,9 +259,8 @@ def take_trials(ways: Ways, law: Law, walkers: np.ndarray, only_links: bool) -> 
         everyone[walker] = walker
     if only_links:
         return verdicts, decide_by_links(ways, law, group, everyone, verdicts)
-    return verdicts, find_candidates(ways, law, group, everyone) + _propose(
-        ways, law, group, scratch, everyone
-    )
+    examined = find_candidates(ways, law, group, everyone)
+    return verdicts, examined + _propose(ways, law, group, scratch, everyone)[1]
 
 
 @kernel

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64
 
 from helios.kernels.compiler import routine
 from helios.kernels.memory import float32_at, float64_at, int32_at, int64_at, require_within
@@ -22,17 +23,22 @@ class Ways(NamedTuple):
 
 
 @routine
+def about(ways: Ways, way: int, column: int) -> int:
+    return ways.lanes[uint64(way), uint64(column)]  # an unsigned index spares Numba's check for negative ones
+
+
+@routine
 def span_of(ways: Ways, way: int, vertex: int) -> tuple[int, int]:
-    if not 0 <= vertex < ways.lanes[way, SPAN_COUNT]:
+    if not 0 <= vertex < about(ways, way, SPAN_COUNT):
         return 0, 0
-    spans = ways.lanes[way, SPANS]
+    spans = about(ways, way, SPANS)
     return int64_at(spans, 4 * vertex + START), int64_at(spans, 4 * vertex + END)
 
 
 @routine
 def _column(ways: Ways, way: int, column: int, row: int) -> int:
-    require_within(row, ways.lanes[way, ROW_COUNT])
-    return ways.lanes[way, column]
+    require_within(row, about(ways, way, ROW_COUNT))
+    return about(ways, way, column)
 
 
 @routine
@@ -64,12 +70,12 @@ def key_of(ways: Ways, kind: int, vertex: int) -> int:
 @routine
 def stands(ways: Ways, way: int, row: int, as_of_us: int) -> bool:
     """For a row that is no later than the moment."""
-    return not ways.lanes[way, ENDS] or word_at(ways, way, ENDS, row) > as_of_us
+    return not about(ways, way, ENDS) or word_at(ways, way, ENDS, row) > as_of_us
 
 
 @routine
 def count_standing(ways: Ways, way: int, low: int, high: int, as_of_us: int) -> int:
-    if not ways.lanes[way, ENDS]:
+    if not about(ways, way, ENDS):
         return high - low
     count = 0
     for row in range(low, high):
@@ -79,7 +85,7 @@ def count_standing(ways: Ways, way: int, low: int, high: int, as_of_us: int) -> 
 
 @routine
 def expired_up_to(ways: Ways, way: int, clock_us: int) -> int:
-    return clock_us - ways.lanes[way, TTL_US] if ways.lanes[way, TTL_US] else NO_LOWER_BOUND
+    return clock_us - about(ways, way, TTL_US) if about(ways, way, TTL_US) else NO_LOWER_BOUND
 
 
 @routine
@@ -96,6 +102,6 @@ def live_rows(ways: Ways, way: int, vertex: int, as_of_us: int, clock_us: int) -
     low, high = span_of(ways, way, vertex)
     if as_of_us != NO_UPPER_BOUND:
         high = _first_after(ways, way, low, high, as_of_us)
-    if ways.lanes[way, TTL_US]:
+    if about(ways, way, TTL_US):
         low = _first_after(ways, way, low, high, expired_up_to(ways, way, clock_us))
     return low, high
