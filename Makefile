@@ -12,6 +12,7 @@ PYTEST := $(BIN)/pytest -q --durations=15 -m 'not soak'
 FAILURE_TESTS := tests/failures
 BROKER_TESTS := tests/replicated tests/log/kafka tests/upgrades
 KERNEL_TESTS := tests/kernels tests/tables tests/wire tests/simulator
+STORE_TESTS := tests/store tests/offline/test_graph.py tests/offline/test_traversal_cases.py
 HTTP_TESTS := tests/web tests/serving_worker/http
 # `make check` runs all but these.
 SLOW_TESTS := $(FAILURE_TESTS) $(BROKER_TESTS) tests/cli tests/client tests/docker tests/docs tests/process \
@@ -68,7 +69,7 @@ test-rest: .venv/.installed-dev
 
 # Kernels check no bounds, so the tests that reach them in-process run once more with checks compiled in.
 test-bounds: .venv/.installed-dev
-	NUMBA_BOUNDSCHECK=1 HELIOS_SIMULATOR_SEEDS=25 $(PYTEST) $(KERNEL_TESTS)
+	NUMBA_BOUNDSCHECK=1 HELIOS_SIMULATOR_SEEDS=25 $(PYTEST) $(KERNEL_TESTS) $(STORE_TESTS)
 
 test-all: .venv/.installed-pyg test
 
