@@ -7,7 +7,7 @@ push over the whole graph would have.
 import numpy as np
 
 from helios import limits
-from helios.kernels.store.neighborhoods import VERTEX
+from helios.kernels.store.neighborhoods import KEY, VERTEX
 from helios.kernels.store.push import HELD, UNKNOWN
 from helios.store.allowance import UNBOUNDED, Allowance
 from helios.store.arrays import bounds_of
@@ -19,7 +19,6 @@ from helios.store.shards import Shards, require_same_features
 from helios.store.store import Store
 
 _SEEDS_AT_ONCE = 64
-_MARGIN = 4  # a vertex's residual may still grow, and asking again costs more than some spare edges
 _ROUND_EDGES = 500_000  # a round of questions takes about as long as visiting so many
 
 
@@ -36,22 +35,29 @@ class Excerpt:
         moments, seeds = moments.at(slice(len(keys))), np.unique(self._numberings[0].give(keys))
         degrees, _ = self._known()
         wanted = np.zeros(len(degrees), np.int64)
-        wanted[seeds[degrees[seeds] != HELD]] = UNBOUNDED // _MARGIN
+        wanted[seeds[degrees[seeds] != HELD]] = UNBOUNDED
         while True:
             if wanted.any():
                 self._fetch(wanted, clock_us)
-            degrees, _ = self._known()
-            wanted = np.zeros(len(degrees), np.int64)
-            piece = pushed(self._store, self._plan, keys, moments, allowance, degrees, wanted)
+            piece, wanted = self._push(keys, moments, allowance)
             if piece.visited > allowance.left:
                 return piece
-            if not wanted.any():  # the edges among the chosen vertices need theirs too
-                chosen = piece.vertices[:, VERTEX]
-                wanted[chosen[degrees[chosen] != HELD]] = UNBOUNDED // _MARGIN
-            if not wanted.any():
-                return piece
-            self._repeats.spend(piece.visited + _ROUND_EDGES)
             keys, moments = keys[: piece.seeds], moments.at(slice(piece.seeds))
+            if not wanted.any():
+                break
+            self._repeats.spend(piece.visited + _ROUND_EDGES)
+        # Chosen vertices that never pushed are often hubs, and only their edges to each other are needed.
+        chosen = piece.vertices[:, VERTEX]
+        wanted[chosen[self._known()[0][chosen] != HELD]] = UNBOUNDED
+        if not wanted.any():
+            return piece
+        self._fetch(wanted, clock_us, only_to=np.unique(piece.vertices[:, KEY]))
+        return self._push(keys, moments, allowance)[0]
+
+    def _push(self, keys: np.ndarray, moments: Moments, allowance: Allowance) -> tuple[Piece, np.ndarray]:
+        degrees, _ = self._known()
+        wanted = np.zeros(len(degrees), np.int64)
+        return pushed(self._store, self._plan, keys, moments, allowance, degrees, wanted), wanted
 
     def _start(self) -> None:
         self._store = Store(self._shards.store.schema, Holding.of([self._plan]))
@@ -66,16 +72,17 @@ class Excerpt:
         ]
         return np.concatenate(self._degrees), bounds_of(np.array(list(map(len, self._degrees))))
 
-    def _fetch(self, wanted: np.ndarray, clock_us: int) -> None:
+    def _fetch(self, wanted: np.ndarray, clock_us: int, only_to: np.ndarray | None = None) -> None:
         vertices, (degrees, bases) = np.flatnonzero(wanted), self._known()
-        types, most = bases.searchsorted(vertices, "right") - 1, _MARGIN * wanted[vertices]
+        types, most = bases.searchsorted(vertices, "right") - 1, wanted[vertices]
         keys = np.concatenate([numbering.keys[: numbering.count + 1] for numbering in self._numberings])[
             vertices
         ]
         for rows, fetched in self._shards.ask(
-            keys, lambda rows: Fetch(types[rows], keys[rows], most[rows], clock_us)
+            keys, lambda rows: Fetch(types[rows], keys[rows], most[rows], clock_us, only_to)
         ):
-            degrees[vertices[rows]] = np.where(fetched.degrees <= most[rows], HELD, fetched.degrees)
+            if only_to is None:
+                degrees[vertices[rows]] = np.where(fetched.degrees <= most[rows], HELD, fetched.degrees)
             for sides, batch in fetched.edges:
                 require_same_features(batch.features, self._store.schema.edges[batch.edge].features)
                 self._store.edges[batch.edge, sides].add(batch)

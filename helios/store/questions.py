@@ -12,7 +12,7 @@ from helios.kernels.store import walkers as walker
 from helios.kernels.store.lanes import NO_UPPER_BOUND
 from helios.kernels.store.walks import take_trials
 from helios.query.model import Plan
-from helios.store.arrays import rows_between
+from helios.store.arrays import parts_of, rows_between
 from helios.store.law import law_of
 from helios.store.moments import Moments
 from helios.store.store import Store
@@ -23,6 +23,8 @@ from helios.wire.envelope import Decoder, encode
 
 Ask = Callable[[dict[int, bytes]], dict[int, bytes]]
 """Sends each of some other shards its question, and gives their replies."""
+
+_READ_ROWS = 1 << 22
 
 
 class Describe(Struct, tag="describe"):
@@ -52,6 +54,8 @@ class Fetch(Struct, tag="fetch"):
     keys: np.ndarray
     most: np.ndarray
     clock_us: int
+    only_to: np.ndarray | None = None
+    """If it is given, only their edges to vertices with these keys."""
 
 
 class Fetched(Struct):
@@ -85,7 +89,8 @@ def _fits(plan: Plan, question: Question) -> bool:
         types = walkers[:, [walker.HERE_TYPE, walker.LAST_TYPE, walker.NEXT_TYPE]]
         return _are_types(plan, types) and not (question.only_links and law_of(plan).away == 1)
     if isinstance(question, Fetch):
-        return _are_columns(question.keys, question.types, question.most) and _are_types(plan, question.types)
+        fits = _are_columns(question.keys, question.types, question.most) and _are_types(plan, question.types)
+        return fits and (question.only_to is None or _are_columns(question.only_to))
     return question.vertex in plan.types and _are_columns(question.keys, *question.moments or ())
 
 
@@ -140,10 +145,15 @@ def _fetched(store: Store, plan: Plan, question: Fetch) -> Fetched:
     batches, size = [], 0
     for edges, own, starts, ends in stretches:
         ends = np.where(degrees[own] <= question.most[own], ends, starts)
-        size += int((ends - starts).sum()) * (28 + 8 * edges.standing.rows.extra.shape[1])
-        check_gathered(size)
-        centers = np.repeat(question.keys[own], ends - starts)
-        batches.append((edges.sides, edges.batch_of(edges.standing, rows_between(starts, ends), centers)))
+        for part in parts_of(ends - starts, _READ_ROWS):
+            rows = rows_between(starts[part], ends[part])
+            centers = np.repeat(question.keys[own[part]], (ends - starts)[part])
+            if question.only_to is not None:
+                wanted = np.isin(edges.standing.rows.neighbor[rows], edges.neighbors.find(question.only_to))
+                rows, centers = rows[wanted], centers[wanted]
+            size += len(rows) * (28 + 8 * edges.standing.rows.extra.shape[1])
+            check_gathered(size)
+            batches.append((edges.sides, edges.batch_of(edges.standing, rows, centers)))
     return Fetched(degrees, batches)
 
 

@@ -20,7 +20,7 @@ from = "V"
 to = "V"
 [queries]
 deep = "g.V('V').outV('E').ppr(50, epsilon=1e-9)"
-shallow = "g.V('V').outV('E').ppr(1, epsilon=1e-3)"
+shallow = "g.V('V').outV('E').ppr(2, epsilon=1e-3)"
 picky = "g.V('V').outV('E').walks(100, length=100, p=0.01, q=100)"
 """
 
@@ -56,7 +56,10 @@ def test_a_hub_that_would_not_push_is_not_copied_between_shards(monkeypatch):
     fleet.add_edges("E", [1, 1, 1], [2, 2, hub], time=[1, 2, 3])
     fleet.add_edges("E", [hub] * 50_000, range(1000, 51_000), time=1)
     monkeypatch.setattr(limits, "MAX_GATHERED_BYTES", 100_000)
-    assert fleet.answer("shallow", [1])["vertices"]["V"]["id"] == [1, 2]
+    fleet.add_edges("E", [hub], [2], time=4)
+    answer = fleet.answer("shallow", [1])
+    assert answer["vertices"]["V"]["id"] == [1, 2, hub]
+    assert (answer["hops"][0]["center"], answer["hops"][0]["neighbor"]) == ([0, 0, 2], [2, 1, 1])
     with pytest.raises(TooLarge, match="of edges from the graph shards"):
         fleet.answer("deep", [1])
 
