@@ -20,6 +20,7 @@ from helios.updates.batches import BEFORE_ALL_US, NEVER_US, B, Batch, EdgeBatch,
 from helios.updates.padding import joined
 
 _BUFFER_BYTES, _LARGE_WRITE_BYTES = 512 << 20, 4 << 20
+_PART_BYTES, _WIDE_ROW_BYTES = 8 << 20, 320
 _SWEEPS_A_TTL = 16
 _FEW_VERTICES = 1024
 
@@ -180,12 +181,13 @@ class Store:
     def _apply(self, batch: Batch | NameBatch) -> None:
         if not isinstance(batch, EdgeBatch):
             keys = batch.keys if isinstance(batch, NameBatch) else batch.ids
-            self.vertices[batch.vertex].add(self._own(batch, keys))
+            for part in self._own_parts(batch, keys):
+                self.vertices[batch.vertex].add(part)
             return
         for edges in self._lanes_of(batch.edge):
             for side, view in ((SOURCE, batch), (DESTINATION, _turned(batch))):
-                if edges.sides & side:
-                    edges.add(self._own(view, view.src))
+                for rows in self._own_parts(view, view.src) if edges.sides & side else ():
+                    edges.add(rows)
 
     def _lanes_of(self, edge: str) -> Iterator[Edges]:
         if all(name != edge for name, _ in self.edges):
@@ -193,10 +195,17 @@ class Store:
             self.edges_by(edge, BOTH if not kind.directed and kind.source == kind.destination else SOURCE)
         return (edges for (name, _), edges in self.edges.items() if name == edge)
 
-    def _own(self, batch: B, keys: np.ndarray) -> B:
-        if self.holding is None or self.holding.shards == 1:
-            return batch
-        return take(batch, places_of(keys, SHARD_STREAM, self.holding.shards) == self.holding.shard)
+    def _own_parts(self, batch: B, keys: np.ndarray) -> Iterator[B]:
+        """This shard's rows. A write copies its rows several times, so wide ones go a few vertices at a time."""
+        if self.holding and self.holding.shards > 1:
+            own = places_of(keys, SHARD_STREAM, self.holding.shards) == self.holding.shard
+            batch, keys = take(batch, own), keys[own]
+        size = size_bytes(batch)
+        if size <= max(_PART_BYTES, _WIDE_ROW_BYTES * len(batch)):
+            yield batch
+            return
+        for rows in np.array_split(np.argsort(keys, kind="stable"), -(-size // _PART_BYTES)):
+            yield take(batch, rows)
 
 
 def indexes_for(traversal: Traversal) -> list[IndexName]:

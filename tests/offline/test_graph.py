@@ -1,5 +1,6 @@
 import random
 import time
+import tracemalloc
 from datetime import UTC, datetime
 
 import numpy as np
@@ -8,8 +9,16 @@ import pytest
 from helios.errors import InvalidInput, NotFound
 from helios.kernels.store.ranks import SIFTED_ROWS
 from tests.graphs import SHOP
-from tests.offline.graphs import graph_of
-from tests.offline.random_graphs import GRAPH, IDS, LAST_TIME, QUERIES, random_records, write
+from tests.offline.graphs import graph_of, with_queries
+from tests.offline.random_graphs import (
+    GRAPH,
+    IDS,
+    LAST_TIME,
+    QUERIES,
+    random_records,
+    write,
+    write_in_batches,
+)
 from tests.oracle import Oracle, assert_same
 
 
@@ -151,3 +160,52 @@ def test_hubs_whose_history_is_too_long_to_scan_equal_the_oracle(tmp_path):
             records += [{"edge": edge, "src": hub, "dst": d, "time": t, "delete": True} for d, t in rows]
     for as_of in (15, 27, LAST_TIME + 5):
         assert_all_queries(graph, oracle_at(records, as_of), as_of=as_of)
+
+
+WIDE = """
+[graph]
+name = "wide"
+[vertices.V]
+features = { x = "float32[1024]" }
+[edges.E]
+from = "V"
+to = "V"
+features = { y = "float32[1024]" }
+[queries]
+newest = "g.V('V').outV('E').sample(2).by('TopK')"
+"""
+
+
+@pytest.mark.parametrize("strategy", ["'Random'", "'EdgeWeight'", "'TopK'", "'TimeDecay', '3s'"])
+def test_the_largest_fan_out_equals_the_oracle(tmp_path, strategy):
+    text = with_queries(GRAPH, {"many": f"g.V('User').outV('Click').sample(1000).by({strategy})"})
+    rows = np.random.default_rng(0).integers([9000, LAST_TIME, 4], size=(3000, 3)).tolist()
+    records = [{"edge": "Click", "src": "u1", "dst": d, "time": t, "weight": w} for d, t, w in rows]
+    graph = graph_of(tmp_path, text)
+    write_in_batches(graph, records)
+    assert_same(graph.sample("many", ["u1"]).to_dict(), oracle_at(records, text=text).answer("many", ["u1"]))
+
+
+@pytest.mark.parametrize("written", ["vertices", "edges"])
+def test_a_large_write_of_wide_rows_is_not_copied_whole(tmp_path, written):
+    graph, count = graph_of(tmp_path, WIDE), 24_000
+    rows = np.random.default_rng(0).permutation(count)
+    values = np.broadcast_to(rows[:, None].astype(np.float32), (count, 1024))
+
+    def write_rows(some):
+        if written == "vertices":
+            graph.set_vertices("V", rows[some] % 99, features={"x": values[some]}, time=rows[some])
+        else:
+            graph.add_edges("E", rows[some] % 99, rows[some], features={"y": values[some]}, time=rows[some])
+
+    write_rows(slice(1))
+    graph.sample("newest", rows[:1] % 99)  # loads the kernels
+    write_rows(slice(None))
+    tracemalloc.start()  # which does not see the store's own arrays
+    try:
+        sample = graph.sample("newest", range(99))
+        assert tracemalloc.get_traced_memory()[1] < values.nbytes
+    finally:
+        tracemalloc.stop()
+    found = sample.vertices["V"].features["x"] if written == "vertices" else sample.hops[0].features["y"][::2]
+    assert sorted(found[:, -1]) == list(range(count - 99, count))

@@ -10,8 +10,8 @@ import math
 import numpy as np
 from numpy import uint64
 
-from helios.kernels.compiler import kernel, routine
-from helios.kernels.memory import prefetch_word, prefetch_words
+from helios.kernels.compiler import kernel, routine, subroutine
+from helios.kernels.memory import copy_words, prefetch_word, prefetch_words
 from helios.kernels.priority import (
     DRAW_WEIGHT,
     EDGE_WEIGHT,
@@ -31,6 +31,7 @@ from helios.kernels.store.lanes import END, FIRST, START, VERTEX, Rows
 _LOW_HALF = 0xFFFFFFFF
 _NEVER_DRAWN = -(2**31)
 _LEAST = -(2**63)
+_SHIFTED_ROWS = 48  # a row that passes more of the best than this is placed by a search
 
 SIFTED_ROWS = 1024
 """Up to this many uniform draws, reading them all is quicker than skipping."""
@@ -81,6 +82,19 @@ def fill_ranks(
                 earlier -= ranks[earlier] & _LOW_HALF or earlier + 1
 
 
+@subroutine
+def _open_gap(best: np.ndarray, last: int, lead: int, draw: int) -> int:
+    """Moves down the rows before `last` that this one beats. Gives its place."""
+    low, high = 0, last
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (
+            (low, middle) if _beats(lead, draw, best[middle, 1], best[middle, 2]) else (middle + 1, high)
+        )
+    copy_words(best, 3 * (low + 1), best, 3 * low, 3 * (last - low))
+    return low
+
+
 @routine
 def _scan(
     ranking: Ranking,
@@ -103,7 +117,9 @@ def _scan(
             continue
         if not len(ends) or ends[row] > as_of_us:
             count = min(count + 1, len(best))
-            at = count - 1
+            at, far = count - 1, count - 1 - _SHIFTED_ROWS
+            if far >= 0 and _beats(lead, draw, best[far, 1], best[far, 2]):
+                at = _open_gap(best, at, lead, draw)
             while at and _beats(lead, draw, best[at - 1, 1], best[at - 1, 2]):
                 best[at, 0], best[at, 1], best[at, 2] = best[at - 1, 0], best[at - 1, 1], best[at - 1, 2]
                 at -= 1
