@@ -115,6 +115,7 @@ class Lane:
         vertices, old_counts = plan.changes[:, VERTEX], plan.changes[:, OLD_COUNT]
         old = self.spans[vertices]
         moved = plan.spans[:, LIMIT] != old[:, LIMIT]
+        self.is_mapped &= plan.end <= len(self.rows.time_us)  # or it is now copied into memory
         self.rows = Rows(*(with_room(column, self.end, plan.end) for column in self.rows))
         for name, (column, fill) in self.indexes.items():
             self.indexes[name] = Index(with_room(column, self.end, plan.end), fill)

@@ -95,3 +95,12 @@ def test_what_is_not_a_saved_graph_is_named(tmp_path):
         helios.Graph.open(tmp_path)
     with pytest.raises(helios.InvalidInput, match="folder must be a path, not None"):
         helios.Graph.open(None)
+
+
+def test_an_opened_graph_that_outgrows_its_file_closes_its_holes(graph, tmp_path):
+    opened, clicks = helios.Graph.open(tmp_path / "saved"), np.arange(1000)
+    for each in (graph, opened):
+        for time in range(30):
+            each.add_edges("Click", [f"u{n % 50}" for n in clicks], clicks, time=time)
+            each._store.settle()
+    assert opened._store.nbytes < 1.5 * graph._store.nbytes
