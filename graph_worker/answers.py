@@ -1,13 +1,14 @@
 """Walks and PageRank from a follower's store. Nothing here waits for a network, unless `ask` does."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from graph_worker.follower import Follower
-from helios.errors import InvalidInput, Unavailable
+from helios.errors import HeliosError, InvalidInput, Unavailable
 from helios.query.model import Walk
 from helios.sample import Sample
 from helios.schema.model import Schema
@@ -15,6 +16,7 @@ from helios.store import questions
 from helios.store.moments import Moments
 from helios.store.pagerank import neighborhoods
 from helios.store.questions import Ask
+from helios.store.store import Store
 from helios.store.walking import check_walk_size, walks
 from helios.updates.columns import checked_salt
 from helios.updates.times import time_column
@@ -72,11 +74,12 @@ def answer(
     generation = job.generation
     store, plan = follower.holding_for(generation.id), generation.plan
     moments = Moments.latest(len(job.seeds), follower.clock_us())
-    if plan.is_walk:
-        return walks(store, plan, job.seeds, moments, job.salt, job.start_us, ask=ask, bounded=True)
-    return neighborhoods(
-        store, generation.query, plan, job.seeds, moments, ask=ask, bounded=True, on_piece=on_piece
-    )
+    with _unavailable_if_broken(store):
+        if plan.is_walk:
+            return walks(store, plan, job.seeds, moments, job.salt, job.start_us, ask=ask, bounded=True)
+        return neighborhoods(
+            store, generation.query, plan, job.seeds, moments, ask=ask, bounded=True, on_piece=on_piece
+        )
 
 
 def reply(follower: Follower, generation_id: int, question: bytes) -> bytes:
@@ -84,7 +87,21 @@ def reply(follower: Follower, generation_id: int, question: bytes) -> bytes:
     generation = follower.catalog.generation(generation_id)
     if generation is None or generation.plan.traversal is None:
         raise Unavailable("this worker has not heard of the query yet, or it has just been replaced")
-    return questions.reply(follower.holding_for(generation_id), generation.plan, question)
+    with _unavailable_if_broken(store := follower.holding_for(generation_id)):
+        return questions.reply(store, generation.plan, question)
+
+
+@contextmanager
+def _unavailable_if_broken(store: Store) -> Iterator[None]:
+    """A write that fails ends the worker. The requests that it catches can be answered by another, or later."""
+    try:
+        yield
+    except HeliosError:
+        try:
+            store.turns.require_whole()
+        except HeliosError as error:
+            raise Unavailable(f"the graph worker is stopping, since {error}") from None
+        raise
 
 
 def suggested_seed(follower: Follower, generation: Generation) -> str | None:

@@ -23,7 +23,7 @@ from helios.errors import InvalidInput, Overloaded, Unavailable
 from helios.process.cores import usable_cores
 from helios.web.budget import SMALL_BYTES, Budget, Share
 from helios.web.graph_workers import GraphWorkers
-from helios.web.internal import GRAPH_HEADER, Misdirected, SuggestedSeed, check_graph
+from helios.web.internal import GENERATION_FIELD, GRAPH_HEADER, Misdirected, SuggestedSeed, check_graph
 from helios.web.metrics import Durations, expose
 from helios.web.paced_sending import as_it_is, send_body
 from helios.web.probes import probe_routes
@@ -31,6 +31,7 @@ from helios.web.problems import EXCEPTION_HANDLERS
 from helios.web.replicas import peers_in
 from helios.web.requests import read_body, while_connected
 from helios.web.seed_requests import SampleRequest, WalksRequest, content_type_for, read_request
+from helios.wire.catalog import Catalog, Generation
 
 _SHORT_WORK, _MEDIUM_WORK = 2e7, 5e8  # in edges pushed: about a tenth of a second, and a few seconds
 _MOST_THREADS, _QUESTION_THREADS = 8, 16
@@ -70,6 +71,17 @@ def graph_routes(worker: GraphWorker, answering: "Answering") -> list[Route]:
         *progress_routes(worker),
         *probe_routes(worker.why_not_ready),
     ]
+
+
+def _generation_for(catalog: Catalog, scope: Scope, walks: bool) -> Generation:
+    """The serving worker's, if that is known here. A switch waits until it is held, but not until it is heard of."""
+    name, asked = scope["path_params"]["name"], scope["fields"].get(GENERATION_FIELD)
+    known = (each for each in catalog.generations if (each.query, b"%d" % each.id) == (name, asked))
+    generation = next(known, None) or catalog.query(name)
+    if asked and not (generation.plan.traversal and generation.plan.is_walk == walks):
+        raise Unavailable(f"the query {name!r} has just been replaced")
+    generation.check_gives(walks)
+    return generation
 
 
 class Answering:
@@ -159,8 +171,7 @@ class Answering:
         self, walks: bool, data: bytes | None, scope: Scope, request_share: Share, share: Share
     ) -> Encoded:
         follower, catalog = self._follower, self._follower.catalog
-        generation = catalog.query(scope["path_params"]["name"])
-        generation.check_gives(walks)
+        generation = _generation_for(catalog, scope, walks)
         kind = catalog.schema.vertices[generation.plan.seed_type].id
         request, seeds = read_request(
             WalksRequest if walks else SampleRequest, scope["query_string"], data, kind

@@ -92,7 +92,8 @@ class Gatherer:
         body = orjson.dumps(
             {"seeds": [value.decode() for value in values] if ids.dtype.kind == "S" else values}
         )
-        reply = await workers.fetch(workers.for_seeds(lambda: ids), f"/v1/queries/{name}/sample", body)
+        urls = workers.for_seeds(lambda: ids)
+        reply = await workers.fetch(urls, f"/v1/queries/{name}/sample", body, generation.id)
         if len(reply) > room_bytes():
             raise NoRoom("large answers", len(reply))
         return Answer(reply, np.zeros(len(ids), np.int64))

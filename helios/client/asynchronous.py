@@ -39,7 +39,7 @@ class AsyncClient(Writer[Awaitable[int]]):
 
     def __init__(self, url: str | None = None, *, token: str | None = None, timeout_s: float = 30.0) -> None:
         self._connection = Connection(url, token, timeout_s)
-        self._session: aiohttp.ClientSession | None = None
+        self._sessions: dict[bool, aiohttp.ClientSession] = {}
 
     async def sample(self, query: str, seeds: Any, *, disjoint: bool = False) -> Sample:
         """Gets a `Sample` of the seeds' current neighborhoods for the named query. See `Client.sample`."""
@@ -89,8 +89,8 @@ class AsyncClient(Writer[Awaitable[int]]):
 
     async def close(self) -> None:
         """Closes the connections, as leaving an `async with` block does."""
-        session, self._session = self._session, None
-        if session:
+        sessions, self._sessions = self._sessions, {}
+        for session in sessions.values():
             await session.close()
 
     async def __aenter__(self) -> Self:
@@ -120,12 +120,26 @@ class AsyncClient(Writer[Awaitable[int]]):
             return end.value
 
     async def _request(self, request: Request) -> Reply:
-        if self._session is None:
-            self._session = aiohttp.ClientSession(
-                connector=aiohttp.TCPConnector(ssl=client_context() or True)
-            )
+        if not request.work_s:
+            return await self._exchange(request)
+        patient = request._replace(timeout_s=request.timeout_s + request.work_s)
+        reply = asyncio.create_task(self._exchange(patient))
         try:
-            async with self._session.request(
+            while not (await asyncio.wait([reply], timeout=request.timeout_s))[0]:
+                probed = await self._exchange(request.probe)
+                if not (probed.status or reply.done()):
+                    return probed
+            return reply.result()
+        finally:
+            reply.cancel()
+
+    async def _exchange(self, request: Request) -> Reply:
+        # Long calls have a session of their own, since they could hold all of its connections.
+        if (is_long := bool(request.work_s)) not in self._sessions:
+            connector = aiohttp.TCPConnector(ssl=client_context() or True)
+            self._sessions[is_long] = aiohttp.ClientSession(connector=connector)
+        try:
+            async with self._sessions[is_long].request(
                 request.method,
                 URL(request.url + request.target, encoded=True),
                 data=io.BytesIO(request.body) if request.body and len(request.body) >> 20 else request.body,

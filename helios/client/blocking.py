@@ -11,6 +11,7 @@ import urllib3
 from helios.client import operations
 from helios.client.calls import Call, Connection, Reply, Request
 from helios.client.operations import LONG_WAIT_S, Prediction, query_path
+from helios.client.patience import PlainConnection, TlsConnection, patience
 from helios.errors import CorruptData
 from helios.files.options import FilePath, LoadOptions, LoadProgress, LoadResult
 from helios.sample import Sample
@@ -259,10 +260,21 @@ class Client(Writer[int]):
             return end.value
 
     def _request(self, request: Request) -> Reply:
+        deadline = time.monotonic() + request.timeout_s + request.work_s
+
+        def is_at_work() -> bool:
+            return time.monotonic() < deadline and self._request(request.probe).status != 0
+
+        with patience(is_at_work if request.work_s else None):
+            return self._exchange(request)
+
+    def _exchange(self, request: Request) -> Reply:
         key = os.getpid(), request.url  # a forked child must not read its parent's sockets
         if key not in self._pools:
             tls = {"ssl_context": client_context()} if request.url.startswith("https") else {}
-            self._pools[key] = urllib3.connection_from_url(request.url, maxsize=64, **tls)
+            pool = urllib3.connection_from_url(request.url, maxsize=64, **tls)
+            pool.ConnectionCls = TlsConnection if tls else PlainConnection
+            self._pools[key] = pool
         prefix = "".join(request.url.split("://")[1].partition("/")[1:])
         try:
             response = self._pools[key].urlopen(

@@ -17,6 +17,7 @@ DEFAULT_URL = "http://127.0.0.1:8080"
 
 _TOPOLOGY_S = 5.0
 _SHUNNED_S = 5.0
+_QUICK_S = 2.0
 _decode_topology: Decoder[Topology] = Decoder(Topology, "the server's description of its graph")
 
 
@@ -27,6 +28,12 @@ class Request(NamedTuple):
     headers: dict[str, str]
     body: bytes | None
     timeout_s: float
+    work_s: float = 0.0
+    """How much longer to wait, for as long as the worker answers a probe after each `timeout_s`."""
+
+    @property
+    def probe(self) -> "Request":
+        return Request("GET", self.url, "/healthz", self.headers, None, self.timeout_s)
 
 
 class Reply(NamedTuple):
@@ -82,18 +89,18 @@ class Connection:
     ) -> Call[bytes]:
         """A `quick` request is not waited for long where another worker could take it.
 
-        Each try is given `work_s` more, since to give up on long work and ask again would only double it.
+        A worker that is alive is given `work_s` more, since to give up on long work and ask again would double it.
         """
         deadline, pause_s = time.monotonic() + (timeout_s or self.timeout_s), 0.01
         refusal: HeliosError | None = None
         while True:
             failure: HeliosError | None = None
             for url in self._candidates(shard):
-                wait_s = max(0.1, deadline - time.monotonic()) + work_s
+                wait_s = max(_QUICK_S if work_s else 0.1, deadline - time.monotonic())
                 if quick and len(self._has_answered) > 1:
-                    wait_s = min(wait_s, 2.0 + 10 * pause_s)
+                    wait_s = min(wait_s, _QUICK_S + 10 * pause_s)
                 headers = self._headers if url == self.url else self._direct_headers
-                reply = yield Request(method, url, target, headers, body, wait_s)
+                reply = yield Request(method, url, target, headers, body, wait_s, work_s)
                 assert isinstance(reply, Reply)
                 if reply.status == 200:
                     self._has_answered.add(url)

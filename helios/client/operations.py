@@ -189,7 +189,7 @@ def _ask(
         body = orjson.dumps({"seeds": [value.decode() for value in values] if text else values, **options})
     method = "POST" if body else "GET"
     if generation.plan.traversal:
-        return connection.send(method, target, body, shard=shard, work_s=_TRAVERSAL_S)
+        return connection.send(method, target, body, shard=shard, quick=True, work_s=_TRAVERSAL_S)
     return connection.send(method, target, body, shard=shard, quick=len(values) < 100)
 
 

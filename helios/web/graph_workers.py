@@ -12,6 +12,7 @@ from helios import keys
 from helios.cluster.graph_sets import Standing, why_no_set
 from helios.errors import HeliosError, Overloaded, Unavailable, detail_of, error_of
 from helios.schema.model import IdKind
+from helios.web.internal import GENERATION_FIELD
 from helios.web.passing import Destination, Exchange, Passing, head_for
 from helios.web.replicas import Peer, Replicas
 from helios.web.seed_requests import MSGPACK, first_seed
@@ -58,10 +59,13 @@ class GraphWorkers(Replicas):
         return [peer.url for peer in sorted(ready, key=rank)]
 
     async def pass_on(
-        self, kind: IdKind, body: bytes | None, scope: Scope, receive: Receive, send: Send
+        self, generation_id: int, kind: IdKind, body: bytes | None, scope: Scope, receive: Receive, send: Send
     ) -> None:
         """Sends the client a graph worker's reply as it comes, or raises the reason why there is none."""
-        asked = [(b"accept", scope["fields"].get(b"accept", b"*/*"))]
+        asked = [
+            (b"accept", scope["fields"].get(b"accept", b"*/*")),
+            (GENERATION_FIELD, b"%d" % generation_id),
+        ]
         asked += [] if body is None else [(b"content-length", b"%d" % len(body))]
 
         async def attempt(url: str) -> None:
@@ -73,13 +77,16 @@ class GraphWorkers(Replicas):
 
         await self._in_turn(self.for_seeds(partial(first_seed, scope["query_string"], body, kind)), attempt)
 
-    async def fetch(self, urls: list[str], target: str, body: bytes) -> bytes:
+    async def fetch(
+        self, urls: list[str], target: str, body: bytes, generation_id: int | None = None
+    ) -> bytes:
         """POSTs to the first of these workers that answers, and moves that one to the front of the list."""
+        named = b"" if generation_id is None else b"%b: %d\r\n" % (GENERATION_FIELD, generation_id)
 
         async def attempt(url: str) -> bytes:
             to = self._destination(url)
             head = b"POST %b%b HTTP/1.1\r\n%baccept: %b\r\ncontent-length: %d\r\n\r\n"
-            request = head % (to.prefix, target.encode(), to.lines, MSGPACK, len(body)) + body
+            request = head % (to.prefix, target.encode(), to.lines + named, MSGPACK, len(body)) + body
             status, reply = await Exchange(to.upstream, request, self._is_at_work(url)).fetch(_PATIENCE_S)
             if status == 200:
                 urls.sort(key=lambda each: each != url)

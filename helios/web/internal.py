@@ -18,6 +18,9 @@ CUT_ROWS_HEADER = "x-helios-cut-rows"
 PASSED_HEADER = "x-helios-passed"
 """Says that another worker has passed this request on, so it must not be passed on again."""
 
+GENERATION_FIELD = b"x-helios-generation"
+"""Names the generation that a serving worker has for a query, since a graph worker may hear of a switch later."""
+
 _GRAPH_FIELD = GRAPH_HEADER.encode()
 
 

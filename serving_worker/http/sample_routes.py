@@ -64,7 +64,7 @@ class SampleRoutes:
         with Share(self._requests) as share:
             is_post = scope["method"] == "POST"
             data = await read_body(Request(scope, receive), on_bytes=share.add) if is_post else None
-            await self._graph_workers.pass_on(query.seed_ids, data, scope, receive, send)
+            await self._graph_workers.pass_on(query.generation.id, query.seed_ids, data, scope, receive, send)
 
     async def _sample(
         self, name: str, scope: Scope, receive: Receive, share: Share

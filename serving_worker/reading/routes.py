@@ -124,7 +124,9 @@ class ReaderRoutes:
             return False
         query.generation.check_gives(walks)
         try:
-            await self._peers.graph_workers.pass_on(query.seed_ids, body, scope, receive, send)
+            await self._peers.graph_workers.pass_on(
+                query.generation.id, query.seed_ids, body, scope, receive, send
+            )
         except HeliosError as error:  # the keeper would only wait for the same workers again
             await problem_for(error)(scope, receive, send)
         return True

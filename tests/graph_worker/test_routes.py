@@ -15,7 +15,7 @@ from helios.keys import text_key
 from helios.schema.model import SOURCE
 from helios.updates.batches import NEVER_US, EdgeBatch, NameBatch
 from helios.web.access import Tokens
-from tests.graph_worker.rig import PAYS, Rig, graph_with
+from tests.graph_worker.rig import PAYS, SAMPLE, Rig, graph_with
 
 
 def answering_for(rig):
@@ -25,9 +25,9 @@ def answering_for(rig):
     return Answering(SimpleNamespace(follower=follower, role=role, roster=None, requests=0))
 
 
-async def walks(answering, query_string, may_read=None):
+async def walks(answering, query_string, may_read=None, fields=None):
     """The client takes no part of the reply until `may_read` is set."""
-    scope = {"method": "GET", "http_version": "1.1", "fields": {}, "path_params": {"name": "pays"}}
+    scope = {"method": "GET", "http_version": "1.1", "fields": fields or {}, "path_params": {"name": "pays"}}
     parts = []
 
     async def send(message):
@@ -85,3 +85,50 @@ def test_large_answers_that_nobody_reads_are_bounded_and_small_ones_still_go(tmp
             await walks(answering, large * 2)
 
     asyncio.run(check())
+
+
+def test_a_worker_that_has_not_heard_of_a_switch_answers_from_the_generation_that_is_asked_for(tmp_path):
+    rig = Rig(tmp_path)
+    rig.write(1)
+    answering, old = answering_for(rig), rig.control.catalog.query("pays").id
+    follower = rig.followers["graph"]
+    follower._catalog_reader.poll = _without_switches(follower._catalog_reader.poll)
+    rig.run(rig.control.install("pays", PAYS.replace("walks(4", "walks(7")))
+    new = rig.control.catalog.query("pays").id
+    assert follower.catalog.query("pays").id == old != new
+    answer = asyncio.run(walks(answering, b"seed=1", fields={b"x-helios-generation": b"%d" % new}))
+    assert len(answer["offsets"]) == 7 + 1
+
+
+def _without_switches(poll):
+    """Only the first catalog arrives, as if a snapshot or a long push then held the worker up."""
+    seen = []
+
+    def first_only(max_bytes, wait_s):
+        inputs = {} if seen else poll(max_bytes, wait_s)
+        seen.extend(inputs)
+        return inputs
+
+    return first_only
+
+
+def test_a_query_that_has_just_left_the_graph_workers_is_worth_asking_for_again(tmp_path, monkeypatch):
+    monkeypatch.setattr("graph_worker.routes._RETRY_S", 0.0)
+    rig = Rig(tmp_path)
+    answering, old = answering_for(rig), rig.control.catalog.query("pays").id
+    rig.run(rig.control.install("pays", SAMPLE))
+    rig.step()
+    with pytest.raises(Unavailable, match="has just been replaced"):
+        asyncio.run(walks(answering, b"seed=1", fields={b"x-helios-generation": b"%d" % old}))
+
+
+def test_after_a_write_that_stopped_half_way_requests_are_for_another_replica(tmp_path, monkeypatch):
+    monkeypatch.setattr("graph_worker.routes._RETRY_S", 0.0)
+    rig = Rig(tmp_path)
+    answering, follower = answering_for(rig), rig.followers["graph"]
+    monkeypatch.setattr(follower.stores[0], "_apply", lambda batch: bytearray(1 << 60))
+    rig.write(1)
+    with pytest.raises(MemoryError):  # which ends the process
+        follower.turn(0)
+    with pytest.raises(Unavailable, match=r"is stopping.*MemoryError"):
+        asyncio.run(walks(answering, b"seed=1"))

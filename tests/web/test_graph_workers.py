@@ -1,7 +1,11 @@
 """Which graph workers a request is sent to."""
 
+import asyncio
+
 import numpy as np
 import pytest
+from aiohttp import web
+from aiohttp.test_utils import RawTestServer
 
 from helios import keys
 from helios.errors import Unavailable
@@ -43,3 +47,28 @@ def test_without_one_the_reason_is_given():
         order()
     with pytest.raises(Unavailable, match=r"graph shards \[0\] of 2"):
         order(peer("a", 1, 2), peer("b", 0, 2, ready=False), peer("c", 0, 3))
+
+
+def test_the_generation_is_named_to_the_graph_worker():
+    named = []
+
+    async def handle(request):
+        named.append(request.headers.get("x-helios-generation"))
+        return web.Response()
+
+    async def check():
+        async with RawTestServer(handle) as server:
+            url = f"http://127.0.0.1:{server.port}"
+            workers = GraphWorkers(lambda: [peer(url, 0, 1)], {})
+            scope = {
+                "method": "GET",
+                "http_version": "1.1",
+                "raw_path": b"/",
+                "query_string": b"",
+                "fields": {},
+            }
+            await workers.pass_on(7, "int", None, scope, asyncio.Event().wait, asyncio.Queue().put)
+            await workers.fetch([url], "/", b"", 8)
+
+    asyncio.run(check())
+    assert named == ["7", "8"]

@@ -1,5 +1,6 @@
 """Requests while graph workers are busy, frozen or gone."""
 
+import asyncio
 import json
 import math
 import os
@@ -7,12 +8,17 @@ import re
 import signal
 import socket
 import subprocess
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
 from select import select
 
+import pytest
+
 import helios
+from tests.client.test_clients import Awaiting
 from tests.cluster import clean_environment, command, eventually
 from tests.serving_worker.traversals.graph import ITEMS, USERS, exactly
 from tests.web.shop import call, refusal
@@ -72,11 +78,21 @@ def test_long_pushes_fill_their_own_queue_and_hold_up_nothing_else(sharded):
     assert total("ppr_seconds_count") <= answered + 8, "requests went on after their clients had hung up"
 
 
-def test_a_push_that_outlasts_every_patience_is_asked_for_once(whole):
+@contextmanager
+def either_client(kind, url, **options):
+    with asyncio.Runner() as runner:
+        blocking = kind == "blocking"
+        client = (helios.Client if blocking else helios.AsyncClient)(url, **options)
+        with closing(client if blocking else Awaiting(client, runner)) as client:
+            yield client
+
+
+@pytest.mark.parametrize("kind", ["blocking", "async"])
+def test_a_push_that_outlasts_every_patience_is_asked_for_once(whole, kind):
     [worker] = whole.workers("graph")
     before, asked, took_s, count = metric(worker["url"], "ppr_seconds_count"), 0, 0.0, 10
     expected = whole.offline.sample("deep", [1]).vertices["Item"].score[0]
-    with helios.Client(whole.url, timeout_s=2) as client:
+    with either_client(kind, whole.url, timeout_s=2) as client:
         while took_s < 3:  # longer than the client's timeout, and than a reader waits for a silent worker
             started_s = time.monotonic()
             assert (client.sample("deep", [1] * count).vertices["Item"].score[:count] == expected).all()
@@ -109,4 +125,33 @@ def test_a_replica_takes_over_requests_and_questions(sharded):
                 for n, reply in enumerate(replies):
                     assert reply.json() == sharded.offline.walks("trail", ITEMS[n:]).to_dict()
         finally:
+            spare.terminate()
+
+
+@pytest.mark.parametrize("kind", ["blocking", "async"])
+def test_a_client_steps_around_a_frozen_serving_worker(whole, kind):
+    arguments = [*whole.storage_flags, "--port", "0", "--readers", "1", "--id", "spare"]
+    expected = exactly(whole.offline.walks("trail", [1]))
+    with subprocess.Popen([*command("helios-serving-worker"), *arguments], env=clean_environment()) as spare:
+
+        def signal_all(number):
+            readers = Path(f"/proc/{spare.pid}/task/{spare.pid}/children").read_text().split()
+            for pid in (spare.pid, *map(int, readers)):
+                os.kill(pid, number)
+
+        # It wakes in the end, so that a client which waits for it fails the test rather than hang it.
+        alarm = threading.Timer(40, signal_all, [signal.SIGCONT])
+        try:
+            eventually(lambda: any(w["id"] == "spare" and w["ready"] for w in whole.workers("serving")))
+            with either_client(kind, whole.url) as client:
+                connection = getattr(client, "_client", client)._connection
+                eventually(lambda: client.walks("trail", [1]) and len(connection._has_answered) > 2)
+                signal_all(signal.SIGSTOP)
+                alarm.start()
+                for _ in range(30):
+                    assert exactly(client.walks("trail", [1])) == expected
+            assert alarm.is_alive()
+        finally:
+            alarm.cancel()
+            signal_all(signal.SIGCONT)
             spare.terminate()
