@@ -78,7 +78,8 @@ class View:
 
     def adopt(self, catalog: Catalog) -> None:
         if catalog.version > self._catalog_version:
-            if catalog.schema is not self.store.schema:
+            # Adopting waits for every read. Equal dicts may differ in order, and answers list features in it.
+            if repr(catalog.schema) != repr(self.store.schema):
                 self.store.adopt(catalog.schema)
             self._catalog_version = catalog.version
 
