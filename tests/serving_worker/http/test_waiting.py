@@ -107,7 +107,8 @@ def test_changes_whose_callers_hang_up_are_made_and_free_the_coordinators_queue(
     query = b"""{"query": "g.V('User').outV('Follows').sample(3)"}"""
     with ExitStack() as callers:
         crowd(callers, url, b"PUT /v1/queries/crowded", query)
-    eventually(lambda: has_a_slot(coordinator))
+    # The changes are still being passed on, and may fill the queue again after its first free slot.
+    eventually(lambda: all(map(has_a_slot, [coordinator, url] * 10)))
     assert ok(call(url, "GET", "/v1/queries/crowded"))["state"] == "building"
     assert "not done after" in refusal(call(url, "POST", "/v1/barrier?timeout_s=0.05"), 503)
 
