@@ -53,9 +53,7 @@ def sample(connection: Connection, query: str, seeds: Any, disjoint: bool) -> Ca
     catalog, generation = yield from _installed(connection, query)
     ids = _seed_ids(catalog, generation, seeds)
     answer = yield from _ask(connection, generation, "sample", ids, {"disjoint": True} if disjoint else {})
-    return from_msgpack(
-        answer, frozenset(name for name, edge in catalog.schema.edges.items() if not edge.directed)
-    )
+    return from_msgpack(answer, catalog.schema.undirected)
 
 
 def walks(connection: Connection, query: str, seeds: Any, start: Any, salt: Any) -> Call[Walks]:

@@ -131,7 +131,7 @@ def empty_sample(plan: Plan, schema: Schema) -> Sample:
         )
         for hop in steps
     ]
-    undirected = frozenset(name for name, kind in schema.edges.items() if not kind.directed)
+    undirected = schema.undirected
     return Sample("", plan.seed_type, none, 0, vertices, hops, undirected)
 
 

@@ -20,11 +20,11 @@ class Holding(Struct, frozen=True):
     @classmethod
     def of(cls, plans: Iterable[Plan], shard: int = 0, shards: int = 1) -> "Holding":
         """What the traversals among these plans need."""
-        found = [(plan, plan.traversal) for plan in plans if plan.traversal]
+        found = [plan for plan in plans if plan.traversal]
         return cls(
-            frozenset((way.edge, way.sides) for _, traversal in found for way in traversal.ways),
-            frozenset(name for plan, _ in found for name in plan.types),
-            frozenset(name for plan, _ in found if not plan.is_walk for name in plan.types),
+            frozenset(lane for plan in found for lane in plan.lanes),
+            frozenset(name for plan in found for name in plan.types),
+            frozenset(name for plan in found if not plan.is_walk for name in plan.types),
             shard,
             shards,
         )

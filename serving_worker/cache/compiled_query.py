@@ -64,7 +64,7 @@ class CompiledQuery:
         plan = generation.plan
         self.generation = generation
         self.seed_ids = schema.vertices[plan.seed_type].id
-        self.undirected = frozenset(name for name, edge in schema.edges.items() if not edge.directed)
+        self.undirected = schema.undirected
         sizes = [1]
         for hop in plan.hops:
             sizes.append(sizes[hop.center_level] * hop.fanout)
