@@ -16,13 +16,13 @@ STORE_TESTS := tests/store tests/offline/test_graph.py tests/offline/test_traver
 HTTP_TESTS := tests/web tests/serving_worker/http
 # `make check` runs all but these.
 SLOW_TESTS := $(FAILURE_TESTS) $(BROKER_TESTS) tests/cli tests/client tests/docker tests/docs tests/process \
-	tests/pyg tests/real_graphs tests/serving_worker/traversals tests/offline/test_live.py \
-	$(patsubst %,tests/serving_worker/http/test_%.py,console large_answers openapi waiting)
+	tests/pyg tests/real_graphs tests/serving_worker/console tests/serving_worker/traversals tests/offline/test_live.py \
+	$(patsubst %,tests/serving_worker/http/test_%.py,large_answers openapi waiting)
 QUICK := $(PYTEST) -k 'not kafka' $(addprefix --ignore=,$(SLOW_TESTS))
 FUZZED_TESTS = $(shell grep -rl --include='test_*.py' '^@fuzzed' tests)
 # Schemathesis needs newer versions than the lowest.
 LOWEST_TESTS ?= tests/kernels tests/process/test_compiling.py tests/log tests/client $(HTTP_TESTS) \
-	$(addprefix --ignore=tests/serving_worker/http/,test_openapi.py test_console.py)
+	--ignore=tests/serving_worker/http/test_openapi.py
 
 # Installs skip compiling to bytecode, which Python then does once for the modules that are used.
 unexport PYTHONDONTWRITEBYTECODE

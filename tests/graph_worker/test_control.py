@@ -15,15 +15,6 @@ from sampling_worker.checkpoints import CheckpointWriter
 from tests.graph_worker.rig import PAID, PAYS, SAMPLE, Rig, graph_with
 
 
-@pytest.fixture
-def rig(tmp_path):
-    rig = Rig(tmp_path)
-    rig.write(1)
-    rig.start()
-    rig.settle()
-    return rig
-
-
 def beat_of(name, follower):
     beat = Heartbeat(role="graph", id=name, url="", pid=0, shard=follower.shard, shards=follower.shards)
     beat.ready, beat.history, beat.generations = follower.ready, follower.positions, follower.generations

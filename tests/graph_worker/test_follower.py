@@ -13,15 +13,6 @@ from tests.graph_worker.rig import KNOWS, PAID, PAYS, Rig, graph_with
 FIRST = Address(topics.HISTORY, 0)
 
 
-@pytest.fixture
-def rig(tmp_path):
-    rig = Rig(tmp_path)
-    rig.write(1)
-    rig.start()
-    rig.settle()
-    return rig
-
-
 def restarted(rig, **options):
     follower = rig.start(**options)
     rig.settle()
