@@ -8,7 +8,6 @@ import numpy as np
 from helios.errors import (
     BadValue,
     Conflict,
-    CorruptData,
     HeliosError,
     InvalidInput,
     MissingExtra,
@@ -17,6 +16,7 @@ from helios.errors import (
 )
 from helios.graph_file import ModelEntry
 from helios.models.manifest import METADATA_KEY, read_manifest
+from helios.models.sessions import open_session, require_onnxruntime
 from helios.models.tensors import Arrays, graph_arrays, input_name
 from helios.query.model import Hop as PlannedHop
 from helios.query.model import Plan, Way
@@ -136,22 +136,10 @@ def empty_sample(plan: Plan, schema: Schema) -> Sample:
 
 
 def _open(entry: ModelEntry) -> Any:
-    try:
-        import onnxruntime
-    except ImportError:
-        raise MissingExtra("serving a model", "onnx") from None
+    require_onnxruntime()
     if not entry.content and not entry.path.is_file():
         raise InvalidInput("there is no such file; a relative path starts at the graph file's folder")
-    options = onnxruntime.SessionOptions()
-    # Requests already run side by side, and onnxruntime's idle threads would spin on the server's cores.
-    options.intra_op_num_threads = 1
-    options.log_severity_level = 4  # failures are raised as well
-    try:
-        return onnxruntime.InferenceSession(
-            entry.content or entry.path, options, providers=["CPUExecutionProvider"]
-        )
-    except Exception as error:
-        raise CorruptData(f"onnxruntime cannot load it: {error}") from None
+    return open_session(entry.content or entry.path)
 
 
 def _input_column(name: str, values: Any, dtype: Any, shape: tuple[int, ...], rows: int) -> np.ndarray:

@@ -27,8 +27,12 @@ class Feature(Struct, frozen=True):
     """Where rows hold it: a byte that says whether it was sent, then the value. New features go last."""
 
     @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
     def value_bytes(self) -> int:
-        return np.dtype(self.dtype).itemsize * math.prod(self.shape)
+        return np.dtype(self.dtype).itemsize * self.size
 
     @property
     def end(self) -> int:

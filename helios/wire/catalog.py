@@ -38,6 +38,24 @@ class Generation(Struct, frozen=True):
             )
 
 
+class ModelVersion(Struct, frozen=True):
+    """One file of one model. Like a generation, it is built beside the one it replaces."""
+
+    id: int
+    """From the same sequence as the IDs of generations, so a graph worker lists what it holds of both together."""
+    name: str
+    digest: str
+    size: int
+    offsets: tuple[int, int]
+    """The part of the topic `models` that has the file."""
+    queries: tuple[tuple[str | None, str], ...] = ()
+    """Each role with its query. A model of the whole graph has none."""
+    window_us: int = 20_000
+    publish: bool = False
+    from_file: bool = False
+    active: bool = False
+
+
 class Catalog(Struct, frozen=True, tag="catalog"):
     graph_id: str
     version: int
@@ -48,6 +66,7 @@ class Catalog(Struct, frozen=True, tag="catalog"):
     next_generation: int = 1
     models: dict[str, tuple[str, ...]] = {}
     """The queries that each model depends on."""
+    model_versions: tuple[ModelVersion, ...] = ()
 
     @property
     def newest(self) -> dict[str, Generation]:
@@ -62,6 +81,11 @@ class Catalog(Struct, frozen=True, tag="catalog"):
     def traversals(self) -> list[Generation]:
         """The generations that graph workers answer, or are about to."""
         return [generation for generation in self.generations if generation.plan.traversal]
+
+    @property
+    def embeddings(self) -> list[ModelVersion]:
+        """The models of the whole graph that graph workers keep fresh, or are about to."""
+        return [version for version in self.model_versions if not version.queries]
 
     @property
     def format_version(self) -> int:
