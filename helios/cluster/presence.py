@@ -60,7 +60,9 @@ class Heartbeat(Struct, kw_only=True):
     history: list[int] = field(default_factory=list)
     """How far a graph worker has applied each partition of `history`."""
     generations: list[int] = field(default_factory=list)
-    """Those that a graph worker can answer."""
+    """Those that a graph worker can answer, and the versions of models that a worker can."""
+    refused: dict[int, str] = field(default_factory=dict)
+    """The versions of models that it cannot load or run, and why."""
     summary: Summary | None = None
 
 
@@ -130,7 +132,7 @@ class Roster:
 
 def _news(beat: Heartbeat) -> tuple[object, ...]:
     """What others should hear of at once."""
-    return beat.ready, beat.partitions, beat.generations
+    return beat.ready, beat.partitions, beat.generations, beat.refused
 
 
 class Presence:

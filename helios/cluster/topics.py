@@ -7,6 +7,7 @@ from helios.log.interface import Address, Log
 UPDATES, REJECTED, HISTORY, WANTS, CHECKPOINTS = "updates", "rejected", "history", "wants", "checkpoints"
 CATALOG = Address("catalog", 0)
 HEARTBEATS = Address("heartbeats", 0)
+MODELS = Address("models", 0)
 REJECTIONS = Address(REJECTED, 0)
 
 MESSAGE_BYTES = 900_000
@@ -31,6 +32,7 @@ def create_topics(log: Log, partitions: int) -> None:
         log.create(topic, partitions)
     log.create(REJECTED, 1, retention_s=7 * 86_400)
     log.create(HEARTBEATS.topic, 1, retention_s=3_600)
+    log.create(MODELS.topic, 1)
     log.create(CATALOG.topic, 1)
 
 

@@ -195,7 +195,7 @@ class Supervisor:
             for shard in range(shards)
             for replica in range(replicas)
         }
-        for shard in range(self._settings.graph_shards if catalog.traversals else 0):
+        for shard in range(self._settings.graph_shards if catalog.traversals or catalog.embeddings else 0):
             wanted[f"graph-{shard}"] = partial(self._start_graph_worker, shard)
         self._leaving = [child for child in self._leaving if child.exit_code is None]
         for name in wanted.keys() - self._children.keys() - {child.name for child in self._leaving}:

@@ -5,7 +5,7 @@ from msgspec import Struct
 from helios.errors import InvalidInput, NotFound, Unavailable, shown, suggest
 from helios.query.model import Plan
 from helios.schema.model import BOTH, SOURCE, Schema
-from helios.wire.envelope import TRAVERSALS_VERSION
+from helios.wire.envelope import MODELS_VERSION, TRAVERSALS_VERSION
 
 
 class Generation(Struct, frozen=True):
@@ -55,6 +55,22 @@ class ModelVersion(Struct, frozen=True):
     from_file: bool = False
     active: bool = False
 
+    def check_runs_on(self, whole_graph: bool) -> None:
+        """Refuses a request for embeddings from a model of samples, and the reverse."""
+        if bool(self.queries) == whole_graph:
+            raise wrong_kind(self.name, whole_graph)
+
+
+def wrong_kind(model: str, wanted_whole_graph: bool) -> InvalidInput:
+    runs_on, not_on, call = (
+        ("samples", "the whole graph", "predict")
+        if wanted_whole_graph
+        else ("the whole graph", "samples", "embeddings")
+    )
+    return InvalidInput(
+        f"the model {model!r} runs on {runs_on}, not on {not_on}; use Client.{call}, or /v1/models/{model}/{call}"
+    )
+
 
 class Catalog(Struct, frozen=True, tag="catalog"):
     graph_id: str
@@ -88,9 +104,18 @@ class Catalog(Struct, frozen=True, tag="catalog"):
         return [version for version in self.model_versions if not version.queries]
 
     @property
+    def newest_models(self) -> dict[str, ModelVersion]:
+        """What each model in the log is, or is about to become."""
+        return {version.name: version for version in self.model_versions}
+
+    @property
+    def active_models(self) -> dict[str, ModelVersion]:
+        return {version.name: version for version in self.model_versions if version.active}
+
+    @property
     def format_version(self) -> int:
         """The least that a message which holds it must have."""
-        return TRAVERSALS_VERSION if self.traversals else 1
+        return MODELS_VERSION if self.model_versions else TRAVERSALS_VERSION if self.traversals else 1
 
     @property
     def active_shards(self) -> int:
@@ -114,6 +139,18 @@ class Catalog(Struct, frozen=True, tag="catalog"):
         if name not in self.newest:
             raise NotFound(f"no query is named {shown(name)}; {suggest(str(name), self.newest)}")
         return self.newest[name]
+
+    def model(self, name: str) -> ModelVersion:
+        """The version that answers for a model. One that serving workers read from the graph file has none."""
+        for version in self.model_versions:
+            if version.active and version.name == name:
+                return version
+        if name in self.newest_models:
+            raise Unavailable(f"the model {name!r} is still being built")
+        if name in self.models:
+            raise wrong_kind(name, wanted_whole_graph=True)
+        known = [*self.models, *self.newest_models]
+        raise NotFound(f"no model is named {shown(name)}; {suggest(str(name), dict.fromkeys(known))}")
 
     def generation(self, id: int) -> Generation | None:
         return next((generation for generation in self.generations if generation.id == id), None)
