@@ -15,6 +15,7 @@ from helios.models.model import empty_sample
 from helios.models.tensors import Arrays, Features, check_features, types_in
 from helios.offline.graph import Graph
 from helios.pyg.convert import as_tensor, converted, store_of
+from helios.pyg.ranks import Share
 from helios.sample import Sample
 from helios.store.arrays import as_texts
 from helios.updates.columns import as_values, id_column
@@ -79,11 +80,13 @@ class Loader:
             query always does.
         resample: Draws other random samples each epoch. Needs a `Graph`. A `ppr` query draws nothing, so
             its samples stay the same.
+        distributed: Gives each `torch.distributed` rank its own share of the seeds, padded to one length as
+            `DistributedSampler` does. Every rank must pass the same seeds, and start every epoch.
 
     Raises:
         NotFound: No query has this name.
         InvalidInput: The query gives walks, the columns differ in length, or a value or an option cannot
-            be used.
+            be used. With `distributed`: there is no process group, or while iterating, the ranks' seeds differ.
         Unavailable: While iterating, a `Client`'s sample stayed incomplete for ten seconds.
     """
 
@@ -101,6 +104,7 @@ class Loader:
         shuffle: bool = False,
         disjoint: bool = True,
         resample: bool = False,
+        distributed: bool = False,
     ) -> None:
         self._source, self._queries = source, _queries_by_role(query, seeds)
         if isinstance(source, Graph):
@@ -145,16 +149,20 @@ class Loader:
             disjoint,
             resample,
         )
+        self._share = Share(self._count, self._seeds.values(), bool(shuffle)) if distributed else None
         self._epoch = 0
 
     def __len__(self) -> int:
-        return -(-self._count // self._batch_size)
+        return -(-(self._count if self._share is None else len(self._share)) // self._batch_size)
 
     def __iter__(self) -> Iterator[Any]:
         self._epoch += 1
         salt = self._schema.salt ^ self._epoch if self._resample else None
-        order = torch.randperm(self._count).numpy() if self._shuffle else np.arange(self._count)
-        for start in range(0, self._count, self._batch_size):
+        if self._share is not None:
+            order = self._share.next_epoch()
+        else:
+            order = torch.randperm(self._count).numpy() if self._shuffle else np.arange(self._count)
+        for start in range(0, len(order), self._batch_size):
             rows = order[start : start + self._batch_size]
             yield self._batch(self._samples(rows, self._disjoint, salt), rows)
 

@@ -92,6 +92,7 @@ def test_a_stock_to_hetero_model_learns(tmp_path):
         ({"seeds": {"a": [1], "b": [1, 2]}}, "seeds.b has 2 rows for 1 seeds"),
         ({"query": {"a": "similar"}}, "seeds must map each of the query's roles"),
         ({"features": {"Item": ["embeding"]}}, "did you mean 'embedding'"),
+        ({"distributed": True}, "call torch.distributed.init_process_group first"),
         ({"inputs": {"a.b": [1, 2]}}, "not a valid input name"),
     ],
 )
