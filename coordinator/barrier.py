@@ -1,9 +1,10 @@
 """The barrier. It keeps no state: it waits for committed offsets to reach the ends that it saw, round by round."""
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from typing import Protocol
 
 from helios.cluster import topics
+from helios.cluster.graph_sets import Standing
 from helios.log.interface import Address, Log
 from helios.wire.catalog import Catalog
 from helios.wire.envelope import encode
@@ -19,6 +20,9 @@ class Servers(Protocol):
 
         Each of the first `shards` shards needs at least one such worker.
         """
+
+    def holdings(self) -> Mapping[str, Standing]:
+        """What each serving worker that is alive last said of its models."""
 
 
 class Samplers:

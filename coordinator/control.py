@@ -10,12 +10,15 @@ from collections.abc import Callable, Iterator
 
 from coordinator.barrier import Samplers, Servers, barrier, until_reached
 from coordinator.graph_barrier import GraphWorkers, needs_graph_workers, until_caught_up, why_not_held
+from coordinator.model_holders import ModelHolders
 from helios.cluster import changes
 from helios.cluster.catalog_log import CatalogReader, DamagedCatalog, publish_catalog
+from helios.cluster.model_files import StoredFile
 from helios.cluster.setup import require_history
 from helios.errors import Conflict
+from helios.graph_file import ModelKeys
 from helios.log.interface import Log
-from helios.wire.catalog import Catalog, Generation
+from helios.wire.catalog import Catalog, Generation, ModelVersion
 
 _FROM_HISTORY = " from the graph's history"
 _logger = logging.getLogger("helios.coordinator")
@@ -32,6 +35,7 @@ class Control:
     ) -> None:
         self._log, self._servers, self._now_us = log, servers, now_us
         self._graphs = graphs or _NoGraphWorkers()
+        self._models = ModelHolders(servers, self._graphs)
         self._catalogs = CatalogReader(log)
         self._refusals: dict[int, str] = {}
         self.editing = threading.Lock()  # held by whoever trims history, which an edit may come to need
@@ -86,6 +90,37 @@ class Control:
         self._edit(lambda catalog: changes.without_query(catalog, name))
         yield from self._announce()
 
+    def install_model(
+        self, name: str, file: StoredFile, keys: ModelKeys, checked: Catalog | None = None
+    ) -> Iterator[str]:
+        """`checked` is the catalog whose queries the file was checked against."""
+
+        def change(catalog: Catalog) -> Catalog:
+            for _, query in keys.queries:
+                if checked and not catalog.installed(query).plan.samples_like(checked.installed(query).plan):
+                    raise Conflict(f"the query {query!r} was changed while the model was being checked")
+            # A worker that has refused a version does not try it again, so a second try needs a new one.
+            again = any(self._models.refusal(catalog, v) for v in catalog.model_versions if v.name == name)
+            return changes.with_file_moved(changes.with_model(catalog, name, file, keys, again=again), file)
+
+        wanted = self._edit(change).newest_models[name]
+        while not any(each.id == wanted.id for each in self.catalog.active_models.values()):
+            if wanted.id in self._refusals:
+                raise Conflict(f"the model {name!r} cannot be installed: {self._refusals[wanted.id]}")
+            if not any(each.id == wanted.id for each in self.catalog.model_versions):
+                raise Conflict(f"the model {name!r} was replaced or removed while it was being built")
+            lacking = self._why_not_ready(wanted)
+            yield f"the model {name!r} is being built{f': {lacking}' if lacking else ''}"
+        yield from self._announce()
+
+    def remove_model(self, name: str) -> Iterator[str]:
+        self._edit(lambda catalog: changes.without_model(catalog, name))
+        yield from self._announce()
+
+    def move_model_file(self, file: StoredFile) -> Iterator[str]:
+        self._edit(lambda catalog: changes.with_file_moved(catalog, file))
+        return iter(())
+
     def reshard(self, shards: int) -> Iterator[str]:
         self._edit(lambda catalog: changes.with_shards(catalog, shards))
         while self.catalog.layouts - {shards}:
@@ -110,30 +145,58 @@ class Control:
         lost_below = max(report.lost_below for report in reports)
         if any(generation.id < lost_below for generation in self.catalog.newest.values()):
             self._edit(lambda catalog: changes.rebuilding(catalog, lost_below))
+        self._drop_refused_models()
         catalog = self.catalog
         building = [generation for generation in catalog.generations if not generation.active]
         whole = [each for each in building if all(each.id in report.opened for report in reports)]
+        loaded = [each for each in catalog.model_versions if not (each.active or self._why_not_ready(each))]
         # Samples go first and on their own, so that they never wait for a graph worker.
         samples = [each for each in whole if not needs_graph_workers(catalog, each)]
-        held = [] if samples else [each for each in whole if not why_not_held(self._graphs, each)]
-        if not (samples or held):
+        models = [each for each in loaded if each.queries]
+        held = []
+        if with_graph_workers := not (samples or models):
+            held, models = [each for each in whole if not why_not_held(self._graphs, each)], loaded
+        if not (samples or held or models):
             return
-        for waiting in self._switch_to(samples or held, with_graph_workers=bool(held)):
+        for waiting in self._switch_to(samples or held, models, with_graph_workers):
             if self.catalog.version != catalog.version or any(why_not_held(self._graphs, g) for g in held):
                 return  # it may be waiting for shards that are no longer wanted, or for a worker that is gone
+            if any(map(self._why_not_ready, models)):
+                return
             yield waiting
 
     def close(self) -> None:
         self._catalogs.close()
 
-    def _switch_to(self, whole: list[Generation], with_graph_workers: bool) -> Iterator[str]:
-        shards = max(generation.shards for generation in whole)
+    def _why_not_ready(self, version: ModelVersion) -> str | None:
+        return self._models.refusal(self.catalog, version) or self._models.why_not_ready(
+            self.catalog, version
+        )
+
+    def _drop_refused_models(self) -> None:
+        """The graph file's stay, since no caller hears the reason. Status gives it."""
+        refused = {
+            version.id: reason
+            for version in self.catalog.model_versions
+            if not (version.active or version.from_file)
+            and (reason := self._models.refusal(self.catalog, version))
+        }
+        if refused:
+            _logger.error("dropped models that cannot be built: %s", "; ".join(set(refused.values())))
+            self._refusals |= refused
+            self._edit(lambda catalog: changes.without_model_versions(catalog, refused))
+
+    def _switch_to(
+        self, whole: list[Generation], models: list[ModelVersion], with_graph_workers: bool
+    ) -> Iterator[str]:
+        shards = max((generation.shards for generation in whole), default=0)
         ends = yield from barrier(self._log, self.catalog, shards, self._servers, self._now_us)
         if with_graph_workers:
             yield from until_caught_up(self._log, self._graphs, lambda: self.catalog)
         lost_below = max(report.lost_below for report in self.samplers.reports())
         whole_at = {g.id: tuple(ends[g.shards]) for g in whole if g.id >= lost_below}
-        self._edit(lambda newest: changes.activating(newest, whole_at))
+        ids = [version.id for version in models if not self._why_not_ready(version)]
+        self._edit(lambda newest: changes.activating_models(changes.activating(newest, whole_at), ids))
 
     def _edit(self, change: Callable[[Catalog], Catalog]) -> Catalog:
         stored = self.refresh()

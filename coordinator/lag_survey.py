@@ -44,7 +44,7 @@ class Survey:
                 address = topics.samples(count, beat.shard or 0)
                 offsets[address] = min(position, offsets.get(address, position))
         history = topics.every(topics.HISTORY, partitions)
-        if any(generation.active for generation in catalog.traversals):
+        if any(g.active for g in catalog.traversals) or any(v.active for v in catalog.embeddings):
             graph_workers = [beat for beat in ready if beat.role == "graph" and beat.history]
             is_whole = not why_no_set(map(Standing.of, graph_workers))
             for address in history:

@@ -8,6 +8,7 @@ from coordinator.routes import coordinator_app
 from coordinator.service import Coordinator
 from helios.cluster.presence import Presence
 from helios.cluster.setup import apply_graph_file, refuse_second_coordinator
+from helios.models.loading import with_checked_embeddings
 from helios.process.commands import run_command
 from helios.process.options import checkpoint_option, replace_queries_option, role_options, shards_option
 from helios.process.role import Role
@@ -29,7 +30,9 @@ def command(
             catalog = role.wait_for_catalog()
         else:
             refuse_second_coordinator(role.log, role.graph_file.schema.name)
-            catalog = apply_graph_file(role.log, role.graph_file, shards, replace_queries)
+            catalog = apply_graph_file(
+                role.log, with_checked_embeddings(role.graph_file), shards, replace_queries
+            )
         coordinator = Coordinator(role.log, catalog, role.heartbeat, role.tokens, checkpoint_seconds)
         role.on_exit(coordinator.control.close)
         role.on_exit(coordinator.roster.close)

@@ -57,7 +57,8 @@ class Coordinator:
             if time.monotonic() >= self._due_s[chore]:
                 self._due_s[chore] = time.monotonic() + period
                 chore()
-        if not busy and all(generation.active for generation in self.control.catalog.generations):
+        catalog = self.control.catalog
+        if not (busy or catalog.is_building):
             self.tasks.wait(_IDLE_WAIT_S)
             self._busy_since_s = time.monotonic()
         else:  # a long wait is polled less often, to leave the CPU to what it is waiting for

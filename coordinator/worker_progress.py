@@ -45,6 +45,9 @@ class Workers:
 
         return check
 
+    def holdings(self) -> dict[str, Standing]:
+        return {worker.beat.id: Standing.of(worker.beat) for worker in self._alive("serving")}
+
     def standings(self, history: list[int]) -> dict[str, Standing | None]:
         if not history:
             return {worker.beat.id: Standing.of(worker.beat) for worker in self._alive("graph")}

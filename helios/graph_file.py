@@ -7,13 +7,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from helios import limits
 from helios.errors import InvalidInput, shown, suggest
 from helios.log.interface import MAX_MESSAGE_BYTES, TopicOptions
 from helios.query.plan import plan_query
-from helios.schema.durations import parse_duration
+from helios.schema.durations import duration_text, parse_duration
 from helios.schema.model import BOTH, SIDES_BY_NAME, EdgeType, Feature, Schema, VertexType, stored_from
 
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}")
@@ -22,15 +22,31 @@ _TYPE_WORDS = {str: "text in quotes", int: "a whole number", bool: "true or fals
 _REQUIRED: Any = object()
 # With any of these, Kafka could drop records that are still needed.
 _FIXED_TOPIC_CONFIG = ("cleanup.policy", "retention.bytes", "retention.ms")
+_MODEL_KEYS = ["query", "queries", "window", "publish"]
+DEFAULT_WINDOW_US = 20_000
+
+
+class ModelKeys(NamedTuple):
+    """How a model is to be run, by the graph file or by an install."""
+
+    queries: tuple[tuple[str | None, str], ...] = ()
+    window_us: int = DEFAULT_WINDOW_US
+    publish: bool = False
 
 
 @dataclass(frozen=True)
 class ModelEntry:
     path: Path
     queries: dict[str | None, str]
-    """Role to query name. A model of single seeds has the one role None."""
+    """Role to query name. A model of single seeds has the one role None, and one of the whole graph has none."""
     content: bytes | None = None
-    """What to load instead of the file, which has changed since it was checked."""
+    """What to load instead of the file, which may have changed since it was checked."""
+    window_us: int = DEFAULT_WINDOW_US
+    publish: bool = False
+
+    @property
+    def keys(self) -> ModelKeys:
+        return ModelKeys(tuple(self.queries.items()), self.window_us, self.publish)
 
 
 @dataclass(frozen=True)
@@ -78,10 +94,19 @@ def parse_graph_file(text: str, folder: Path = Path()) -> GraphFile:
     queries = _queries(root.table("queries"), schema)
     models = {
         name: _model(table, queries, folder)
-        for name, table in root.table("models").children("model", ["path", "query", "queries"])
+        for name, table in root.table("models").children("model", ["path", *_MODEL_KEYS])
     }
     topics = _topic_options(root.table("topics", ["replication", "config"]))
     return GraphFile(schema, queries, models, _flattened(root.table("kafka")), topics)
+
+
+def parse_model_keys(values: dict[str, Any], queries: Iterable[str]) -> ModelKeys:
+    """Those of an install, which are a graph file's without `path`."""
+    if "url" in values:
+        raise InvalidInput(
+            "an installed model cannot have a url: it would make the service call that address"
+        )
+    return _model_keys(_Table("", values, _MODEL_KEYS), list(queries))
 
 
 class _Table:
@@ -221,11 +246,24 @@ def _queries(table: _Table, schema: Schema) -> dict[str, str]:
 
 
 def _model(table: _Table, queries: dict[str, str], folder: Path) -> ModelEntry:
-    if ("query" in table.values) == ("queries" in table.values):
-        raise table.error("needs either query, or queries with one for each role")
+    keys = _model_keys(table, list(queries))
+    return ModelEntry(folder / table.get("path", str), dict(keys.queries), None, keys.window_us, keys.publish)
+
+
+def _model_keys(table: _Table, queries: list[str]) -> ModelKeys:
+    if not table.values.keys() & {"query", "queries"}:
+        window_us = table.duration("window") or DEFAULT_WINDOW_US
+        if window_us > limits.MAX_WINDOW_US:
+            raise table.error(f"window can be up to {duration_text(limits.MAX_WINDOW_US)}")
+        return ModelKeys((), window_us, table.get("publish", bool, False))
     roles = table.table("queries")
-    by_role: dict[str | None, str] = {role: roles.choice(role, queries) for role in roles.names("role")}
-    return ModelEntry(folder / table.get("path", str), by_role or {None: table.choice("query", queries)})
+    if ("query" in table.values) == bool(roles.values) or table.values.keys() >= {"query", "queries"}:
+        raise table.error("needs either query, or queries with one for each role")
+    for key in ("window", "publish"):
+        if key in table.values:
+            raise table.error(f"{key} is for a model of the whole graph, which takes no query")
+    by_role = tuple((role, roles.choice(role, queries)) for role in roles.names("role"))
+    return ModelKeys(by_role or ((None, table.choice("query", queries)),))
 
 
 def _topic_options(table: _Table) -> TopicOptions:

@@ -70,7 +70,9 @@ class Connection:
         if fresh or self._catalog is None or time.monotonic() - self._learned_at_s > _TOPOLOGY_S:
             self._learned_at_s = time.monotonic()
             self._learn(
-                _decode_topology((yield from self.send("GET", "/internal/topology?traversals", quick=True)))
+                _decode_topology(
+                    (yield from self.send("GET", "/internal/topology?traversals&models", quick=True))
+                )
             )
         assert self._catalog is not None
         return self._catalog

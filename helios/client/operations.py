@@ -93,7 +93,7 @@ def predict(
         raise InvalidInput(f"the seeds and inputs must be IDs and numbers: {error}") from None
     catalog = yield from connection.catalog()
     target = f"/v1/models/{check_name(model, 'model')}/predict"
-    used = [each for each in catalog.generations if each.query in catalog.models.get(model, ())]
+    used = [each for each in catalog.generations if each.query in catalog.queries_of(model)]
     work_s = _TRAVERSAL_S * any(each.plan.traversal for each in used)
     answer = orjson.loads((yield from connection.send("POST", target, body, retry_503=False, work_s=work_s)))
     outputs = {name: np.array(rows) for name, rows in answer["outputs"].items()}

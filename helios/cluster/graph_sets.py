@@ -18,10 +18,12 @@ class Standing(Struct, frozen=True):
     """Those that it can answer."""
     behind: bool = False
     """Whether it may answer without some of the updates that it was asked about."""
+    refused: dict[int, str] = {}
+    """The versions of models that it cannot load or run, and why."""
 
     @classmethod
     def of(cls, beat: Heartbeat) -> "Standing":
-        return cls(beat.shard or 0, beat.shards or 1, beat.ready, beat.generations)
+        return cls(beat.shard or 0, beat.shards or 1, beat.ready, beat.generations, refused=beat.refused)
 
 
 def why_no_set(standings: Iterable[Standing], generations: Iterable[int] = ()) -> str | None:

@@ -3,8 +3,9 @@
 import hashlib
 import io
 import time
-from collections.abc import Iterator
-from contextlib import closing
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing, suppress
 
 import numpy as np
 from msgspec import Struct
@@ -18,6 +19,9 @@ from helios.wire.envelope import Decoder, encode
 _CHUNKS_AT_ONCE = 8  # a long transaction would hold up every other writer of a SQLite log
 _POLL_BYTES = 8 << 20
 _STALL_S = 30.0
+
+StoredFile = tuple[str, int, tuple[int, int]]
+"""The digest, size and offsets that a `ModelVersion` names a file by."""
 
 
 class _Chunk(Struct, tag="model"):
@@ -33,8 +37,7 @@ def digest_of(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def write_model_file(log: Log, content: bytes) -> tuple[str, int, tuple[int, int]]:
-    """The digest, size and offsets that a `ModelVersion` names it by."""
+def write_model_file(log: Log, content: bytes) -> StoredFile:
     digest, data, size = digest_of(content), np.frombuffer(content, np.uint8), topics.MESSAGE_BYTES
     first = _end(log)
     starts = range(0, len(data), size)
@@ -47,29 +50,44 @@ def write_model_file(log: Log, content: bytes) -> tuple[str, int, tuple[int, int
 
 
 def read_model_file(log: Log, version: ModelVersion) -> bytes:
-    """Raises `CorruptData` if the log has no whole copy, and `Unavailable` if it cannot be read now.
+    """Raises `CorruptData` if the log has no whole copy, and `Unavailable` if it cannot be read now."""
+    content = io.BytesIO()  # which gives its bytes without a copy
+    content.writelines(_pieces(log, version))
+    return content.getvalue()
 
-    A file may have been written again at the topic's end since `version` was read, so the search goes on to there.
-    """
-    content = io.BytesIO()
-    for value in _records(log, version.offsets[0]):
-        try:
-            chunk = _decode_chunk(value)
-        except CorruptData:  # it may be another file's
-            continue
-        if (chunk.digest, chunk.start) == (version.digest, content.tell()):
-            content.write(chunk.data.data)
-            if content.tell() >= version.size:
-                break
-    if digest_of(whole := content.getvalue()) != version.digest:
+
+def whole_copy(log: Log, versions: Iterable[ModelVersion], digest: str) -> StoredFile | None:
+    """A file that the log has already, if it is still sound."""
+    for version in versions:
+        if version.digest == digest:
+            with suppress(CorruptData):
+                deque(_pieces(log, version), maxlen=0)
+                return digest, version.size, version.offsets
+    return None
+
+
+def _pieces(log: Log, version: ModelVersion) -> Iterator[memoryview]:
+    """The file may have been written again since `version` was read, so the search goes on to the topic's end."""
+    size, digest = 0, hashlib.sha256()
+    with closing(_records(log, version.offsets[0])) as records:
+        for value in records:
+            try:
+                chunk = _decode_chunk(value)
+            except CorruptData:  # it may be another file's
+                continue
+            if (chunk.digest, chunk.start) == (version.digest, size):
+                digest.update(chunk.data.data)
+                yield chunk.data.data
+                if (size := size + chunk.data.nbytes) >= version.size:
+                    break
+    if digest.hexdigest() != version.digest:
         raise CorruptData(
             f"the file of the model {version.name!r} is damaged or missing in the log, at offsets "
             f"{version.offsets[0]} to {version.offsets[1] - 1} of the topic {topics.MODELS.topic}; install it again"
         )
-    return whole
 
 
-def _records(log: Log, position: int) -> Iterator[bytes]:
+def _records(log: Log, position: int) -> Generator[bytes, None, None]:
     end, moved_s = _end(log), time.monotonic()
     with closing(log.reader()) as reader:
         reader.seek(topics.MODELS, min(position, end))

@@ -6,6 +6,7 @@ from contextlib import closing
 
 from helios.cluster import changes, topics
 from helios.cluster.catalog_log import CatalogReader, publish_catalog
+from helios.cluster.file_models import with_models_of
 from helios.cluster.presence import BEAT_S, Roster
 from helios.errors import Conflict
 from helios.graph_file import GraphFile
@@ -44,6 +45,8 @@ def apply_graph_file(
     topics.create_topics(log, base.schema.partitions)
     topics.create_samples(log, base.layouts)
     edited = changes.with_graph_file(base, file, shards, replace_queries)
+    edited = with_models_of(log, edited, file)
+    changes.check_models_survive(base, edited)
     if stored:
         require_history(log, stored, edited, from_file=True)
     if nothing_running:
@@ -51,6 +54,12 @@ def apply_graph_file(
         edited = changes.without_generations(
             edited, [old.id for old in edited.generations if old not in newest]
         )
+        # What an install was replacing stays, since the new version may yet be refused.
+        models = edited.newest_models
+        replaced = [
+            old for old in edited.model_versions if old != models[old.name] and models[old.name].from_file
+        ]
+        edited = changes.without_model_versions(edited, [old.id for old in replaced])
     # Equal dicts may differ in order, and answers list features in the file's.
     return stored if stored and repr(stored) == repr(edited) else publish_catalog(log, edited)
 
@@ -67,12 +76,18 @@ def require_history(log: Log, old: Catalog, new: Catalog, from_file: bool = Fals
     placed = [edge for edge in old.schema.edges if new.needed_sides(edge) & ~old.needed_sides(edge)]
     plans = [generation.plan for generation in old.traversals]
     traversals = [generation.query for generation in new.traversals if generation.plan not in plans]
-    if not (hops or placed or traversals) or not any(
+    held = {version.id for version in old.embeddings}
+    models = [version.name for version in new.embeddings if version.id not in held]
+    if not (hops or placed or traversals or models) or not any(
         log.starts(topics.every(topics.HISTORY, old.schema.partitions)).values()
     ):
         return
-    if traversals:
-        change = f"the query {traversals[0]!r} cannot be built: a walk or PageRank"
+    if traversals or models:
+        change = (
+            f"the query {traversals[0]!r} cannot be built: a walk or PageRank"
+            if traversals
+            else f"the model {models[0]!r} cannot be built: a model of the whole graph"
+        )
         remedy = f"{'Remove it from the graph file, or load' if from_file else 'Load'} a new graph"
     elif hops:
         names = sorted({repr(query) for query, _ in hops})

@@ -1,17 +1,20 @@
 """What an exported model records about the samples that it was trained on."""
 
 from collections.abc import Mapping
+from typing import TypeVar
 
 import msgspec
 from msgspec import Struct
 
 from helios.errors import Conflict, CorruptData, InvalidInput, NewerFormat
+from helios.models.program import PROGRAM_FORMAT
 from helios.query.model import Hop, PageRank, Plan, Way
 from helios.schema.durations import duration_text
 from helios.schema.model import EdgeType, Schema, VertexType
 
 METADATA_KEY = "helios"
-FORMAT_VERSION = 2
+
+T = TypeVar("T")
 
 
 class Role(Struct, omit_defaults=True):
@@ -41,9 +44,7 @@ class Manifest(Struct):
     def check_fit(self, queries: Mapping[str | None, str], schema: Schema, plans: Mapping[str, Plan]) -> None:
         if {role.name for role in self.roles} != set(queries):
             exported = _roles_text([role.name for role in self.roles])
-            raise Conflict(
-                f"it was exported for {exported}, and the graph file gives {_roles_text(list(queries))}"
-            )
+            raise Conflict(f"it was exported for {exported}, and is given {_roles_text(list(queries))}")
         for role in self.roles:
             query = queries[role.name]
             if query not in plans:
@@ -58,7 +59,7 @@ class Manifest(Struct):
                     raise Conflict(f"it takes {name}.{feature} as {type_text}, and the graph file {found}")
 
 
-class _Versioned(Struct):
+class _Head(Struct):
     format: int
 
 
@@ -75,12 +76,26 @@ def check_gives_samples(query: str, plan: Plan) -> None:
         )
 
 
+def is_whole_graph(text: str) -> bool:
+    """Which kind of model has this metadata. A newer format is refused."""
+    head = _decoded(text, _Head)
+    if head.format > PROGRAM_FORMAT:
+        raise NewerFormat("the file", head.format, PROGRAM_FORMAT)
+    return head.format == PROGRAM_FORMAT
+
+
 def read_manifest(text: str) -> Manifest:
+    if is_whole_graph(text):
+        raise InvalidInput(
+            "it was written by export_embedding and runs on the whole graph, so it takes no query"
+        )
+    return _decoded(text, Manifest)
+
+
+def _decoded(text: str, kind: type[T]) -> T:
     try:
-        if (found := msgspec.json.decode(text, type=_Versioned).format) > FORMAT_VERSION:
-            raise NewerFormat("the file", found, FORMAT_VERSION)
-        return msgspec.json.decode(text, type=Manifest)
-    except msgspec.DecodeError as error:
+        return msgspec.json.decode(text, type=kind)
+    except (msgspec.DecodeError, RecursionError) as error:
         raise CorruptData(f"its {METADATA_KEY!r} metadata is damaged ({error}); export it again") from None
 
 

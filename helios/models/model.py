@@ -1,7 +1,9 @@
 """An exported model, checked against its queries and run by onnxruntime. It never imports PyTorch."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,16 +26,37 @@ from helios.sample import Hop, Sample, Vertices
 from helios.schema.model import Feature, Schema
 from helios.updates.columns import as_values, feature_column
 
+NO_SUCH_FILE = "there is no such file; a relative path starts at the graph file's folder"
 _ONNX_TYPES = {"tensor(float)": "float32", "tensor(float16)": "float16", "tensor(int64)": "int64"}
+
+
+class Upload(NamedTuple):
+    """A file that came over the network, so it may refer to no other."""
+
+    content: bytes
+    queries: Mapping[str | None, str]
+
+
+@contextmanager
+def naming_model(name: str, path: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except MissingExtra:
+        raise
+    except HeliosError as error:
+        error.args = (f"the model {name!r}{f' ({path})' if path else ''} cannot be used: {error}",)
+        raise
 
 
 class Model:
     """Threads may share one."""
 
-    def __init__(self, name: str, entry: ModelEntry, schema: Schema, plans: Mapping[str, Plan]) -> None:
-        self.name, self.queries = name, dict(entry.queries)
-        try:
-            self._session = _open(entry)
+    def __init__(
+        self, name: str, source: ModelEntry | Upload, schema: Schema, plans: Mapping[str, Plan]
+    ) -> None:
+        self.name, self.queries = name, dict(source.queries)
+        with naming_model(name, source.path if isinstance(source, ModelEntry) else None):
+            self._session = _open(source)
             metadata = self._session.get_modelmeta().custom_metadata_map
             if METADATA_KEY not in metadata:
                 raise InvalidInput("it does not record its query; write it with helios.pyg.export_onnx")
@@ -41,11 +64,13 @@ class Model:
             self._manifest.check_fit(self.queries, schema, plans)
             self._wanted = [wanted.name for wanted in self._session.get_inputs()]
             self._check_arrays(schema, plans)
-        except MissingExtra:
-            raise
-        except HeliosError as error:
-            error.args = (f"the model {name!r} ({entry.path}) cannot be used: {error}",)
-            raise
+
+    def try_out(self, schema: Schema, plans: Mapping[str, Plan]) -> None:
+        """Runs it for a seed with no neighbors, as its export did. No ID is sure to suit a model that reads IDs."""
+        if not any(name.endswith(".n_id") for name in self._wanted):
+            samples = {role: _lone_seed(plans[query], schema) for role, query in self.queries.items()}
+            inputs = self._manifest.inputs.items()
+            self.run(samples, {name: np.ones((1, *column.shape), column.dtype) for name, column in inputs})
 
     def check_inputs(self, inputs: Mapping[str, Any], rows: int) -> Arrays:
         """A request's extra inputs, as the arrays that `run` takes."""
@@ -135,11 +160,24 @@ def empty_sample(plan: Plan, schema: Schema) -> Sample:
     return Sample("", plan.seed_type, none, 0, vertices, hops, undirected)
 
 
-def _open(entry: ModelEntry) -> Any:
+def _lone_seed(plan: Plan, schema: Schema) -> Sample:
+    sample, zero = empty_sample(plan, schema), np.zeros(1, np.int64)
+    empty = sample.vertices[plan.seed_type]
+    features = {name: np.zeros((1, *each.shape[1:]), each.dtype) for name, each in empty.features.items()}
+    score = np.ones(1, np.float32) if plan.traversal else None
+    vertices = sample.vertices | {
+        plan.seed_type: Vertices(zero.astype(empty.id.dtype), features, {}, zero, score)
+    }
+    return Sample("", plan.seed_type, zero, 0, vertices, sample.hops, schema.undirected)
+
+
+def _open(source: ModelEntry | Upload) -> Any:
     require_onnxruntime()
-    if not entry.content and not entry.path.is_file():
-        raise InvalidInput("there is no such file; a relative path starts at the graph file's folder")
-    return open_session(entry.content or entry.path)
+    if isinstance(source, Upload):
+        return open_session(source.content)
+    if not source.content and not source.path.is_file():
+        raise InvalidInput(NO_SUCH_FILE)
+    return open_session(source.content or source.path, trusted=True)
 
 
 def _input_column(name: str, values: Any, dtype: Any, shape: tuple[int, ...], rows: int) -> np.ndarray:

@@ -1,19 +1,29 @@
 """Opens ONNX models with onnxruntime. Every model that the service runs comes through here."""
 
+import os
 from pathlib import Path
 from typing import Any
 
 from helios.errors import CorruptData, MissingExtra
+from helios.models.self_contained import check_self_contained
 
 
-def open_session(model: bytes | Path) -> Any:
+def open_session(model: bytes | Path, trusted: bool = False) -> Any:
+    """Bytes can make it read no file, unless they are `trusted` as a path of the graph file is."""
     onnxruntime = require_onnxruntime()
     options = onnxruntime.SessionOptions()
     # Requests already run side by side, and onnxruntime's idle threads would spin on the server's cores.
     options.intra_op_num_threads = 1
     options.log_severity_level = 4  # failures are raised as well
+    settings = {}
+    if isinstance(model, bytes) and not trusted:
+        check_self_contained(model)
+        # A second fence, should a later onnxruntime read the bytes in another way.
+        options.add_session_config_entry("session.load_model_format", "ONNX")
+        options.add_session_config_entry("session.model_external_initializers_file_folder_path", os.devnull)
+        settings = {"read_config_from_model": False}
     try:
-        return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+        return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"], **settings)
     except Exception as error:
         raise CorruptData(f"onnxruntime cannot load it: {error}") from None
 

@@ -25,7 +25,7 @@ def pin_graph(text: str, file: GraphFile, folder: Path, exits: ExitStack) -> lis
         return copy.fileno()
 
     try:
-        models = {name: pin(entry.path.read_bytes()) for name, entry in file.models.items()}
+        models = {name: pin(entry.path.read_bytes()) for name, entry in file.models.items() if entry.queries}
         return [pin(msgspec.msgpack.encode((text, models))), *models.values()]
     except OSError as error:
         raise InvalidInput(f"cannot copy the graph file and its models to {folder}: {error}") from None

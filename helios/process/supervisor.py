@@ -77,9 +77,10 @@ class Supervisor:
             settings = self._settings
             file, text = read_graph_file_and_text(settings.graph)
             if file.models:
-                from helios.models.loading import load_models
+                from helios.models.loading import load_models, with_checked_embeddings
 
                 load_models(file)
+                file = with_checked_embeddings(file)
             load_certificate(settings.tls_cert, settings.tls_key)
             self._front = exits.enter_context(
                 listen(settings.host, settings.port, Tokens(), settings.insecure)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from helios.cluster.changes import without_generations
 from helios.errors import Conflict
@@ -54,8 +55,13 @@ class Topology(Struct):
     """Those that are ready."""
 
 
-def encode_topology(catalog: Catalog, replicas: list[Replica], with_traversals: bool) -> bytes:
+def encode_topology(
+    catalog: Catalog, replicas: list[Replica], with_traversals: bool, with_models: bool
+) -> bytes:
     """A client from before traversals does not ask for them, so it goes on writing, and sampling the rest."""
+    if not with_models:  # likewise
+        models = {name: tuple(sorted(catalog.queries_of(name))) for name in catalog.model_names}
+        catalog = replace(catalog, models=models, model_versions=())
     if not with_traversals:
         catalog = without_generations(catalog, [generation.id for generation in catalog.traversals])
     return encode(Topology(catalog, replicas), catalog.format_version)

@@ -81,8 +81,10 @@ class Catalog(Struct, frozen=True, tag="catalog"):
     generations: tuple[Generation, ...] = ()
     next_generation: int = 1
     models: dict[str, tuple[str, ...]] = {}
-    """The queries that each model depends on."""
+    """The models that serving workers read from the graph file's paths, with the queries that each depends on."""
     model_versions: tuple[ModelVersion, ...] = ()
+    file_models: dict[str, str] = {}
+    """A digest of what the graph file last said of each model. Until that changes, a live change stands."""
 
     @property
     def newest(self) -> dict[str, Generation]:
@@ -109,8 +111,16 @@ class Catalog(Struct, frozen=True, tag="catalog"):
         return {version.name: version for version in self.model_versions}
 
     @property
+    def model_names(self) -> list[str]:
+        return list({**self.models, **self.newest_models})
+
+    @property
     def active_models(self) -> dict[str, ModelVersion]:
         return {version.name: version for version in self.model_versions if version.active}
+
+    @property
+    def is_building(self) -> bool:
+        return not (all(g.active for g in self.generations) and all(v.active for v in self.model_versions))
 
     @property
     def format_version(self) -> int:
@@ -149,8 +159,16 @@ class Catalog(Struct, frozen=True, tag="catalog"):
             raise Unavailable(f"the model {name!r} is still being built")
         if name in self.models:
             raise wrong_kind(name, wanted_whole_graph=True)
-        known = [*self.models, *self.newest_models]
-        raise NotFound(f"no model is named {shown(name)}; {suggest(str(name), dict.fromkeys(known))}")
+        raise NotFound(f"no model is named {shown(name)}; {suggest(str(name), self.model_names)}")
+
+    def queries_of(self, model: str) -> set[str]:
+        """Those that a model depends on, or is about to."""
+        versions = [version for version in self.model_versions if version.name == model]
+        return {*self.models.get(model, ()), *(query for each in versions for _, query in each.queries)}
+
+    def overrides_file(self, model: str) -> bool:
+        """Whether a model that a serving worker finds in its graph file has been replaced or removed."""
+        return model in self.active_models or (model in self.file_models and model not in self.models)
 
     def generation(self, id: int) -> Generation | None:
         return next((generation for generation in self.generations if generation.id == id), None)

@@ -79,7 +79,7 @@ def test_a_model_that_does_not_fit_is_refused_with_the_mismatch(exported, old, n
 
 
 def test_other_roles_are_refused(exported):
-    with pytest.raises(Conflict, match="exported for single seeds, and the graph file gives the roles a, b"):
+    with pytest.raises(Conflict, match="exported for single seeds, and is given the roles a, b"):
         opened(exported, queries={"a": "clicks", "b": "clicks"})
 
 
@@ -130,7 +130,7 @@ def test_bad_inputs_are_refused_by_name(exported, inputs, words):
 @pytest.mark.parametrize(
     ("metadata", "error", "words"),
     [
-        ({"helios": json.dumps({"format": 3})}, NewerFormat, "format version 3"),
+        ({"helios": json.dumps({"format": 4})}, NewerFormat, "format version 4"),
         ({"helios": "{"}, CorruptData, "metadata is damaged"),
         ({}, InvalidInput, "write it with helios.pyg.export_onnx"),
     ],

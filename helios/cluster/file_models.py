@@ -1,0 +1,70 @@
+"""Brings the catalog's models in line with the graph file's."""
+
+import hashlib
+import logging
+from pathlib import Path
+
+import msgspec
+
+from helios import limits
+from helios.cluster import changes
+from helios.cluster.model_files import StoredFile, digest_of, whole_copy, write_model_file
+from helios.errors import InvalidInput, TooLarge
+from helios.graph_file import GraphFile, ModelEntry
+from helios.log.interface import Log
+from helios.wire.catalog import Catalog
+
+_logger = logging.getLogger("helios.catalog")
+
+
+def with_models_of(log: Log, catalog: Catalog, file: GraphFile) -> Catalog:
+    """Writes the files of new whole-graph models to the log. The caller has checked what is in them."""
+
+    def store(name: str) -> StoredFile:
+        content = _content(file.models[name])
+        return whole_copy(log, catalog.model_versions, digest_of(content)) or write_model_file(log, content)
+
+    marks = {name: _mark(entry) for name, entry in file.models.items()}
+    edited = changes.with_file_models(catalog, file, marks, store)
+    for name in file.models:
+        version = edited.newest_models.get(name)
+        if not (version.from_file if version else name in edited.models):
+            _logger.warning(
+                "the model %r was %s on the running graph, and stays so until its file or its keys change",
+                *(name, "replaced" if version else "removed"),
+            )
+    return edited
+
+
+def read_model(path: Path) -> bytes:
+    """A file that is to go through the log."""
+    try:
+        with path.open("rb") as file:
+            check_model_size(path.stat().st_size)
+            content = file.read(limits.MAX_MODEL_BYTES + 1)  # a pipe has no size
+    except OSError as error:
+        raise InvalidInput(f"cannot read the model's file {path}: {error.strerror}") from None
+    check_model_size(len(content))
+    return content
+
+
+def check_model_size(size: int) -> None:
+    if size > limits.MAX_MODEL_BYTES:
+        raise TooLarge(f"a model's file can have up to {limits.MAX_MODEL_BYTES >> 20} MiB")
+
+
+def _content(entry: ModelEntry) -> bytes:
+    return entry.content or read_model(entry.path)
+
+
+def _mark(entry: ModelEntry) -> str:
+    if not entry.queries:
+        digest = digest_of(_content(entry))
+    else:
+        try:
+            with entry.path.open("rb") as file:
+                digest = hashlib.file_digest(file, "sha256").hexdigest()
+        except OSError:  # only serving workers need to have it
+            digest = entry.path.name
+    roles = sorted((role or "", query) for role, query in entry.queries.items())
+    return digest_of(msgspec.json.encode([digest, roles, entry.window_us, entry.publish]))
