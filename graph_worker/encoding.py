@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from helios import limits, sample, walks
+from helios import limits, outputs, sample, walks
 from helios.errors import TooLarge
+from helios.outputs import Embeddings
 from helios.sample import Sample
 from helios.walks import Walks
 from helios.web.budget import SMALL_BYTES
@@ -23,9 +24,9 @@ class Encoded(NamedTuple):
     """The memory that it keeps until it has been sent."""
 
 
-def encoded(answer: Walks | Sample, content_type: bytes, string_ids: bool) -> Encoded:
+def encoded(answer: Walks | Sample | Embeddings, content_type: bytes, string_ids: bool) -> Encoded:
     """Large JSON is written as it is sent, since it can be eight times the size of its arrays."""
-    module: Any = walks if isinstance(answer, Walks) else sample
+    module: Any = {Walks: walks, Sample: sample, Embeddings: outputs}[type(answer)]
     tree = module.as_tree(answer, string_ids)
     size, texts = _measured(tree)
     if size > limits.MAX_ANSWER_BYTES:

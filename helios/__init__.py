@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from helios.client.blocking import Client
     from helios.client.producer import Producer
     from helios.offline.graph import Graph
+    from helios.outputs import Embeddings
     from helios.sample import Sample
     from helios.walks import Walks
 
@@ -30,6 +31,7 @@ __all__ = [
     "AsyncClient",
     "Client",
     "Conflict",
+    "Embeddings",
     "Graph",
     "HeliosError",
     "InvalidInput",
@@ -44,6 +46,7 @@ __all__ = [
 _MODULES = {
     "AsyncClient": "helios.client.asynchronous",
     "Client": "helios.client.blocking",
+    "Embeddings": "helios.outputs",
     "Graph": "helios.offline.graph",
     "Producer": "helios.client.producer",
     "Sample": "helios.sample",

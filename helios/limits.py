@@ -31,6 +31,7 @@ MAX_UNREAD_BYTES = 256 << 20  # written to connections whose clients have not ta
 MAX_READER_EDGES = 250_000  # a larger answer is left to the keeper, so that it holds up no small one
 MAX_READER_ANSWER_BYTES = 16 << 20  # the same
 MAX_READER_HELD_BYTES = 64 << 20  # of large answers in one reader, and as much of other shards' rows
+MAX_WATCHERS = 128  # on one graph worker
 MAX_READERS = 256
 SMALL_REQUEST_BYTES = 256 << 10  # needs no room in a budget
 MAX_PARTITIONS = 1_024

@@ -13,6 +13,7 @@ _MODULES = {
     "serve": "serve",
     "load": "load",
     "sample": "remote",
+    "watch": "remote",
     "status": "remote",
     "query": "remote",
     "reshard": "remote",

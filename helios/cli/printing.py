@@ -1,4 +1,4 @@
-"""Samples, walks, status and plans as text for a terminal."""
+"""Samples, walks, embeddings, status and plans as text for a terminal."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from helios.outputs import Embeddings
 from helios.sample import Sample
 from helios.updates.times import time_text
 from helios.walks import Walks
@@ -64,6 +65,14 @@ def ranking(sample: Sample) -> Iterator[str]:
             branch = "" if not position else "└─ " if position == len(rows) - 1 else "├─ "
             among = "" if position else f", {count:,} edge{'s' * (count != 1)} in its neighborhood"
             yield f"{branch}{_vertex(sample, kind, row)}  (score={score:.4g}{among})"
+
+
+def output_lines(rows: Embeddings) -> Iterator[str]:
+    """A long row is cut short, so its greatest value is shown too."""
+    for id, values, present in zip(rows.id.tolist(), rows.values, rows.present, strict=True):
+        greatest = f"  (greatest={np.fmax.reduce(values):.4g})" if len(values) > _SHOWN_VALUES else ""
+        text = _values(values) + greatest if present else "(not in the graph)"
+        yield f"{rows.vertex} {printable(id)}  {text}"
 
 
 def walk_lines(walks: Walks, with_times: bool) -> Iterator[str]:

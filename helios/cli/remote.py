@@ -1,12 +1,13 @@
 """The commands that ask a running graph, or change its queries and shards."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import click
 import orjson
 
-from helios import limits, walks
+from helios import limits, outputs, walks
 from helios.cli import printing
 from helios.cli.connection import client_option, json_option
 from helios.client.operations import query_path
@@ -63,6 +64,19 @@ def sample(
     answer = client.sample(query, seeds, disjoint=disjoint)
     lines = printing.ranking(answer) if plan.traversal else printing.sample_tree(answer)
     click.echo(to_json(answer).decode() if as_json else "\n".join(lines))
+
+
+@click.command()
+@click.argument("name")
+@click.option("--above", type=float, help="Only rows whose greatest value is above this, or was until now.")
+@click.option("--json", "as_json", is_flag=True, help="Print each batch as a line of JSON.")
+@client_option
+def watch(client: "Client", name: str, above: float | None, as_json: bool) -> None:
+    """Print a whole-graph model's outputs as they change, until Ctrl-C."""
+    with suppress(KeyboardInterrupt), client.watch(name, above) as changes:
+        click.echo(f"watching {name}", err=True)
+        for rows in changes:
+            click.echo(outputs.to_json(rows).decode() if as_json else "\n".join(printing.output_lines(rows)))
 
 
 @click.command()

@@ -3,15 +3,20 @@
 import asyncio
 import io
 from collections.abc import Awaitable, Mapping
+from functools import partial
 from typing import Any, Self, TypeVar, Unpack
+from weakref import WeakSet
 
 import aiohttp
 from yarl import URL
 
 from helios.client import operations
+from helios.client.asynchronous_watch import AsyncWatch, Requester
 from helios.client.calls import Call, Connection, Reply, Request
 from helios.client.operations import LONG_WAIT_S, Prediction, query_path
+from helios.client.watching import Watching
 from helios.files.options import FilePath, LoadOptions, LoadResult
+from helios.outputs import Embeddings
 from helios.sample import Sample
 from helios.updates.writer import Batches, Writer
 from helios.walks import Walks
@@ -39,7 +44,8 @@ class AsyncClient(Writer[Awaitable[int]]):
 
     def __init__(self, url: str | None = None, *, token: str | None = None, timeout_s: float = 30.0) -> None:
         self._connection = Connection(url, token, timeout_s)
-        self._sessions: dict[bool, aiohttp.ClientSession] = {}
+        self._sessions: dict[str, aiohttp.ClientSession] = {}
+        self._watches: WeakSet[AsyncWatch] = WeakSet()
 
     async def sample(self, query: str, seeds: Any, *, disjoint: bool = False) -> Sample:
         """Gets a `Sample` of the seeds' current neighborhoods for the named query. See `Client.sample`."""
@@ -62,6 +68,20 @@ class AsyncClient(Writer[Awaitable[int]]):
         return await self._run(
             operations.predict(self._connection, model, seeds, inputs, timeout_ms, allow_pending)
         )
+
+    async def embeddings(self, name: str, ids: Any, vertex: str | None = None) -> Embeddings:
+        """Gets a whole-graph model's latest outputs for the IDs, as `Embeddings`. See `Client.embeddings`."""
+        return await self._run(operations.embeddings(self._connection, name, ids, vertex))
+
+    def watch(self, name: str, above: float | None = None) -> AsyncWatch:
+        """Follows a whole-graph model's outputs, for `async for`. See `Client.watch`.
+
+        The watch has begun once you have awaited the result, or entered it with `async with`.
+        """
+        watching = Watching(self._connection, name, above)
+        watch = AsyncWatch(watching, self._run, self._request, partial(self._session, "watches"))
+        self._watches.add(watch)
+        return watch
 
     async def load(self, path: FilePath, **options: Unpack[LoadOptions]) -> LoadResult:
         """Loads a file, and returns a `LoadResult` once its rows show in answers. See `Client.load`."""
@@ -88,7 +108,9 @@ class AsyncClient(Writer[Awaitable[int]]):
         await self._admin("DELETE", query_path(name))
 
     async def close(self) -> None:
-        """Closes the connections, as leaving an `async with` block does."""
+        """Closes the connections and the watches, as leaving an `async with` block does."""
+        for watch in list(self._watches):
+            await watch.close()
         sessions, self._sessions = self._sessions, {}
         for session in sessions.values():
             await session.close()
@@ -105,13 +127,13 @@ class AsyncClient(Writer[Awaitable[int]]):
     async def _admin(self, method: str, path: str, body: Any = None, timeout_s: float | None = None) -> Any:
         return await self._run(operations.admin(self._connection, method, path, body, timeout_s))
 
-    async def _run(self, call: Call[T]) -> T:
+    async def _run(self, call: Call[T], request: Requester | None = None) -> T:
         result: object = None
         try:
             while True:
                 wanted = call.send(result)
                 if isinstance(wanted, Request):
-                    result = await self._request(wanted)
+                    result = await (request or self._request)(wanted)
                 elif isinstance(wanted, float):
                     await asyncio.sleep(wanted)
                 else:  # reading a file and encoding batches would block the loop
@@ -133,13 +155,18 @@ class AsyncClient(Writer[Awaitable[int]]):
         finally:
             reply.cancel()
 
+    def _session(self, use: str) -> aiohttp.ClientSession:
+        """Long calls and watches have their own, since they could hold all of a session's connections."""
+        if use not in self._sessions:
+            connector = aiohttp.TCPConnector(
+                ssl=client_context() or True, limit=0 if use == "watches" else 100
+            )
+            self._sessions[use] = aiohttp.ClientSession(connector=connector)
+        return self._sessions[use]
+
     async def _exchange(self, request: Request) -> Reply:
-        # Long calls have a session of their own, since they could hold all of its connections.
-        if (is_long := bool(request.work_s)) not in self._sessions:
-            connector = aiohttp.TCPConnector(ssl=client_context() or True)
-            self._sessions[is_long] = aiohttp.ClientSession(connector=connector)
         try:
-            async with self._sessions[is_long].request(
+            async with self._session("long" if request.work_s else "short").request(
                 request.method,
                 URL(request.url + request.target, encoded=True),
                 data=io.BytesIO(request.body) if request.body and len(request.body) >> 20 else request.body,

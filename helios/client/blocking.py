@@ -5,15 +5,19 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from itertools import product
 from typing import Any, Self, TypeVar, Unpack
+from weakref import WeakSet
 
 import urllib3
 
 from helios.client import operations
+from helios.client.blocking_watch import Requester, Watch
 from helios.client.calls import Call, Connection, Reply, Request
 from helios.client.operations import LONG_WAIT_S, Prediction, query_path
 from helios.client.patience import PlainConnection, TlsConnection, patience
+from helios.client.watching import Watching
 from helios.errors import CorruptData
 from helios.files.options import FilePath, LoadOptions, LoadProgress, LoadResult
+from helios.outputs import Embeddings
 from helios.sample import Sample
 from helios.updates.batches import NameBatch
 from helios.updates.writer import Batches, Writer
@@ -54,6 +58,7 @@ class Client(Writer[int]):
     def __init__(self, url: str | None = None, *, token: str | None = None, timeout_s: float = 30.0) -> None:
         self._connection = Connection(url, token, timeout_s)
         self._pools: dict[tuple[int, str], urllib3.HTTPConnectionPool] = {}
+        self._watches: WeakSet[Watch] = WeakSet()
 
     def sample(self, query: str, seeds: Any, *, disjoint: bool = False) -> Sample:
         """Gets the current sampled neighborhood of each seed.
@@ -124,6 +129,47 @@ class Client(Writer[int]):
             operations.predict(self._connection, model, seeds, inputs, timeout_ms, allow_pending)
         )
 
+    def embeddings(self, name: str, ids: Any, vertex: str | None = None) -> Embeddings:
+        """Gets the latest outputs of a model that runs on the whole graph.
+
+        Args:
+            name: The name of the model.
+            ids: Up to 10,000 IDs. One that is not in the graph gets zeros, with `present` false.
+            vertex: The IDs' vertex type. It is needed only where several types have outputs.
+
+        Returns:
+            `Embeddings` with a row for each ID, in order, all from one version of the model.
+
+        Raises:
+            NotFound: No model has this name.
+            InvalidInput: An ID or the vertex type does not fit the model, the answer is too large, or the
+                model runs on samples.
+        """
+        return self._run(operations.embeddings(self._connection, name, ids, vertex))
+
+    def watch(self, name: str, above: float | None = None) -> Watch:
+        """Follows the outputs of a model that runs on the whole graph. This needs the write token.
+
+        A watcher that falls behind gets each vertex's latest value. After a worker or the connection is lost,
+        the watch goes on by giving the current rows again.
+
+        Args:
+            name: The name of the model.
+            above: Gives only rows whose greatest value is above this, or was until now.
+
+        Returns:
+            An iterator with one `Embeddings` for each batch of changes after this call has returned. Close
+            it, from any thread, or use it in a `with` block.
+
+        Raises:
+            NotFound: No model has this name. The iterator raises it too, when the model is removed.
+            InvalidInput: `above` is not a finite number, or the model runs on samples.
+            Unavailable: The watch could not begin, or go on, within the client's `timeout_s`.
+        """
+        watch = Watch(Watching(self._connection, name, above), self._run, self._request)
+        self._watches.add(watch)
+        return watch
+
     def load(self, path: FilePath, **options: Unpack[LoadOptions]) -> LoadResult:
         """Loads a file as `helios load` does, and returns once its rows show in every answer.
 
@@ -191,7 +237,9 @@ class Client(Writer[int]):
         self._admin("DELETE", query_path(name))
 
     def close(self) -> None:
-        """Closes the connections, as leaving a `with` block does."""
+        """Closes the connections and the watches, as leaving a `with` block does."""
+        for watch in list(self._watches):
+            watch.close()
         while self._pools:
             self._pools.popitem()[1].close()
 
@@ -202,7 +250,7 @@ class Client(Writer[int]):
         self.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_pools": {}}
+        return vars(self) | {"_pools": {}, "_watches": WeakSet()}
 
     def _write(self, batches: Batches) -> int:
         return self._run(operations.write(self._connection, batches))
@@ -245,13 +293,13 @@ class Client(Writer[int]):
                         continue  # the samplers set it aside too
                     yield from (batch for batch in batches if not names_only or isinstance(batch, NameBatch))
 
-    def _run(self, call: Call[T]) -> T:
+    def _run(self, call: Call[T], request: Requester | None = None) -> T:
         result: object = None
         try:
             while True:
                 wanted = call.send(result)
                 if isinstance(wanted, Request):
-                    result = self._request(wanted)
+                    result = (request or self._request)(wanted)
                 elif isinstance(wanted, float):
                     time.sleep(wanted)
                 else:

@@ -1,5 +1,6 @@
 """What the clients can do, each written once for both of them."""
 
+import random
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
@@ -11,10 +12,12 @@ import orjson
 
 from helios import keys
 from helios.client.calls import Call, Connection
-from helios.errors import BadValue, InvalidInput, NotFound, TooLarge, Unavailable
+from helios.errors import BadValue, InvalidInput, NotFound, TooLarge, Unavailable, shown
 from helios.files.options import FilePath, LoadOptions, LoadProgress, LoadResult
 from helios.graph_file import check_name
-from helios.limits import MAX_SEEDS
+from helios.limits import MAX_ID_BYTES, MAX_SEEDS
+from helios.outputs import Embeddings
+from helios.outputs import from_msgpack as embeddings_from_msgpack
 from helios.sample import Sample, from_msgpack
 from helios.schema.model import TimeUnit
 from helios.updates.batches import Batch, split
@@ -23,6 +26,7 @@ from helios.updates.times import UNIT_NS, time_column, time_text
 from helios.updates.writer import Batches
 from helios.walks import Walks
 from helios.walks import from_msgpack as walks_from_msgpack
+from helios.web.embedding_requests import check_count
 from helios.wire.catalog import Catalog, Generation
 from helios.wire.envelope import encode
 
@@ -100,6 +104,33 @@ def predict(
     return Prediction(outputs, np.array(answer["pending"], np.int64))
 
 
+def embeddings(connection: Connection, model: str, ids: Any, vertex: str | None) -> Call[Embeddings]:
+    """Only graph workers know the model's vertex types, so it is they who check the IDs."""
+    target, body = f"/v1/models/{check_name(model, 'model')}/embeddings", None
+    values = as_values([ids] if is_scalar(ids) else ids, "ids")
+    check_count(len(values))
+    values = values.tolist() if isinstance(values, np.ndarray) else values
+    if not (vertex is None or isinstance(vertex, str)):
+        raise InvalidInput(f"vertex must be the name of a vertex type, not {shown(vertex)}")
+    try:
+        if 0 < len(values) <= _SEEDS_IN_A_URL and all(map(_fits_a_url, values)):
+            parameters = [f"id={value if type(value) is int else quote(value, safe='')}" for value in values]
+            parameters += [] if vertex is None else [f"vertex={quote(vertex, safe='')}"]
+            target += f"?{'&'.join(parameters)}"
+        else:
+            body = orjson.dumps({"ids": values, "vertex": vertex}, option=orjson.OPT_SERIALIZE_NUMPY)
+    except (TypeError, UnicodeError) as error:
+        raise InvalidInput(f"ids must be 64-bit whole numbers or text: {error}") from None
+    method, shard = "POST" if body else "GET", any_shard((yield from connection.catalog()))
+    answer = yield from connection.send(method, target, body, shard=shard, quick=len(values) < 1000)
+    return embeddings_from_msgpack(answer)
+
+
+def any_shard(catalog: Catalog) -> int:
+    """For a request that every serving worker only passes on."""
+    return random.randrange(catalog.shards) if catalog.shards > 1 else 0
+
+
 def write(connection: Connection, batches: Batches) -> Call[int]:
     try:
         built = list(batches((yield from connection.catalog()).schema))
@@ -161,6 +192,10 @@ def _seed_ids(catalog: Catalog, generation: Generation, seeds: Any) -> np.ndarra
     if len(ids) > MAX_SEEDS:
         raise TooLarge(f"a request can have up to {MAX_SEEDS:,} seeds; send them in parts")
     return ids
+
+
+def _fits_a_url(id: Any) -> bool:
+    return (type(id) is int and id.bit_length() < 64) or (type(id) is str and len(id) <= MAX_ID_BYTES)
 
 
 def _exact_times(times_us: np.ndarray, unit: TimeUnit) -> list[Any]:

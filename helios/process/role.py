@@ -28,6 +28,7 @@ from helios.process.signals import exit_on_signals, stop_on_signals
 from helios.process.stopping import nothing, serve_until_stopped
 from helios.process.storage import data_folder, open_log
 from helios.web.access import Tokens
+from helios.web.parser_shortcut import Shortcut
 from helios.web.server import Hook
 from helios.wire.catalog import Catalog
 
@@ -115,6 +116,7 @@ class Role:
         turn: Callable[[], object],
         before_closing: Hook = nothing,
         after_closing: Hook = nothing,
+        shortcut: Shortcut | None = None,
     ) -> None:
         """Serves HTTP on this thread and repeats `turn` on another, until a signal or a fault stops both."""
         faults: list[BaseException] = []
@@ -126,7 +128,7 @@ class Role:
         worker.start()
         _logger.info("listening on %s", self.url)
         serve_until_stopped(
-            app, self._endpoint.listeners, self.tokens, self.stopping, before_closing, after_closing
+            app, self._endpoint.listeners, self.tokens, self.stopping, before_closing, after_closing, shortcut
         )
         served.set()
         worker.join(_STOP_WAIT_S)

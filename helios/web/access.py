@@ -32,6 +32,7 @@ _BY_ROUTE = {
     ("GET", "/internal/seed"): Level.READ,
     ("GET", "/internal/history"): Level.ADMIN,
 }
+_READ_BY_POST = ("/sample", "/walks", "/predict", "/embeddings")
 
 
 def required_level(method: str, path: str) -> Level:
@@ -41,11 +42,11 @@ def required_level(method: str, path: str) -> Level:
         return level
     if path.startswith("/internal/"):
         return Level.CLUSTER
+    if path.startswith("/v1/models/") and path.endswith("/changes") and method == "GET":
+        return Level.WRITE  # it lists IDs
     if method == "GET":
         return Level.OPEN if path.startswith("/console/") else Level.READ
-    return (
-        Level.READ if method == "POST" and path.endswith(("/sample", "/walks", "/predict")) else Level.ADMIN
-    )
+    return Level.READ if method == "POST" and path.endswith(_READ_BY_POST) else Level.ADMIN
 
 
 class Tokens:

@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 from starlette.types import Receive, Scope, Send
 
+from helios.web.budget import SMALL_BYTES
 from helios.web.upstream import Upstream
 
 _HELD_BYTES = 64 << 10
@@ -50,6 +51,27 @@ class Destination(NamedTuple):
         ]
         lines = b"".join(b"%b: %b\r\n" % field for field in fields)
         return Destination(Upstream.at_url(url), parts.path.encode(), fields, lines)
+
+
+def call_briefly(
+    upstream: Upstream, request: bytes, patience_s: float, done: Callable[[int, bytes | None], None]
+) -> None:
+    """For a small reply, with no task. `done` is given the status, and the body only if it is a whole, small 200."""
+
+    def finish(body: bytes | None) -> None:
+        timer.cancel()
+        status = call.status
+        upstream.end(call)
+        done(status, body)
+
+    def look() -> None:
+        if call.is_complete and call.status == 200:
+            finish(call.take_body())
+        elif call.is_closed or call.is_full or call.status not in (0, 200):
+            finish(None)
+
+    call = upstream.call(request, look, SMALL_BYTES)
+    timer = asyncio.get_running_loop().call_later(patience_s, finish, None)
 
 
 class Exchange:

@@ -14,6 +14,9 @@ from helios import limits
 from helios.web.problems import problem
 from helios.web.unread import UnreadReplies
 
+ENDLESS = "endless"
+"""An app sets this key of a scope if its reply never ends. A server that is stopping hangs up on it at once."""
+
 _HALF_CLOSED_S = 0.5
 _unread = UnreadReplies(limits.MAX_UNREAD_BYTES)
 
@@ -62,6 +65,8 @@ class BoundedProtocol(HttpToolsProtocol):
 
     def shutdown(self) -> None:
         self._is_stopping = True
+        if (running := self._running) and ENDLESS in running.scope and not running.response_complete:
+            return self.transport.abort()
         self.stop_if_told()
 
     def stop_if_told(self) -> None:

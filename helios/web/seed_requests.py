@@ -69,14 +69,14 @@ def first_seed(query_string: bytes, body: bytes | None, kind: IdKind) -> np.ndar
     """A column of one ID, to route by. It is empty for a bad request, which is for its last stop to refuse."""
     with suppress(InvalidInput):
         if body is None:
-            values = [value for name, value in _parameters(query_string) if name == "seed"]
+            values = [value for name, value in parameters_in(query_string) if name == "seed"]
         else:
             values = [decode_json(bytes(raw), object) for raw in decode_json(body, _OnlySeeds).seeds[:1]]  # type: ignore[misc]
         return id_column(values[:1], kind, "seeds")
     return np.zeros(0, np.int64)
 
 
-def _parameters(query_string: bytes) -> list[tuple[str, str]]:
+def parameters_in(query_string: bytes) -> list[tuple[str, str]]:
     try:
         return parse_qsl(query_string.decode(), keep_blank_values=True, errors="strict")
     except UnicodeError:
@@ -85,7 +85,7 @@ def _parameters(query_string: bytes) -> list[tuple[str, str]]:
 
 def _add_parameters(request: _Request, query_string: bytes) -> None:
     starts: list[str] = []
-    for name, value in _parameters(query_string):
+    for name, value in parameters_in(query_string):
         if name == "seed":
             request.seeds = request.seeds or []
             request.seeds.append(value)

@@ -84,6 +84,31 @@ POST_WALKS = (
     | {"parameters": [_STRING_IDS]}
     | _body(_object(["seeds"], seeds=_SEEDS, start=_STARTS, salt=_SALT), {"seeds": [42, 43]})
 )
+_EMBEDDINGS = _answer("`vertex`, and for each ID `id`, a row of `values`, and `present`")
+_VERTEX = _parameter("vertex", {"type": "string"}, "The IDs' type, if several types have outputs")
+GET_EMBEDDINGS = _EMBEDDINGS | {
+    "parameters": [_parameter("id", _TEXTS, "A vertex's ID", True), _VERTEX, _STRING_IDS]
+}
+POST_EMBEDDINGS = (
+    _EMBEDDINGS
+    | {"parameters": [_STRING_IDS]}
+    | _body(_object(["ids"], ids=_SEEDS, vertex={"type": ["string", "null"]}), {"ids": [42, 43]})
+)
+CHANGES = {
+    "parameters": [
+        _parameter(
+            "above", {"type": "number"}, "Only rows whose greatest value is above this, or was until now"
+        ),
+        _STRING_IDS,
+        _parameter("Last-Event-ID", {"type": "string"}, "Send the current rows first") | {"in": "header"},
+    ],
+    "responses": {
+        "200": {
+            "description": "Each event's data is like the answer to a lookup. An `error` event ends the stream",
+            "content": {"text/event-stream": {}},
+        }
+    },
+}
 UPDATES = _body({"type": "array", "items": _RECORD}, [{"edge": "Click", "src": "u42", "dst": 7}]) | {
     "parameters": [_parameter("wait", {"type": "boolean"}, "Answer once the updates are visible"), _TIMEOUT]
 }

@@ -58,6 +58,21 @@ def _add_data_routes(router: APIRouter, worker: ServingWorker) -> None:
         """Random walks from some seeds, in JSON or, with `Accept: application/msgpack`, MessagePack."""
         raise AssertionError("`SampleRoutes` answers this route")
 
+    @router.get(
+        "/v1/models/{name}/embeddings", openapi_extra=openapi.GET_EMBEDDINGS, operation_id="embeddings"
+    )
+    @router.post(
+        "/v1/models/{name}/embeddings", openapi_extra=openapi.POST_EMBEDDINGS, operation_id="embeddings_many"
+    )
+    async def embeddings(name: str) -> Response:
+        """A whole-graph model's latest outputs, in JSON or, with `Accept: application/msgpack`, MessagePack."""
+        raise AssertionError("`EmbeddingRoutes` answers this route")
+
+    @router.get("/v1/models/{name}/changes", openapi_extra=openapi.CHANGES, response_class=Response)
+    async def changes(name: str) -> Response:
+        """A server-sent event for each batch of a whole-graph model's outputs that change from now on."""
+        raise AssertionError("`EmbeddingRoutes` answers this route")
+
     @router.post("/v1/updates", openapi_extra=openapi.UPDATES)
     async def send_updates(request: Request) -> Response:
         """JSON Lines or a JSON array of update records. All are written, or none."""

@@ -9,6 +9,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from helios.errors import HeliosError
 from helios.web.budget import Share
+from helios.web.embedding_requests import EMBEDDINGS_PATH
 from helios.web.internal import check_graph
 from helios.web.paced_sending import Pieces, as_it_is, send_body
 from helios.web.passing import staying_open
@@ -17,6 +18,7 @@ from helios.web.requests import read_body
 from helios.web.seed_requests import JSON, MSGPACK
 from serving_worker.cache.compiled_query import CompiledQuery
 from serving_worker.gathering import ROOM_PATIENCE_S
+from serving_worker.http.embedding_routes import EmbeddingRoutes
 from serving_worker.http.sample_requests import (
     ROWS_PATH,
     SAMPLE_PATH,
@@ -34,6 +36,7 @@ class SampleRoutes:
     def __init__(self, rest: ASGIApp, worker: ServingWorker) -> None:
         self._rest, self._gatherer = rest, worker.gatherer
         self._graph_workers = worker.peers.graph_workers
+        self._follower, self._embeddings = worker.follower, EmbeddingRoutes(self._graph_workers)
         self._graph_id = worker.follower.catalog.graph_id.encode()
         self._requests, self._answers, self._latency = worker.requests, worker.answers, worker.latency
 
@@ -49,6 +52,8 @@ class SampleRoutes:
                     if query.generation.plan.traversal:
                         return await self._pass_on(query, scope, receive, send)
                     content_type, body = await self._sample(asking[1], scope, receive, share)
+                elif (looking := EMBEDDINGS_PATH.fullmatch(path)) and method in ("GET", "POST"):
+                    return await self._look_up(looking[1], scope, receive, send)
                 elif path == ROWS_PATH and method == "POST":
                     content_type, body = MSGPACK, await self._rows(scope, receive, share)
                 else:
@@ -62,18 +67,20 @@ class SampleRoutes:
 
     async def _pass_on(self, query: CompiledQuery, scope: Scope, receive: Receive, send: Send) -> None:
         with Share(self._requests) as share:
-            is_post = scope["method"] == "POST"
-            data = await read_body(Request(scope, receive), on_bytes=share.add) if is_post else None
+            data = await _body_of_post(scope, receive, share)
             await self._graph_workers.pass_on(query.generation.id, query.seed_ids, data, scope, receive, send)
+
+    async def _look_up(self, name: str, scope: Scope, receive: Receive, send: Send) -> None:
+        with Share(self._requests) as share:
+            data = await _body_of_post(scope, receive, share)
+            await self._embeddings.look_up(self._follower.catalog, name, data, scope, receive, send)
 
     async def _sample(
         self, name: str, scope: Scope, receive: Receive, share: Share
     ) -> tuple[bytes, bytes | Pieces]:
         started_s, kind = time.perf_counter(), self._gatherer.query(name).seed_ids
         with Share(self._requests) as request_share:
-            data = None
-            if scope["method"] == "POST":
-                data = await read_body(Request(scope, receive), on_bytes=request_share.add)
+            data = await _body_of_post(scope, receive, request_share)
             wanted = wanted_sample(scope["query_string"], data, scope["fields"], kind)
             del data
             request_share.resize(wanted.seeds.nbytes)
@@ -97,3 +104,7 @@ class SampleRoutes:
             return words.view(np.uint8).data
 
         return as_it_is(await self._answers.when_there_is_room(held_rows, _ROWS_PATIENCE_S))
+
+
+async def _body_of_post(scope: Scope, receive: Receive, share: Share) -> bytes | None:
+    return await read_body(Request(scope, receive), on_bytes=share.add) if scope["method"] == "POST" else None

@@ -1,17 +1,15 @@
 """Passes a request whole to a worker of the shard that owns all of its seeds, and its reply back untouched."""
 
-import asyncio
 from collections.abc import Callable
 from functools import lru_cache
 
 from starlette.types import Receive, Scope, Send
 
 from helios.errors import TooLarge
-from helios.web.budget import SMALL_BYTES
 from helios.web.gate import Fields
 from helios.web.internal import PASSED_HEADER
 from helios.web.parser_shortcut import Reply
-from helios.web.passing import Destination, Passing, head_for
+from helios.web.passing import Destination, Passing, call_briefly, head_for
 from serving_worker.peers import Peers, patience_s
 
 _PASSED_HEADER = PASSED_HEADER.encode()
@@ -33,19 +31,12 @@ class Owners:
         """For a small reply, with no task. `done` is given None for anything else."""
         owner = self._owner(url)
 
-        def finish(reply: Reply | None) -> None:
-            timer.cancel()
-            if not call.status:
+        def finish(status: int, body: bytes | None) -> None:
+            if not status:
                 self._peers.shun(url)
-            owner.upstream.end(call)
-            done(reply)
-
-        def look() -> None:
-            if call.is_complete and call.status == 200:
+            elif body is not None:
                 self._on_passed()
-                finish((content_type, call.take_body()))
-            elif call.is_closed or call.is_full or call.status not in (0, 200):
-                finish(None)
+            done(None if body is None else (content_type, body))
 
         head = b"GET %b%b HTTP/1.1\r\n%baccept: %b\r\n\r\n" % (
             owner.prefix,
@@ -53,8 +44,7 @@ class Owners:
             owner.lines,
             content_type,
         )
-        call = owner.upstream.call(head, look, SMALL_BYTES)
-        timer = asyncio.get_running_loop().call_later(patience_s(seeds), finish, None)
+        call_briefly(owner.upstream, head, patience_s(seeds), finish)
 
     async def pass_on(
         self, shard: int, seeds: int, body: bytes | None, scope: Scope, receive: Receive, send: Send

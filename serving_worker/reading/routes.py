@@ -9,10 +9,11 @@ from starlette.requests import Request
 from starlette.types import Receive, Scope, Send
 
 from helios import limits
-from helios.errors import HeliosError
+from helios.errors import HeliosError, Unavailable
 from helios.web.budget import SMALL_BYTES, Budget, Share
+from helios.web.embedding_requests import CHANGES_PATH, EMBEDDINGS_PATH
 from helios.web.gate import Fields
-from helios.web.internal import is_for_graph
+from helios.web.internal import check_graph, is_for_graph
 from helios.web.paced_sending import Pieces, as_it_is, send_body
 from helios.web.parser_shortcut import Later, Reply
 from helios.web.passing import Passing, own_head
@@ -20,7 +21,9 @@ from helios.web.problems import problem, problem_for
 from helios.web.requests import read_body
 from helios.web.seed_requests import MSGPACK
 from helios.web.upstream import Upstream
+from helios.wire.catalog import Catalog
 from serving_worker.cache.compiled_query import Answer, CompiledQuery
+from serving_worker.http.embedding_routes import EmbeddingRoutes
 from serving_worker.http.sample_requests import (
     CONVERTED_BYTES,
     ROWS_PATH,
@@ -37,12 +40,15 @@ from serving_worker.reading.view import View
 from serving_worker.shard_rows import SMALL_ROWS_BYTES, gathered_rows
 from serving_worker.shared.tally import FORWARDED, HITS, SHORTCUTS, Tally
 
+_NO_KEEPER = "this worker is restarting or stopping; send the request again"
+
 
 class ReaderRoutes:
     def __init__(self, view: View, peers: Peers, keeper: Upstream, tally: Tally) -> None:
         self._view, self._peers, self._keeper = view, peers, keeper
         self._counts, self._latency = tally.counts, tally.latency
         self._owners = Owners(peers, partial(self._count, FORWARDED))
+        self._embeddings = EmbeddingRoutes(peers.graph_workers)
         held_bytes, largest_bytes = limits.MAX_READER_HELD_BYTES, limits.MAX_READER_ANSWER_BYTES
         self._answers = Budget("large answers", held_bytes, SMALL_BYTES, largest_bytes)
         self._gathering = Budget("other shards' rows", held_bytes, SMALL_ROWS_BYTES, largest_bytes)
@@ -50,7 +56,11 @@ class ReaderRoutes:
     def shortcut(self, path: str, query_string: bytes, fields: Fields) -> Reply | Later | None:
         """For a GET whose answer is small, and whose seeds are all of one shard."""
         started_s, view, sampling = time.perf_counter(), self._view, SAMPLE_PATH.fullmatch(path)
-        if not (sampling and (query := view.query(sampling[1])) and is_for_graph(fields, view.graph_id)):
+        if not sampling:
+            if (looking := EMBEDDINGS_PATH.fullmatch(path)) and (catalog := self._catalog_for(fields)):
+                return self._embeddings.small_lookup(catalog, looking[1], query_string, None, fields)
+            return None
+        if not ((query := view.query(sampling[1])) and is_for_graph(fields, view.graph_id)):
             return None
         wanted = wanted_sample(query_string, None, fields, query.seed_ids)
         shard = query.shard_of(wanted.seeds)
@@ -75,10 +85,16 @@ class ReaderRoutes:
         method, fields, body = scope["method"], scope["fields"], None
         sampling, has_small_body = SAMPLE_PATH.fullmatch(scope["path"]), _has_small_body(fields)
         asking = sampling or WALKS_PATH.fullmatch(scope["path"])
+        if method == "GET" and (watching := CHANGES_PATH.fullmatch(scope["path"])):
+            return await self._watch(watching[1], scope, receive, send)
+        looking = EMBEDDINGS_PATH.fullmatch(scope["path"])
         with suppress(HeliosError):
-            if method == "POST" and has_small_body and (asking or scope["path"] == ROWS_PATH):
+            if method == "POST" and has_small_body and (asking or looking or scope["path"] == ROWS_PATH):
                 body = await read_body(Request(scope, receive))
-            if asking and (method == "GET" or body is not None):
+            if looking:
+                if (method == "GET" or body is not None) and (catalog := self._catalog_for(fields)):
+                    return await self._embeddings.look_up(catalog, looking[1], body, scope, receive, send)
+            elif asking and (method == "GET" or body is not None):
                 if sampling and await self._sample(asking[1], body, scope, receive, send):
                     return
                 if await self._traverse(asking[1], not sampling, body, scope, receive, send):
@@ -89,9 +105,21 @@ class ReaderRoutes:
         if not await Passing(
             self._keeper, own_head(scope) + (body or b""), is_whole, scope, receive, send
         ).run():
-            await problem(503, "this worker is restarting or stopping; send the request again")(
-                scope, receive, send
-            )
+            await problem(503, _NO_KEEPER)(scope, receive, send)
+
+    def _catalog_for(self, fields: Fields) -> Catalog | None:
+        catalog = self._view.catalog()
+        return catalog if is_for_graph(fields, self._view.graph_id) else None
+
+    async def _watch(self, name: str, scope: Scope, receive: Receive, send: Send) -> None:
+        """Never through the keeper, so that a watch outlasts its restart."""
+        try:
+            if (catalog := self._view.catalog()) is None:
+                raise Unavailable(_NO_KEEPER)
+            check_graph(scope["fields"], self._view.graph_id)
+        except HeliosError as error:
+            return await problem_for(error)(scope, receive, send)
+        await self._embeddings.watch(catalog, name, scope, receive, send)
 
     async def _sample(
         self, name: str, body: bytes | None, scope: Scope, receive: Receive, send: Send

@@ -31,6 +31,7 @@ class View:
         self._queries: dict[str, CompiledQuery] = {}
         self._traversals: dict[str, CompiledQuery] = {}
         self._generations: dict[int, CompiledQuery] = {}
+        self._catalog: Catalog | None = None
         self.graph_id = b""
 
     def catch_up(self) -> None:
@@ -50,6 +51,12 @@ class View:
         """As `query`, for those that graph workers answer."""
         self.catch_up()
         return self._traversals.get(name) if self._memory.is_leased() else None
+
+    def catalog(self) -> Catalog | None:
+        """None if it may be out of date."""
+        if self._words[VERSION] != self._version:
+            self.catch_up()
+        return self._catalog if self._memory.is_leased() else None
 
     def generation(self, id: int) -> CompiledQuery | None:
         self.catch_up()
@@ -122,4 +129,4 @@ class View:
         self._queries = {name: each for name, each in queries.items() if not each.generation.plan.traversal}
         self._traversals = {name: each for name, each in queries.items() if name not in self._queries}
         self._generations = {query.generation.id: query for query in self._queries.values()}
-        self.graph_id = catalog.graph_id.encode()
+        self._catalog, self.graph_id = catalog, catalog.graph_id.encode()
