@@ -25,7 +25,7 @@ _logger = logging.getLogger("helios.coordinator")
 
 
 class _NoGraphWorkers:
-    def standings(self, history: list[int]) -> dict[str, None]:
+    def standings(self, history: list[int], clock_us: int | None = None) -> dict[str, None]:
         return {}
 
 
@@ -66,7 +66,7 @@ class Control:
             else:
                 lost_below = max(report.lost_below for report in self.samplers.reports())
                 if all(generation.id >= lost_below for generation in catalog.active.values()):
-                    yield from until_caught_up(self._log, self._graphs, lambda: self.catalog)
+                    yield from until_caught_up(self._log, self._graphs, lambda: self.catalog, self._now_us())
                     if self.catalog.version != catalog.version:  # what it retired may have missed updates
                         yield from self._announce()
                     return
@@ -192,7 +192,7 @@ class Control:
         shards = max((generation.shards for generation in whole), default=0)
         ends = yield from barrier(self._log, self.catalog, shards, self._servers, self._now_us)
         if with_graph_workers:
-            yield from until_caught_up(self._log, self._graphs, lambda: self.catalog)
+            yield from until_caught_up(self._log, self._graphs, lambda: self.catalog, self._now_us())
         lost_below = max(report.lost_below for report in self.samplers.reports())
         whole_at = {g.id: tuple(ends[g.shards]) for g in whole if g.id >= lost_below}
         ids = [version.id for version in models if not self._why_not_ready(version)]

@@ -48,11 +48,11 @@ class Workers:
     def holdings(self) -> dict[str, Standing]:
         return {worker.beat.id: Standing.of(worker.beat) for worker in self._alive("serving")}
 
-    def standings(self, history: list[int]) -> dict[str, Standing | None]:
+    def standings(self, history: list[int], clock_us: int | None = None) -> dict[str, Standing | None]:
         if not history:
             return {worker.beat.id: Standing.of(worker.beat) for worker in self._alive("graph")}
         self._roster.catch_up()  # as in `waiting_for`
-        request = msgspec.json.encode(GraphReach(self._graph_id, history))
+        request = msgspec.json.encode(GraphReach(self._graph_id, history, clock_us))
         return {
             beat.id: self._ask(beat, request, Standing(beat.shard or 0, beat.shards or 1, False, []))
             for beat in (worker.beat for worker in self._alive("graph"))

@@ -1,4 +1,4 @@
-"""Loads the kernels that queries need. Those of a query that is installed live hold up no other."""
+"""Loads the kernels that queries and models need. Those of one that is installed live hold up no other."""
 
 import threading
 from collections.abc import Callable, Iterable
@@ -9,17 +9,22 @@ from helios.query.model import Plan
 
 
 class Kernels:
-    """For one thread."""
+    """`can_run` is for one thread."""
 
     def __init__(self, load: Callable[[set[str]], None], shards: int) -> None:
         self._load, self._shards = load, shards
         self._loaded: set[str] = set()
         self._loading: Future[None] | None = None
+        self._lock = threading.Lock()
 
     def load(self, plans: Iterable[Plan]) -> None:
-        if missing := jobs.for_traversals(plans, self._shards) - self._loaded:
-            self._load(missing)
-            self._loaded = self._loaded | missing
+        self.load_jobs(jobs.for_traversals(plans, self._shards))
+
+    def load_jobs(self, wanted: set[str]) -> None:
+        with self._lock:
+            if missing := wanted - self._loaded:
+                self._load(missing)
+                self._loaded = self._loaded | missing
 
     def can_run(self, plan: Plan) -> bool:
         """If not, they are loaded in the background."""

@@ -29,7 +29,7 @@ _NICENESS = 10  # a tenth of a core that another process wants: any less, and it
 @graph_shards_option
 @checkpoint_option
 def command(shard: int, graph_shards: int, checkpoint_seconds: float, **options: Any) -> None:
-    """Hold the edges that the walks and PageRank queries of the graph in GRAPH follow, and answer them."""
+    """Answer the walks and PageRank queries of the graph in GRAPH, and keep its embeddings fresh."""
     if shard >= graph_shards:
         raise InvalidInput(f"--shard {shard} must be less than --graph-shards, which is {graph_shards}")
     make_way()
@@ -40,7 +40,7 @@ def command(shard: int, graph_shards: int, checkpoint_seconds: float, **options:
         # Before the follower's first turn: the barrier relies on a worker being heard before it catches up.
         presence = Presence(role.log, worker.describe, worker.roster)
         role.run(graph_app(worker), worker.turn, before_closing=lambda: asyncio.to_thread(presence.leave))
-        worker.follower.finish()  # not after a fault, which may have left the store half changed
+        worker.finish()  # not after a fault, which may have left the store half changed
 
 
 def main() -> None:

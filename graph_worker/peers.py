@@ -1,12 +1,24 @@
 """One answer's questions to the other shards of this worker's set."""
 
 import asyncio
+import re
 from concurrent.futures import Future
 
-from helios.errors import Unavailable
+from helios.errors import InvalidInput, Unavailable
 from helios.web.graph_workers import GraphWorkers
+from helios.web.internal import Misdirected
 
 QUESTION_PATH = "/internal/question"
+_ASKED = re.compile(rb"([0-9]{1,9})-([0-9]{1,2})-([0-9]{1,2})")
+
+
+def asked_of(query_string: bytes, shard: int, shards: int) -> int:
+    """The generation or model version that a question is about, if it is meant for this shard."""
+    if not (named := _ASKED.fullmatch(query_string)):
+        raise InvalidInput("expected a generation, a shard and a number of shards")
+    if (int(named[2]), int(named[3])) != (shard, shards):
+        raise Misdirected(f"this worker holds graph shard {shard} of {shards}")
+    return int(named[1])
 
 
 class Asker:

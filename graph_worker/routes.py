@@ -1,7 +1,6 @@
 """A graph worker's routes: the requests that serving workers pass on, and the questions of other shards."""
 
 import asyncio
-import re
 import time
 from functools import partial
 
@@ -15,15 +14,15 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from graph_worker import answers
 from graph_worker.encoding import Encoded, encoded
 from graph_worker.lanes import Lane
-from graph_worker.peers import QUESTION_PATH, Asker
+from graph_worker.peers import QUESTION_PATH, Asker, asked_of
 from graph_worker.progress_routes import progress_routes
 from graph_worker.service import GraphWorker
 from helios import limits
-from helios.errors import InvalidInput, Overloaded, Unavailable
+from helios.errors import Overloaded, Unavailable
 from helios.process.cores import usable_cores
 from helios.web.budget import SMALL_BYTES, Budget, Share
 from helios.web.graph_workers import GraphWorkers
-from helios.web.internal import GENERATION_FIELD, GRAPH_HEADER, Misdirected, SuggestedSeed, check_graph
+from helios.web.internal import GENERATION_FIELD, GRAPH_HEADER, SuggestedSeed, check_graph
 from helios.web.metrics import Durations, expose
 from helios.web.paced_sending import as_it_is, send_body
 from helios.web.probes import probe_routes
@@ -37,7 +36,6 @@ _SHORT_WORK, _MEDIUM_WORK = 2e7, 5e8  # in edges pushed: about a tenth of a seco
 _MOST_THREADS, _QUESTION_THREADS = 8, 16
 _QUEUE_PATIENCE_S, _ROOM_PATIENCE_S = 30.0, 10.0
 _RETRY_S = 1.0  # for an ID's text, which is in another partition, or for a switch of generations
-_QUESTION_NAME = re.compile(rb"([0-9]{1,9})-([0-9]{1,2})-([0-9]{1,2})")
 
 
 def graph_app(worker: GraphWorker) -> Starlette:
@@ -138,12 +136,8 @@ class Answering:
 
     async def reply(self, scope: Scope, receive: Receive, send: Send) -> None:
         check_graph(scope["fields"], self._graph_id)
-        if not (named := _QUESTION_NAME.fullmatch(scope["query_string"])):
-            raise InvalidInput("expected a generation, a shard and a number of shards")
         started_s, follower = time.perf_counter(), self._follower
-        generation_id, shard, shards = map(int, named.groups())
-        if (shard, shards) != (follower.shard, follower.shards):
-            raise Misdirected(f"this worker holds graph shard {follower.shard} of {follower.shards}")
+        generation_id = asked_of(scope["query_string"], follower.shard, follower.shards)
         with Share(self._asked) as share:
             question = await read_body(Request(scope, receive), limits.MAX_GATHERED_BYTES, share.add)
             async with self._questions.turn():

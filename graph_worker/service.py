@@ -1,15 +1,35 @@
 """The graph worker's parts, and what it says about itself."""
 
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from graph_worker.embeddings.host import Embeddings
+from graph_worker.embeddings.peers import MessageAsker
+from graph_worker.embeddings.runner import Runner
 from graph_worker.follower import Follower
 from graph_worker.kernels import Kernels
 from helios.clock import CLOCK
+from helios.cluster.graph_sets import Standing
+from helios.cluster.model_files import read_model_file
 from helios.cluster.presence import Heartbeat, Roster
+from helios.models.whole_graph import WholeGraphModel
+from helios.process.compiling import jobs
 from helios.process.role import Role
 from helios.process.storage import lock
+from helios.web.internal import GRAPH_HEADER
 from helios.web.metrics import expose
-from helios.wire.catalog import Catalog
+from helios.wire.catalog import Catalog, ModelVersion
 
 _IDLE_WAIT_S = 0.1
+_EMBEDDING_METRICS = {
+    "embedding_lag_seconds": "How far the outputs of the slowest model are behind the stream",
+    "embedding_vertices": "Vertices that have an output, added over the models",
+    "embedding_bytes": "Memory in the models' stores, aggregates and outputs",
+    "embedding_updates_total": "Updates that models have taken in",
+    "embedding_rows_total": "Rows that the models' stages have computed",
+    "embedding_windows_total": "Windows in which something was computed",
+}
 
 
 class GraphWorker:
@@ -18,7 +38,7 @@ class GraphWorker:
         # One worker to a snapshot, and a name that does not change with the port, so that a restart finds it.
         folder, name = role.folder / "snapshots", role.given_id or f"shard-{shard}-of-{shards}"
         role.on_exit(lock(folder, name, "graph worker with this --id or --shard").close)
-        kernels = Kernels(role.load_all_kernels, shards)
+        self._kernels = kernels = Kernels(role.load_all_kernels, shards)
         kernels.load(generation.plan for generation in catalog.traversals)
         self.follower = Follower(
             role.log,
@@ -33,20 +53,43 @@ class GraphWorker:
         role.on_exit(self.follower.close)
         self.roster = Roster(role.log)
         role.on_exit(self.roster.close)
+        self._models_folder: Path = role.folder / "model-snapshots" / name
+        self._snapshot_s = snapshot_s
+        self.embeddings = Embeddings(self._runner_for, lambda: self.follower.catalog, self._models_folder)
+        role.on_exit(lambda: self.embeddings.stop(saves=False))
+
+    @property
+    def problems(self) -> list[str]:
+        return self.follower.problems + self.embeddings.problems
 
     def turn(self) -> None:
         self.follower.turn(_IDLE_WAIT_S)
+        self.embeddings.follow()
+
+    def finish(self) -> None:
+        self.follower.finish()
+        self.embeddings.stop(saves=True)
 
     def why_not_ready(self) -> str | None:
-        if self.follower.ready:
+        if self.follower.ready and self.embeddings.ready:
             return None
-        return "; ".join(self.follower.problems) or "this worker has not caught up with the graph's history"
+        return "; ".join(self.problems) or "this worker has not caught up with the graph's history"
+
+    def reach(self, history: list[int], clock_us: int | None) -> Standing:
+        standing = self.follower.reach(history)
+        return replace(
+            standing,
+            behind=self.embeddings.is_behind(history, clock_us) or standing.behind,
+            ready=standing.ready and self.embeddings.ready,
+            generations=standing.generations + self.embeddings.versions,
+        )
 
     def describe(self) -> Heartbeat:
         beat, follower = self.role.heartbeat(), self.follower
-        beat.ready, beat.shard, beat.shards = follower.ready, follower.shard, follower.shards
-        beat.history, beat.generations = follower.positions, follower.generations
-        beat.problems += [f"{beat.id}: {problem}" for problem in follower.problems]
+        beat.ready, beat.shard, beat.shards = not self.why_not_ready(), follower.shard, follower.shards
+        beat.history, beat.generations = follower.positions, follower.generations + self.embeddings.versions
+        beat.refused = self.embeddings.refused
+        beat.problems += [f"{beat.id}: {problem}" for problem in self.problems]
         beat.numbers = {
             "edges": follower.edge_count,
             "store_bytes": follower.store_bytes,
@@ -54,6 +97,8 @@ class GraphWorker:
             "builds": follower.builds,
             "snapshots": follower.snapshots.saved,
         }
+        if self.embeddings.runners:
+            beat.numbers |= self.embeddings.numbers
         return beat
 
     def expose_metrics(self) -> None:
@@ -62,3 +107,25 @@ class GraphWorker:
         expose("graph_store_bytes", "Memory in this worker's stores", lambda: follower.store_bytes)
         expose("graph_builds_total", "Times that history was read from its start", lambda: follower.builds)
         expose("graph_snapshots_total", "Snapshots saved", lambda: follower.snapshots.saved)
+        for name, meaning in _EMBEDDING_METRICS.items():
+            expose(name, meaning, lambda name=name: self.embeddings.numbers[name])  # type: ignore[misc]
+
+    def _runner_for(self, version: ModelVersion) -> Runner:
+        role, follower = self.role, self.follower
+        model = WholeGraphModel(read_model_file(role.log, version))
+        self._kernels.load_jobs(jobs.FOR_EMBEDDINGS)
+        headers = role.tokens.cluster_headers | {GRAPH_HEADER: follower.catalog.graph_id}
+        return Runner(
+            *(
+                role.log,
+                follower.catalog,
+                version,
+                model,
+                self._models_folder,
+                follower.shard,
+                follower.shards,
+            ),
+            now_us=CLOCK.now_us,
+            snapshot_s=self._snapshot_s,
+            ask=MessageAsker(self.roster, headers, version.id, follower.shards),
+        )

@@ -2,7 +2,8 @@
 
 import logging
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from msgspec import Struct
@@ -36,6 +37,13 @@ class Snapshots:
         self._tried_us, self._may_exist = now_us(), True
         self.problem: str | None = None
         self.saved = 0
+
+    def borrow(self, folders: Iterable[Path]) -> None:
+        """Unless it has a snapshot, it takes one of theirs for its own. A saved file never changes."""
+        for folder in folders:
+            with suppress(OSError):
+                self._folder.mkdir(parents=True, exist_ok=True)
+                (self._folder / saved.FILE_NAME).hardlink_to(folder / saved.FILE_NAME)
 
     def load(
         self, log: Log, catalog: Catalog, ends: list[int], shard: int, shards: int

@@ -55,7 +55,9 @@ class View:
         # A view from a snapshot reads the last record of each partition again, to see that it is the same.
         self._unconfirmed = {n: place.last_record for n, place in enumerate(self.places) if place.last_record}
         self.positions = [place.last_record[0] if place.last_record else 0 for place in self.places]
-        self.unsaved_bytes = 0
+        self.unsaved_bytes = self.updates = 0
+        self.fresh_us = 0
+        """The store shows what was in the log at about this wall time."""
         self.stalled: str | None = None
         """Why it cannot go on without losing updates."""
         self._log, self._now_us, self._reader = log, now_us, log.reader()
@@ -97,7 +99,10 @@ class View:
                 self._reader.seek(Address(topics.HISTORY, partition), position)
         self._read_again_at_us = self._now_us()  # after an error, what was fetched must come again
         try:
-            is_through = self._fold(self._reader.poll(max_bytes, wait_s))
+            inputs, polled_us = self._reader.poll(max_bytes, wait_s), self._now_us()
+            if is_through := self._fold(inputs):
+                last_us = [1000 * fetched.times_ms[-1] for fetched in inputs.values() if fetched.values]
+                self.fresh_us = min([polled_us, *last_us])
         except Trimmed as error:
             if str(error) != self.stalled:
                 _logger.error("history cannot be read to its end: %s", error)
@@ -132,6 +137,7 @@ class View:
             if batches:
                 for batch in joined(batches):
                     self.store.add_keyed(batch)
+                    self.updates += 0 if isinstance(batch, NameBatch) else len(batch)
                 self.store.settle()
             self.positions = positions
 

@@ -96,11 +96,7 @@ def graph_arrays(
     vertices = {}
     for name, found in sample.vertices.items():
         chosen = found.features if features is None else features.get(name, ())
-        x = (
-            _matrix([found.features[f] for f in chosen])
-            if chosen
-            else np.ones((len(found.id), 1), np.float32)
-        )
+        x = x_of([found.features[f] for f in chosen], len(found.id))
         vertices[name] = {"x": x, "n_id": found.id} | {attribute_of(f): a for f, a in found.features.items()}
         if found.batch is not None:
             vertices[name]["batch"] = found.batch.astype(np.int64, copy=False)
@@ -150,6 +146,10 @@ def _edge_arrays(sample: Sample, hops: list[Hop], features: Features | None) -> 
     # In a `Data`, vertices and edges share their names.
     shared = sample.vertices[first.center_type].features if first.center_type == first.neighbor_type else ()
     return arrays | {attribute_of(name, shared): values for name, values in own.items()}
+
+
+def x_of(features: list[np.ndarray], rows: int) -> np.ndarray:
+    return _matrix(features) if features else np.ones((rows, 1), np.float32)
 
 
 def _matrix(columns: list[np.ndarray]) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from helios.kernels.store.lanes import END, START, Rows
+from helios.kernels.store.lanes import END, NO_UPPER_BOUND, START, Rows
 from helios.kernels.store.writes import Order
 from helios.schema.model import Feature
 from helios.store.lane import Lane, grouped, taken
@@ -47,6 +47,14 @@ class FeatureValues:
         lane.keep_oldest(known, 0)
         last = groups.picked[groups.bounds[1:] - 1]
         lane.insert(self._order, groups._replace(picked=last, bounds=np.arange(len(last) + 1)))
+
+    def time_of(self, vertices: np.ndarray, moments: Moments) -> np.ndarray:
+        """The time of each vertex's live value, or NO_UPPER_BOUND."""
+        starts, ends = self.lane.live(vertices, moments, self._ttl_us)
+        times, found = np.full(len(vertices), NO_UPPER_BOUND), np.flatnonzero(ends > starts)
+        found = found[self.lane.rows.weight[ends[found] - 1] == 0]
+        times[found] = self.lane.rows.time_us[ends[found] - 1]
+        return times
 
     def at(self, vertices: np.ndarray, moments: Moments) -> Column:
         feature, (starts, ends) = self._feature, self.lane.live(vertices, moments, self._ttl_us)

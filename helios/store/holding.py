@@ -16,6 +16,8 @@ class Holding(Struct, frozen=True):
     """Vertex types whose features are kept."""
     shard: int = 0
     shards: int = 1
+    with_far_ends: bool = False
+    """Whether an edge of one of this shard's vertices is also kept by its other end, in whatever shard that is."""
 
     @classmethod
     def of(cls, plans: Iterable[Plan], shard: int = 0, shards: int = 1) -> "Holding":

@@ -17,7 +17,7 @@ from helios.kernels.store.lanes import (
     live_spans,
     move_rows,
 )
-from helios.kernels.store.writes import Order, in_order, plan_insertion, roomy
+from helios.kernels.store.writes import Insertion, Order, in_order, plan_insertion, roomy
 from helios.query.model import Strategy
 from helios.store.arrays import bounds_of, rows_between, with_room, zeros
 from helios.store.moments import Moments
@@ -47,6 +47,17 @@ class Groups(NamedTuple):
     bounds: np.ndarray
 
 
+class Noted(NamedTuple):
+    """Rows that came or went."""
+
+    center: np.ndarray
+    neighbor: np.ndarray
+    time_us: np.ndarray
+    weight: np.ndarray
+    sign: np.ndarray
+    """1 or -1."""
+
+
 def taken(rows: Rows, picked: np.ndarray) -> Rows:
     return Rows(*(column.take(picked, axis=0) for column in rows))
 
@@ -71,6 +82,8 @@ class Lane:
         self.indexes: dict[IndexName, Index] = {}
         self.vertex_count = self.count = self.end = self.holes = 0
         self.is_mapped = False
+        self.journal: list[Noted] | None = None
+        """If it is a list, it is told of every row that comes or goes, except by `drop_expired`."""
 
     @property
     def nbytes(self) -> int:
@@ -92,6 +105,10 @@ class Lane:
 
     def rows_of(self, vertices: np.ndarray) -> np.ndarray:
         return rows_between(self.spans[vertices, START], self.spans[vertices, END])
+
+    def noted(self, centers: np.ndarray, rows: np.ndarray, sign: int) -> Noted:
+        neighbor, time_us, weight, _ = self.rows
+        return Noted(centers, neighbor[rows], time_us[rows], weight[rows], np.full(len(rows), sign, np.int8))
 
     def add_index(self, name: IndexName, dtype: type, fill: Callable[..., None]) -> None:
         column = zeros(self.rows.time_us.shape, dtype)
@@ -119,10 +136,9 @@ class Lane:
         self.rows = Rows(*(with_room(column, self.end, plan.end) for column in self.rows))
         for name, (column, fill) in self.indexes.items():
             self.indexes[name] = Index(with_room(column, self.end, plan.end), fill)
-        written = taken(groups.rows, plan.sources)
-        for column, values in zip(self.rows, written, strict=True):
+        for column in self.rows:
             _move(column, column, plan.moves)
-            column[plan.targets] = values
+        self._write(groups, plan)
         for column, _ in self.indexes.values():
             _move(
                 column,
@@ -139,6 +155,11 @@ class Lane:
     def keep_oldest(self, vertices: np.ndarray, counts: np.ndarray | int) -> None:
         self.cover(vertices)
         changes = _changes(vertices, counts, self.spans[vertices, END] - self.spans[vertices, START])
+        if self.journal is not None:
+            starts, ends = self.spans[vertices, START] + counts, self.spans[vertices, END]
+            self.journal.append(
+                self.noted(np.repeat(vertices, ends - starts), rows_between(starts, ends), -1)
+            )
         self.spans[vertices, END] = self.spans[vertices, START] + counts
         self.count -= int((changes[:, OLD_COUNT] - counts).sum())
         self._changed(changes[changes[:, FIRST] < changes[:, OLD_COUNT]])
@@ -173,6 +194,17 @@ class Lane:
         extra[: self.end, :at_word] = old[: self.end, :at_word]
         extra[: self.end, at_word + words :] = old[: self.end, at_word:]
         self.rows = self.rows._replace(extra=extra)
+
+    def _write(self, groups: Groups, plan: Insertion) -> None:
+        if self.journal is not None:
+            centers, replaced = np.empty(len(groups.rows.time_us), np.int64), ~plan.is_new
+            centers[groups.picked] = np.repeat(groups.vertices, np.diff(groups.bounds))
+            centers = centers[plan.sources]
+            self.journal.append(self.noted(centers[replaced], plan.targets[replaced], -1))
+        for column, values in zip(self.rows, taken(groups.rows, plan.sources), strict=True):
+            column[plan.targets] = values
+        if self.journal is not None:
+            self.journal.append(self.noted(centers, plan.targets, 1))
 
     def _changed(self, changes: np.ndarray) -> None:
         for column, fill in self.indexes.values():

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from helios.kernels.hashing import table_size
 from helios.kernels.store.numbering import find_numbers, give_numbers
 from helios.store.arrays import with_room
 
@@ -9,8 +10,14 @@ from helios.store.arrays import with_room
 class Numbering:
     """`keys` has one spare place after the last vertex, for a seed that the graph has never heard of."""
 
-    def __init__(self) -> None:
-        self.count, self.keys, self.slots = 0, np.zeros(9, np.int64), np.zeros(16, np.int32)
+    def __init__(self, room: int = 0) -> None:
+        slots = table_size(room)
+        self.count, self.keys, self.slots = 0, np.zeros(slots // 2 + 1, np.int64), np.zeros(slots, np.int32)
+
+    @property
+    def room(self) -> int:
+        """How many keys it can have before it grows."""
+        return len(self.slots) // 2
 
     @property
     def nbytes(self) -> int:

@@ -1,6 +1,6 @@
 """The store: whole edge types by their ends, and the vertices that they join."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from msgspec.structs import replace
@@ -12,7 +12,7 @@ from helios.schema.model import BOTH, DESTINATION, SOURCE, Schema
 from helios.store.arrays import give_back_freed_memory
 from helios.store.edges import LINKS, SUMS, Edges
 from helios.store.holding import Holding
-from helios.store.lane import IndexName, taken
+from helios.store.lane import IndexName
 from helios.store.turns import Turns
 from helios.store.vertices import VertexTable
 from helios.tables.entries import keys_of
@@ -117,8 +117,11 @@ class Store:
             for edges in self.edges.values():
                 edges.adopt(schema)
 
-    def forget(self, clock_us: int) -> None:
-        """Frees what has expired by this clock, so no later read may have an earlier one."""
+    def forget(self, clock_us: int, kept_keys: Callable[[str], np.ndarray] | None = None) -> None:
+        """Frees what has expired by this clock, so no later read may have an earlier one.
+
+        It may number its vertices again. Then `kept_keys` gives those of a type that need a number in any case.
+        """
         lanes = [(lane, edges.kind.ttl_us) for edges in self.edges.values() for lane in edges.lanes]
         lanes += [
             (values.lane, table.kind.ttl_us)
@@ -133,28 +136,18 @@ class Store:
             with self.turns.writing():
                 lane.drop_expired(ttl_us, clock_us)
         if self._vertex_count() > 2 * self._renumbered_at:
-            self._renumber(clock_us)
+            self._renumber(clock_us, kept_keys)
 
     def _vertex_count(self) -> int:
         return sum(table.numbering.count for table in self.vertices.values())
 
-    def _renumber(self, clock_us: int) -> None:
+    def _renumber(self, clock_us: int, kept_keys: Callable[[str], np.ndarray] | None) -> None:
         """Copies what is left into a new store, which has no numbers for the vertices that are gone."""
         fresh = Store(self.schema, self.holding)
         for name, old in self.vertices.items():
-            new, keys = fresh.vertices[name], old.numbering.keys
-            named = np.flatnonzero(
-                (old.names.until_us > clock_us)[: old.names.count]
-                & (old.names.texts[: old.names.count] != b"")
-            )
-            new.names.add(new.numbering.give(keys[named]), old.names.texts[named], old.names.until_us[named])
-            for source, target in [
-                (old.deletes, new.deletes),
-                *((old.features[f], new.features[f]) for f in old.features),
-            ]:
-                vertices, lane = np.arange(source.lane.vertex_count), source.lane
-                numbers = new.numbering.give(np.repeat(keys[vertices], lane.counts))
-                target.add_rows(numbers, taken(lane.rows, lane.rows_of(vertices)))
+            old.copy_to(fresh.vertices[name], clock_us)
+            if kept_keys:
+                fresh.vertices[name].numbering.give(kept_keys(name))
         for key, edges in self.edges.items():
             copy = fresh.edges_by(*key)
             for batch in edges.exported():
@@ -199,6 +192,8 @@ class Store:
         """This shard's rows. A write copies its rows several times, so wide ones go a few vertices at a time."""
         if self.holding and self.holding.shards > 1:
             own = places_of(keys, SHARD_STREAM, self.holding.shards) == self.holding.shard
+            if self.holding.with_far_ends and isinstance(batch, EdgeBatch):
+                own |= places_of(batch.dst, SHARD_STREAM, self.holding.shards) == self.holding.shard
             batch, keys = take(batch, own), keys[own]
         size = size_bytes(batch)
         if size <= max(_PART_BYTES, _WIDE_ROW_BYTES * len(batch)):

@@ -5,6 +5,7 @@ from msgspec import Struct
 
 from helios.schema.model import Feature, VertexType
 from helios.store.features import FeatureValues
+from helios.store.lane import taken
 from helios.store.moments import Moments
 from helios.store.names import Names
 from helios.store.numbering import Numbering
@@ -31,6 +32,8 @@ class VertexTable:
         self.features: dict[str, FeatureValues] = {}
         # A delete also hides features that are declared after it.
         self.deletes = FeatureValues(_NOTHING, kind.ttl_us, keeps_past)
+        self.journal: list[np.ndarray] | None = None
+        """If it is a list, it is told of the vertices whose features are written."""
         self.adopt(kind)
 
     @property
@@ -63,8 +66,23 @@ class VertexTable:
             self.names.add(self.numbering.give(batch.keys), batch.names, batch.until_us)
             return
         vertices = self.numbering.give(batch.ids)
+        if self.journal is not None:
+            self.journal.append(vertices)
         for values in self.all_values:
             values.add(vertices, batch)
+
+    def copy_to(self, new: "VertexTable", clock_us: int) -> None:
+        """The copy numbers only the vertices that still have a value, or a text that has not expired."""
+        keys, names = self.numbering.keys, self.names
+        named = np.flatnonzero(
+            (names.until_us[: names.count] > clock_us) & (names.texts[: names.count] != b"")
+        )
+        new.names.add(new.numbering.give(keys[named]), names.texts[named], names.until_us[named])
+        pairs = [(self.deletes, new.deletes), *((self.features[f], new.features[f]) for f in self.features)]
+        for source, target in pairs:
+            vertices, lane = np.arange(source.lane.vertex_count), source.lane
+            numbers = new.numbering.give(np.repeat(keys[vertices], lane.counts))
+            target.add_rows(numbers, taken(lane.rows, lane.rows_of(vertices)))
 
     def describe(self, vertices: np.ndarray, moments: Moments | None) -> Described:
         """Without moments, only their IDs."""

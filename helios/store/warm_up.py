@@ -11,7 +11,7 @@ from helios.store.moments import Moments
 from helios.store.store import Store
 from helios.updates.batches import EdgeBatch
 
-_SCHEMA = Schema(
+SCHEMA = Schema(
     name="warm-up",
     vertices={"V": VertexType(name="V")},
     edges={"E": EdgeType(name="E", source="V", destination="V", kind="state", ttl_us=100)},
@@ -32,8 +32,8 @@ def sharded_walks() -> None:
 
 
 def _store(text: str, shard: int, shards: int) -> Store:
-    plan, (src, dst) = plan_query(text, _SCHEMA), np.indices((4, 4)).reshape(2, -1)
-    store = Store(_SCHEMA, Holding.of([plan], shard, shards))
+    plan, (src, dst) = plan_query(text, SCHEMA), np.indices((4, 4)).reshape(2, -1)
+    store = Store(SCHEMA, Holding.of([plan], shard, shards))
     store.prepare(plan)
     store.add_keyed(EdgeBatch("E", src, dst, src + dst, np.ones(len(src), np.float32)))
     store.settle()
@@ -42,7 +42,7 @@ def _store(text: str, shard: int, shards: int) -> Store:
 
 
 def _answer(text: str, shards: int) -> None:
-    plan, stores = plan_query(text, _SCHEMA), [_store(text, shard, shards) for shard in range(shards)]
+    plan, stores = plan_query(text, SCHEMA), [_store(text, shard, shards) for shard in range(shards)]
     seeds, moments = np.arange(4), Moments.latest(4, 0)
 
     def ask(asked: dict[int, bytes]) -> dict[int, bytes]:

@@ -42,6 +42,8 @@ class GraphReach(Struct):
     graph_id: str
     history: list[int]
     """An offset for each partition."""
+    clock_us: int | None = None
+    """The wall time by which what has expired must be gone from every embedding."""
 
 
 class Replica(Struct, frozen=True):

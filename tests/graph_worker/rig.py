@@ -49,7 +49,7 @@ class Rig:
         self.sampler = SamplingWorker(self.log, "s", 2, lambda: self.now_us)
         self._reconciling = iter(())
 
-    def standings(self, history):
+    def standings(self, history, clock_us=None):
         return {name: follower.reach(history) for name, follower in self.followers.items()}
 
     def start(self, name="graph", shard=0, shards=1, **options):

@@ -76,7 +76,7 @@ def test_every_kernel_of_the_service_is_in_a_job():
         for module in pkgutil.walk_packages(helios.kernels.__path__, "helios.kernels.")
         for name, each in vars(import_module(module.name)).items()
         if getattr(getattr(each, "_compiler", None), "pipeline_class", None) is KernelPipeline
-        and not (each.overloads and (name in vars(warm_up) or ".store." in each.py_func.__module__))
+        and not (each.overloads and (name in vars(warm_up) or module.name.count(".") > 2))
         and each.py_func.__module__ == module.name
     }
     assert left_out <= {"fill_ranks", "best_rows", "number_vertices"}  # which only `helios.Graph` calls

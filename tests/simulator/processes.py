@@ -239,7 +239,7 @@ class Coordinator(Process):
             else:
                 self.serving = steps
 
-    def _standings(self, history):
+    def _standings(self, history, clock_us=None):
         return {
             replica.folder.name: replica.follower.reach(history) if history else replica.last_beat
             for replica in self.world.graph_replicas

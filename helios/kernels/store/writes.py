@@ -24,6 +24,8 @@ class Insertion(NamedTuple):
     sources: np.ndarray
     targets: np.ndarray
     """New row `sources[i]` goes to the lane's row `targets[i]`, after the moves."""
+    is_new: np.ndarray
+    """If not, it replaces the row that is there."""
     moves: np.ndarray
     changes: np.ndarray
     spans: np.ndarray
@@ -173,5 +175,11 @@ def plan_insertion(
             targets[at] += shift
         move_count = _add_move(moves, move_count, start, new_start, end - start)
     return Insertion(
-        sources[:count], targets[:count], moves[:move_count], changes[:changed], new_spans[:changed], lane_end
+        sources[:count],
+        targets[:count],
+        is_new[:count],
+        moves[:move_count],
+        changes[:changed],
+        new_spans[:changed],
+        lane_end,
     )

@@ -25,6 +25,7 @@ WEIGHTS = {
     "trees": 8,
     "walks": 8,
     "pagerank": 8,
+    "embeddings": 7,
     "sharded_walks": 4,
     "answers": 4,
     "vertices": 3,
@@ -42,8 +43,10 @@ WEIGHTS = {
 }
 _TREES = {"trees", "tree_reads"}
 _SERVING_ALONE = {"answers", "caching", "shared_rows", "grace", "gathering"}
-FOR_GRAPH_WORKERS = {"walks", "pagerank", "sharded_walks"}
-"""These are in `helios.store.warm_up`, and are compiled only for a query that needs them."""
+_PACKAGES = {"walks": "store", "pagerank": "store", "sharded_walks": "store", "embeddings": "embeddings"}
+FOR_GRAPH_WORKERS = set(_PACKAGES)
+"""These are in the `warm_up` of another package, and are compiled only for a query or model that needs them."""
+FOR_EMBEDDINGS = {COMMON, "embeddings"}
 FOR_READING = {"answers", "grace"}
 
 
@@ -66,7 +69,7 @@ def for_traversals(plans: Iterable[Plan], graph_shards: int) -> set[str]:
 
 def run(job: str) -> None:
     """Compiles its kernels, or loads them from disk."""
-    getattr(import_module(f"helios.{'store' if job in FOR_GRAPH_WORKERS else 'kernels'}.warm_up"), job)()
+    getattr(import_module(f"helios.{_PACKAGES.get(job, 'kernels')}.warm_up"), job)()
 
 
 def before_ready(catalog: Catalog) -> set[str]:
@@ -110,7 +113,8 @@ def marks_folder() -> Path | None:
     root = cache_root()
     if root is None:
         return None
-    build = (digest_of("warm_up"), digest_of_package("store"), version("numba"), sys.version, _processor())
+    kernels = (digest_of("warm_up"), digest_of_package("store"), digest_of_package("embeddings"))
+    build = (kernels, version("numba"), sys.version, _processor())
     folder = root / f"jobs-{hashlib.sha256(repr(build).encode()).hexdigest()[:16]}"
     try:
         folder.mkdir(exist_ok=True)

@@ -25,7 +25,10 @@ _logger = logging.getLogger("helios.compiler")
 def compile_ahead(catalog: Catalog, log_format: str, graph_shards: int = 1) -> None:
     """For `helios serve`, whose children then find the work under way. It does not wait."""
     plans = [generation.plan for generation in catalog.traversals]
-    urgent = jobs.not_done(jobs.before_ready(catalog) | jobs.for_traversals(plans, graph_shards))
+    whole_graph = jobs.for_traversals(plans, graph_shards) | (
+        jobs.FOR_EMBEDDINGS if catalog.embeddings else set()
+    )
+    urgent = jobs.not_done(jobs.before_ready(catalog) | whole_graph)
     later = jobs.not_done(jobs.for_serving() | jobs.for_sampling(catalog.schema)) - urgent
     if urgent or later:
         with _locked("urgent", 0) as urgent_lock, _locked("background", 0) as background_lock:

@@ -1,0 +1,1 @@
+"""Runs the models of the whole graph, and gives out their outputs."""

@@ -1,0 +1,92 @@
+"""How a graph shard gets the messages of another's vertices.
+
+It asks for the latest rows that changed since its cursors, and never for differences. So the other side keeps
+nothing for it, a repeat is harmless, and after a crash on either side the cursors start again.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from msgspec import Struct
+
+from graph_worker.embeddings.marks import Mark, least
+from helios.embeddings.engine import Messages
+from helios.embeddings.latest import Cursor, Latest
+from helios.errors import CorruptData, InvalidInput, Unavailable
+from helios.wire.envelope import Decoder, encode
+
+Ask = Callable[[int, bytes], bytes]
+"""Takes a shard and a question, and gives the reply or raises `Unavailable`."""
+
+_REPLY_BYTES = 16 << 20
+
+
+class _Page(Struct):
+    cursor: Cursor
+    keys: np.ndarray
+    values: np.ndarray
+    mark: Mark
+    """What the table showed before this page was read."""
+
+
+_decode_question: Decoder[dict[str, Cursor]] = Decoder(dict[str, Cursor], "a graph shard's question")
+_decode_reply: Decoder[dict[str, _Page]] = Decoder(dict[str, _Page], "a graph shard's messages")
+
+
+def reply(sent: Mapping[str, Latest], marks: Mapping[str, Mark], question: bytes) -> bytes:
+    """Leaves out the values that have no mark."""
+    pages = {}
+    for name, cursor in _decode_question(question).items():
+        if name not in sent:
+            raise InvalidInput(f"this model has no message {name!r}")
+        if name in marks:
+            changes = sent[name].changes(
+                cursor, max(1, _REPLY_BYTES // len(sent) // (4 * sent[name].width + 8))
+            )
+            pages[name] = _Page(cursor, changes.keys, changes.values, marks[name])
+    return encode(pages)
+
+
+class OtherShard:
+    def __init__(self, shard: int, widths: Mapping[str, int], ask: Ask) -> None:
+        self.marks: dict[str, Mark] = {}
+        """Of the messages that it has given."""
+        self.problem: str | None = None
+        self._shard, self._widths, self._ask = shard, widths, ask
+        self._cursors = {name: Cursor() for name in widths}
+        self._marks_of_passes: dict[str, Mark] = {}
+
+    @property
+    def has_more(self) -> bool:
+        return not self.problem and bool(self._marks_of_passes)
+
+    def pull(self) -> list[Messages]:
+        """What it gives must go into the next window. While the shard is away, its last messages stand."""
+        try:
+            pages = _decode_reply(self._ask(self._shard, encode(self._cursors)))
+            for name, page in pages.items():
+                self._check(name, page)
+        except (Unavailable, InvalidInput) as error:
+            self.problem = f"graph shard {self._shard} does not give its messages: {error}"
+            return []
+        self.problem = None
+        self._marks_of_passes = {name: mark for name, mark in self._marks_of_passes.items() if name in pages}
+        for name, page in pages.items():
+            self._note(name, page)
+        return [Messages(name, page.keys, page.values) for name, page in pages.items() if len(page.keys)]
+
+    def _check(self, name: str, page: _Page) -> None:
+        keys, values = page.keys, page.values
+        shape = (keys.size, self._widths.get(name))
+        if (keys.dtype, keys.ndim, values.dtype, values.shape) != (np.int64, 1, np.float32, shape):
+            raise CorruptData(f"its rows of {name!r} have the wrong shape")
+
+    def _note(self, name: str, page: _Page) -> None:
+        """A mark counts once the pass that began after it has ended."""
+        before, self._cursors[name] = self._cursors[name], page.cursor
+        if page.cursor.table != before.table:  # another replica, or a restart, which may be further back
+            self.marks[name] = least([self.marks.get(name, Mark()), page.mark])
+        if page.cursor.table != before.table or not before.at:
+            self._marks_of_passes[name] = page.mark
+        if not page.cursor.at and name in self._marks_of_passes:
+            self.marks[name] = self._marks_of_passes.pop(name)

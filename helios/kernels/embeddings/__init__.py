@@ -1,0 +1,1 @@
+"""The loops that keep aggregates and outputs up to date."""
