@@ -14,7 +14,7 @@ from helios.schema.model import Schema
 from helios.updates.columns import id_column
 from helios.web.requests import decode_json
 from helios.web.seed_requests import parameters_in
-from helios.wire.catalog import Catalog, ModelVersion
+from helios.wire.catalog import Catalog, ModelVersion, wrong_kind
 
 EMBEDDINGS_PATH = re.compile(r"/v1/models/([^/]+)/embeddings\n?")
 CHANGES_PATH = re.compile(r"/v1/models/([^/]+)/changes\n?")
@@ -41,15 +41,9 @@ class Watched(msgspec.Struct):
 
 def whole_graph_model(catalog: Catalog, name: str) -> ModelVersion:
     """The version that answers."""
-    for version in catalog.model_versions:
-        if version.active and version.name == name and not version.queries:
-            return version
-    if not catalog.models.get(name):
-        catalog.model(name)  # which says why there is none
-    raise InvalidInput(
-        f"the model {name!r} runs on samples, so it keeps no embeddings; "
-        f"use Client.predict, or /v1/models/{name}/predict"
-    )
+    if (version := catalog.model(name)).queries:
+        raise wrong_kind(name, wanted_whole_graph=True)
+    return version
 
 
 def read_lookup(query_string: bytes, body: bytes | None) -> Lookup:
