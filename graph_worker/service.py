@@ -87,7 +87,12 @@ class GraphWorker:
     def describe(self) -> Heartbeat:
         beat, follower = self.role.heartbeat(), self.follower
         beat.ready, beat.shard, beat.shards = not self.why_not_ready(), follower.shard, follower.shards
-        beat.history, beat.generations = follower.positions, follower.generations + self.embeddings.versions
+        beat.generations = follower.generations + self.embeddings.versions
+        shown = [
+            follower.positions,
+            *(runner.mark.offsets for runner in self.embeddings.runners if runner.ready),
+        ]
+        beat.history = [min(offsets) for offsets in zip(*filter(None, shown), strict=True)]
         beat.refused = self.embeddings.refused
         beat.problems += [f"{beat.id}: {problem}" for problem in self.problems]
         beat.numbers = {
