@@ -73,12 +73,14 @@ def types_in(sample: Sample) -> dict[str, Arrays]:
     }
 
 
-def check_features(features: Features, known: Mapping[str, Collection[str]]) -> None:
+def check_features(
+    features: Features, known: Mapping[str, Collection[str]], owner: str = "the query has"
+) -> None:
     if not isinstance(features, Mapping):
         raise InvalidInput(f"features must map each type to a list of its features, not be {shown(features)}")
     for kind, names in features.items():
         if kind not in known:
-            raise InvalidInput(f"features: the query has no type {shown(kind)}; {suggest(str(kind), known)}")
+            raise InvalidInput(f"features: {owner} no type {shown(kind)}; {suggest(str(kind), known)}")
         if not isinstance(names, list | tuple):
             raise InvalidInput(f"features[{kind!r}] must be a list of names, not {shown(names)}")
         for name in names:

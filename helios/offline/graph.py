@@ -1,7 +1,7 @@
 """The offline graph: the service's answers at any time, in this process."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -12,6 +12,7 @@ from helios.errors import Conflict, InvalidInput, NotFound, shown, suggest
 from helios.files.options import FilePath, LoadOptions, LoadResult
 from helios.graph_file import read_graph_file
 from helios.offline.hops import sampled
+from helios.offline.whole import relations_named, whole_graph
 from helios.query.model import Plan
 from helios.query.plan import plan_query
 from helios.sample import Sample
@@ -215,6 +216,41 @@ class Graph(Writer[int]):
             moments = self._moments(as_of, len(ids))
             self._store.settle()
             return walking.walks(self._store, plan, ids, moments, salt, start_us)
+
+    def to_pyg(
+        self,
+        relations: Sequence[str] | None = None,
+        features: Mapping[str, Sequence[str]] | None = None,
+        as_of: Any = None,
+    ) -> Any:
+        """Gives the whole graph for PyTorch Geometric, named as a sample's data is. This needs the extra `[pyg]`.
+
+        It has each vertex with a live edge of these relations or a live feature, in the order of their IDs.
+
+        Args:
+            relations: The edge types that carry messages. "Pays" goes from source to destination, and
+                "rev_Pays" the other way. An undirected type goes both ways. By default every type does.
+            features: For each type, the features that make up its `x` or `edge_attr`, in order. A vertex type
+                that is left out gets a column of ones. By default every feature is used.
+            as_of: One time, as for `sample`. By default every update counts.
+
+        Returns:
+            `Data` for one relation over one vertex type, and otherwise `HeteroData`. `n_id` has each row's ID.
+
+        Raises:
+            InvalidInput: A relation or a feature is unknown or repeated, or `as_of` is not one time.
+            ImportError: The extra is not installed.
+        """
+        from helios.pyg.whole import whole_data
+
+        chosen = relations_named(self._schema, relations)
+        if as_of is not None and not is_scalar(as_of):
+            raise InvalidInput(f"as_of must be one time for the whole graph, not {shown(as_of)}")
+        with self._lock:
+            moment = self._moments(as_of, 1)
+            self._store.settle()
+            sample = whole_graph(self._store, chosen, moment)
+        return whole_data(sample, chosen, features, self._schema)
 
     def _start(self, path: FilePath, store: Store, plans: dict[str, Plan]) -> None:
         self._path, self._schema, self._store, self._plans = path, store.schema, store, plans

@@ -2,11 +2,6 @@
 
 import contextlib
 import copy
-import io
-import logging
-import os
-import tempfile
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -33,12 +28,11 @@ from helios.models.model import Model
 from helios.models.tensors import Arrays, graph_arrays, input_name
 from helios.pyg.calling import FlatModel, call
 from helios.pyg.convert import as_tensor, converted
+from helios.pyg.exporting import OPSET, draft_of, first_line, gap_between, names_read, quietly
 from helios.pyg.loader import Loader, Samples
 from helios.sample import Hop, Sample, Vertices
 
-_OPSET = 18  # the first that can scatter by min and max
 _CHECKED_SEEDS = 32
-_TOLERANCE = 1e-4
 
 
 def export_onnx(model: Any, loader: Loader, path: FilePath) -> None:
@@ -61,13 +55,8 @@ def export_onnx(model: Any, loader: Loader, path: FilePath) -> None:
         raise InvalidInput("export_onnx takes a torch.nn.Module, a helios.pyg.Loader and a path")
     if loader._count < 2:
         raise InvalidInput("export_onnx checks the model on the loader's seeds, so it needs at least two")
-    try:
-        with tempfile.TemporaryDirectory(dir=Path(path).parent) as folder, _evaluating(model):
-            draft = Path(folder, "model.onnx")
-            _Export(model, loader).write(draft)
-            os.replace(draft, path)
-    except OSError as error:
-        raise InvalidInput(f"cannot write {path}: {error.strerror}") from None
+    with draft_of(path) as draft, _evaluating(model):
+        _Export(model, loader).write(draft)
 
 
 class _Export:
@@ -88,7 +77,7 @@ class _Export:
         for row in (0, len(rows) // 2, len(rows) - 1):
             self._add_case("one seed", row, with_edges=True)
             for name, alone in self._cases[-1][3].items():
-                if (gap := _gap(alone, self._expected[name][row : row + 1])) is not None:
+                if (gap := gap_between(alone, self._expected[name][row : row + 1])) is not None:
                     raise InvalidInput(
                         f"a seed's {name} depends on the other seeds in its batch (by {gap:.2g}). Look for a "
                         "normalization or pooling over the whole batch, or randomness in evaluation mode"
@@ -107,8 +96,9 @@ class _Export:
                 failures.append(error)
             else:
                 return self._verify_larger_batch(path)
-        reason = str(failures[0].__cause__ or failures[0]).strip().partition("\n")[0]
-        raise InvalidInput(f"the model cannot be exported to ONNX: {reason}") from failures[0]
+        raise InvalidInput(f"the model cannot be exported to ONNX: {first_line(failures[0])}") from failures[
+            0
+        ]
 
     def _add_case(self, what: str, row: int, with_edges: bool) -> None:
         samples = {role: _one_seed(sample, row, with_edges) for role, sample in self._samples.items()}
@@ -138,14 +128,14 @@ class _Export:
             shapes = tuple({axis: torch.export.Dim.DYNAMIC} for axis in axes.values())
             options = {"dynamic_shapes": (shapes,), "external_data": False, "verbose": False}
         flat = FlatModel(self._model, self._graphs, list(self._inputs), list(arrays)).eval()
-        with _quietly():
+        with quietly():
             torch.onnx.export(
                 flat,
                 examples,
                 str(path),
                 input_names=list(arrays),
                 output_names=[input_name("outputs", name) for name in self._expected],
-                opset_version=_OPSET,
+                opset_version=OPSET,
                 dynamo=dynamo,
                 **options,
             )
@@ -153,7 +143,7 @@ class _Export:
     def _record(self, path: Path) -> None:
         loader, file = self._loader, onnx.load(path)
         # What the model never reads must not tie it to the graph file.
-        read = set(_names_read(file.graph))
+        read = set(names_read(file.graph))
         for unread in [given for given in file.graph.input if given.name not in read]:
             file.graph.input.remove(unread)
         for node in file.graph.node:
@@ -197,17 +187,8 @@ class _Export:
         served = Model("exported", ModelEntry(path, loader._queries), loader._schema, loader._plans)
         for what, samples, inputs, expected in cases:
             for name, output in served.run(samples, inputs).items():
-                if (gap := _gap(output, expected[name])) is not None:
+                if (gap := gap_between(output, expected[name])) is not None:
                     raise HeliosError(f"for {what}, onnxruntime's {name} is {gap:.2g} away from PyTorch's")
-
-
-def _gap(found: np.ndarray, expected: np.ndarray) -> float | None:
-    """None if they agree. Rounding errors grow with the largest value, also in the small ones beside it."""
-    if found.shape != expected.shape:
-        return np.inf
-    wanted = expected.astype(np.float64)
-    gap = float(np.abs(found - wanted).max(initial=0))
-    return None if gap <= _TOLERANCE * np.abs(wanted).max(initial=1) else gap
 
 
 def _at_least_two(array: np.ndarray, axis: int) -> np.ndarray:
@@ -247,15 +228,6 @@ def _one_seed(sample: Sample, row: int, with_edges: bool) -> Sample:
     )
 
 
-def _names_read(graph: Any) -> Iterator[str]:
-    yield from (output.name for output in graph.output)
-    for node in graph.node:
-        yield from node.input
-        for attribute in node.attribute:
-            for inner in (attribute.g, *attribute.graphs):
-                yield from _names_read(inner)
-
-
 @contextlib.contextmanager
 def _evaluating(model: Any) -> Iterator[None]:
     """On the CPU and in evaluation mode, then back as it was."""
@@ -269,15 +241,3 @@ def _evaluating(model: Any) -> Iterator[None]:
         model.to(device)
         for module, training in modes.items():
             module.training = training
-
-
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """The exporters print pages of advice. What matters is checked afterwards, and raised."""
-    level = logging.root.manager.disable
-    logging.disable(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stderr(io.StringIO()):
-            yield
-    finally:
-        logging.disable(level)

@@ -1,0 +1,1 @@
+"""Exports a model of the whole graph, cut at its aggregations."""
