@@ -39,7 +39,8 @@ def command(shard: int, graph_shards: int, checkpoint_seconds: float, **options:
         give_way(_NICENESS)
         # Before the follower's first turn: the barrier relies on a worker being heard before it catches up.
         presence = Presence(role.log, worker.describe, worker.roster)
-        role.run(graph_app(worker), worker.turn, before_closing=lambda: asyncio.to_thread(presence.leave))
+        app = graph_app(worker)
+        role.run(app, worker.turn, lambda: asyncio.to_thread(presence.leave), shortcut=app.shortcut)
         worker.finish()  # not after a fault, which may have left the store half changed
 
 

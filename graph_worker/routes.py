@@ -12,6 +12,10 @@ from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from graph_worker import answers
+from graph_worker.embeddings.lookups import Lookups
+from graph_worker.embeddings.routes import EmbeddingRoutes
+from graph_worker.embeddings.versions import Versions
+from graph_worker.embeddings.watches import Watches
 from graph_worker.encoding import Encoded, encoded
 from graph_worker.lanes import Lane
 from graph_worker.peers import QUESTION_PATH, Asker, asked_of
@@ -38,10 +42,13 @@ _QUEUE_PATIENCE_S, _ROOM_PATIENCE_S = 30.0, 10.0
 _RETRY_S = 1.0  # for an ID's text, which is in another partition, or for a switch of generations
 
 
-def graph_app(worker: GraphWorker) -> Starlette:
+def graph_app(worker: GraphWorker) -> EmbeddingRoutes:
     answering = Answering(worker)
     answering.expose_metrics()
-    return Starlette(routes=graph_routes(worker, answering), exception_handlers=EXCEPTION_HANDLERS)
+    rest = Starlette(routes=graph_routes(worker, answering), exception_handlers=EXCEPTION_HANDLERS)
+    app = answering.embedding_routes(rest)
+    app.expose_metrics()
+    return app
 
 
 def graph_routes(worker: GraphWorker, answering: "Answering") -> list[Route]:
@@ -114,6 +121,21 @@ class Answering:
             "requests_waiting", "Requests waiting for a thread", lambda: sum(lane.waiting for lane in lanes)
         )
         expose("overloaded_total", "Requests refused with 429", lambda: self._overloaded)
+
+    def embedding_routes(self, rest: ASGIApp) -> EmbeddingRoutes:
+        """They share the budgets and the counts of walks."""
+        worker, follower = self._worker, self._follower
+
+        def count_answer() -> None:
+            worker.requests += 1
+
+        def count_overload() -> None:
+            self._overloaded += 1
+
+        versions = Versions(worker.embeddings.answering, lambda: follower.catalog)
+        budgets = self._requests, self._answers, self._asked
+        lookups = Lookups(versions, self._peers, follower.shard, follower.shards, budgets, count_answer)
+        return EmbeddingRoutes(rest, lookups, Watches(versions), self._graph_id, count_overload)
 
     async def answer(self, walks: bool, scope: Scope, receive: Receive, send: Send) -> None:
         check_graph(scope["fields"], self._graph_id)
