@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection
 from importlib import import_module
 from pathlib import Path
 
-from load_tests.bench import headline, latency_plot, machine, report, tables, traversals
+from load_tests.bench import embeddings, headline, latency_plot, machine, report, tables, traversals
 from load_tests.bench.results import Results
 from load_tests.bench.sections import live
 from load_tests.bench.stage import Stage
@@ -31,7 +31,7 @@ SECTIONS = {
     "expiry": (),
     "offline": (),
     "ten_times": (),
-    **dict.fromkeys(traversals.SECTIONS, ()),
+    **dict.fromkeys(traversals.SECTIONS + embeddings.SECTIONS, ()),
 }
 """What each shares with others, in the order of a run. Those that add edges come after those that check answers."""
 _QUICK_SECTIONS = ("live", "ingest", "kafka", "serving", "database", "disk", "startup", "kernels")
@@ -73,17 +73,19 @@ def main() -> int:
 
 
 def _report(folder: Path, names: Collection[str], is_full: bool) -> None:
-    """Each of the page's three parts is rewritten only if one of its sections ran, and all of them are saved."""
+    """Each of the page's four parts is rewritten only if one of its sections ran, and all of them are saved."""
 
     def read(part: Collection[str]) -> dict[str, Results]:
         paths = [folder / f"{name}.json" for name in part] if set(part) & set(names) else []
         return {path.stem: Results.read(path) for path in paths if path.exists()}
 
-    other_names = [name for name in SECTIONS if name not in headline.SECTIONS + traversals.SECTIONS]
+    apart = headline.SECTIONS + traversals.SECTIONS + embeddings.SECTIONS
+    other_names, fresh = [name for name in SECTIONS if name not in apart], read(embeddings.SECTIONS)
     leading, walking, others = read(headline.SECTIONS), read(traversals.SECTIONS), read(other_names)
     print(
         headline.markdown(leading),
         traversals.markdown(walking),
+        embeddings.markdown(fresh),
         tables.markdown(others),
         *tables.missed_targets(leading | others),
         sep="\n",
@@ -94,6 +96,8 @@ def _report(folder: Path, names: Collection[str], is_full: bool) -> None:
         report.write_headline(leading)
     if is_full and len(walking) == len(traversals.SECTIONS):
         report.write_traversals(walking)
+    if is_full and len(fresh) == len(embeddings.SECTIONS):
+        report.write_embeddings(fresh)
     if is_full and len(others) == len(other_names) and not any(each.failed for each in others.values()):
         report.write_others(others)
 
@@ -143,7 +147,8 @@ def _options() -> argparse.Namespace:
     )
     chosen = parser.add_mutually_exclusive_group()
     chosen.add_argument("--only", type=sections, metavar="A,B", help=f"any of {', '.join(SECTIONS)}")
-    for flag, part in (("--headline", headline.SECTIONS), ("--traversals", traversals.SECTIONS)):
+    parts = {"--headline": headline, "--traversals": traversals, "--embeddings": embeddings}
+    for flag, part in ((flag, module.SECTIONS) for flag, module in parts.items()):
         chosen.add_argument(
             flag, dest="only", action="store_const", const=part, help=f"only {', '.join(part)}"
         )

@@ -1,5 +1,7 @@
 """The tools, ports and processes of the machine that runs the benchmarks."""
 
+import ctypes
+import gc
 import multiprocessing
 import os
 import platform
@@ -53,6 +55,13 @@ def pss_mb(pid: int) -> float:
 def own_bytes(field: str) -> int:
     """One of this process's sizes in /proc, such as VmRSS."""
     return 1024 * int(re.search(rf"{field}:\s*(\d+) kB", Path("/proc/self/status").read_text())[1])
+
+
+def trimmed_bytes() -> int:
+    """The resident size, once the allocator has given back what is free."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    return own_bytes("VmRSS")
 
 
 def own_process() -> ProcessPoolExecutor:

@@ -40,7 +40,7 @@ class Writing:
 def steady_writes(
     service: Store, connect: Callable[[], Any], rate: float, expected_s: float, probes: Edges | None = None
 ) -> Iterator[Writing]:
-    """Goes on with the graph's stream for as long as the block runs. Probe n travels in batch n."""
+    """Goes on with the graph's stream for as long as the block runs. Row n of `probes` travels in batch n."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
     arguments = theirs, connect, service.graph, service.edges_held, rate, expected_s, probes
@@ -86,7 +86,7 @@ def _write(
             parts = list(stream.take(int(rate * TICK_S * due) - sent))
             sent += sum(len(part.src) for part in parts)
             if probes is not None:
-                parts.append(probes.rows(slice(ticks, due)))
+                parts.append(Edges(probes.edge, *(column[ticks:due].ravel() for column in probes[1:])))
             for edge in {part.edge for part in parts if len(part.src)}:
                 columns = zip(*(part[1:] for part in parts if part.edge == edge), strict=True)
                 src, dst, time_us = map(np.concatenate, columns)

@@ -1,7 +1,7 @@
 """Turns saved results into Markdown tables. `comparisons.csv` says which figures are set against which."""
 
 import csv
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import groupby, product
 from operator import attrgetter
 from pathlib import Path
@@ -11,6 +11,7 @@ from load_tests.bench.results import Results
 from load_tests.bench.sections import shapes, workers
 
 Saved = Mapping[str, Results]
+Rows = Iterator[list[str]]
 
 
 class Comparison(NamedTuple):
@@ -36,6 +37,14 @@ def meets(figure: float, target: str) -> bool:
     return figure >= float(bound) if sign == "≥" else figure <= float(bound)
 
 
+def ratio_cells(ours: float, theirs: float, target: str) -> list[str]:
+    return [f"{number(ours / theirs)}×", target and f"{target}×, {verdict(ours / theirs, target)}"]
+
+
+def verdict(figure: float, target: str) -> str:
+    return "met" if meets(figure, target) else "**missed**"
+
+
 def comparisons(saved: Saved) -> list[Comparison]:
     """Those whose figures were measured."""
     found = []
@@ -59,6 +68,18 @@ def markdown(saved: Saved) -> str:
     parts += [_shapes(saved["shapes"])] if "shapes" in saved else []
     parts += [_workers(saved["workers"])] if "workers" in saved else []
     return "\n".join([*parts, *caveats("Caveats", saved)])
+
+
+def of_sections(
+    listed: Iterable[tuple[str, str, str, Callable[[Results], Rows]]], saved: Saved, last: str
+) -> str:
+    """Each is a title, a section, a head and what makes its rows. `last` is the title of the caveats."""
+    parts = [
+        table(title, head.split(" | "), rows)
+        for title, section, head, rows_of in listed
+        if (rows := list(rows_of(saved.get(section, Results()))))
+    ]
+    return "\n".join([*parts, *caveats(last, saved)])
 
 
 def caveats(title: str, saved: Saved) -> list[str]:

@@ -1,6 +1,5 @@
 """The tables on walks and PageRank, with their targets."""
 
-from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple
 
@@ -8,12 +7,10 @@ from load_tests.bench import tables
 from load_tests.bench.embedded import BIASES, GRAPHS
 from load_tests.bench.results import Results
 from load_tests.bench.sections import graph_shards, inserts, pagerank, store_size, walks
-from load_tests.bench.tables import number
+from load_tests.bench.tables import Rows, number, ratio_cells, verdict
 
 SECTIONS = ("pagerank", "walks", "hubs", "inserts", "store_size", "mapped", "graph_shards")
 _PAPERS_PRECISION = 97
-
-Rows = Iterator[list[str]]
 
 
 class Point(NamedTuple):
@@ -27,12 +24,7 @@ class Point(NamedTuple):
 
 
 def markdown(saved: tables.Saved) -> str:
-    parts = [
-        tables.table(title, head.split(" | "), rows)
-        for title, section, head, rows_of in _TABLES
-        if (rows := list(rows_of(saved.get(section, Results()))))
-    ]
-    return "\n".join([*parts, *tables.caveats("Caveats of walks and PageRank", saved)])
+    return tables.of_sections(_TABLES, saved, "Caveats of walks and PageRank")
 
 
 def _sweep(results: Results, graph: str, side: str) -> list[Point]:
@@ -52,7 +44,7 @@ def _at_equal_precision(results: Results) -> Rows:
     for graph, shown in GRAPHS.items():
         for theirs in _sweep(results, graph, "networkit"):
             if ours := _first_to_reach(_sweep(results, graph, "helios"), theirs.precision):
-                yield [shown, *theirs.cells, *ours.cells, *_ratio(ours.per_s, theirs.per_s, "≥ 5")]
+                yield [shown, *theirs.cells, *ours.cells, *ratio_cells(ours.per_s, theirs.per_s, "≥ 5")]
             else:
                 yield [shown, *theirs.cells, "None is as precise", "", "", "", "≥ 5×, **missed**"]
 
@@ -73,7 +65,9 @@ def _walks(results: Results) -> Rows:
                 for name in ("length", "examined", "steps_per_s")
             )
             target = "" if kind == "static" else "≥ 0.25" if who == "node2vec" else "≥ 0.5"
-            label, ratio = ("Bare walker", ["", ""]) if who == "bare" else (who, _ratio(rate, bare, target))
+            label, ratio = (
+                ("Bare walker", ["", ""]) if who == "bare" else (who, ratio_cells(rate, bare, target))
+            )
             yield [shown, kind.capitalize(), label, *map(number, (length, examined, rate / 1e6)), *ratio]
 
 
@@ -85,7 +79,7 @@ def _hubs(results: Results) -> Rows:
             for hub in ("small", "large")
         ]
         if None not in figures:
-            yield [bias, *map(number, figures), *_ratio(figures[3], figures[2], "≤ 3")]
+            yield [bias, *map(number, figures), *ratio_cells(figures[3], figures[2], "≤ 3")]
 
 
 def _inserts(results: Results) -> Rows:
@@ -94,7 +88,7 @@ def _inserts(results: Results) -> Rows:
             results.median(f"{name}.{arrival}.{each}_ms") for each in ("median", "mean", "worst", "anew")
         ]
         if None not in figures:
-            ratio = _ratio(figures[3], figures[0], "≥ 100")
+            ratio = ratio_cells(figures[3], figures[0], "≥ 100")
             yield [" and ".join(biases), arrival.capitalize(), *map(number, figures), *ratio]
 
 
@@ -105,8 +99,8 @@ def _sizes(results: Results) -> Rows:
         )
         if arrays:
             has_target = case.bias == "Random" and not case.is_state
-            verdict = f"≤ 32, {_verdict(max(arrays, resident), '≤ 32')}" if has_target else ""
-            yield [shown, case.label, *map(number, (arrays, resident, trimmed)), verdict]
+            target = f"≤ 32, {verdict(max(arrays, resident), '≤ 32')}" if has_target else ""
+            yield [shown, case.label, *map(number, (arrays, resident, trimmed)), target]
 
 
 def _mapped(results: Results) -> Rows:
@@ -133,14 +127,6 @@ def _beside_pushes(results: Results) -> Rows:
         figures = [results.median(f"{shards}.sample.{when}.{name}") for name, when in names]
         if None not in figures:
             yield [str(shards), *map(number, figures)]
-
-
-def _ratio(ours: float, theirs: float, target: str) -> list[str]:
-    return [f"{number(ours / theirs)}×", target and f"{target}×, {_verdict(ours / theirs, target)}"]
-
-
-def _verdict(figure: float, target: str) -> str:
-    return "met" if tables.meets(figure, target) else "**missed**"
 
 
 _TABLES = [

@@ -13,6 +13,7 @@ CONNECTIONS = 200
 
 _SCRIPT = r"""
 local path, accept, batch, count, listed = "%s", "%s", %d, %d, {%s}
+local key, posts = "%s", %s
 local head = " HTTP/1.1\r\nHost: 127.0.0.1\r\nAccept: " .. accept .. "\r\n"
 math.randomseed(os.time())
 
@@ -22,10 +23,10 @@ local function seed()
 end
 
 function request()
-  if batch == 1 then return "GET " .. path .. "?seed=" .. seed() .. head .. "\r\n" end
+  if not posts then return "GET " .. path .. "?" .. key .. "=" .. seed() .. head .. "\r\n" end
   local seeds = {}
   for i = 1, batch do seeds[i] = seed() end
-  local body = '{"seeds":[' .. table.concat(seeds, ",") .. "]}"
+  local body = '{"' .. key .. 's":[' .. table.concat(seeds, ",") .. "]}"
   return "POST " .. path .. head .. "Content-Type: application/json\r\nContent-Length: " .. #body
     .. "\r\n\r\n" .. body
 end
@@ -55,11 +56,14 @@ def peak(
     accept: str = "application/msgpack",
     batch: int = 1,
     connections: int = CONNECTIONS,
+    key: str = "seed",
+    posts: bool = False,
 ) -> Peak:
     """Seeds are drawn uniformly, from a list or from below a count. Any failed request fails the run."""
     count, listed = (seeds, "") if isinstance(seeds, int) else (len(seeds), ",".join(map(str, seeds)))
     with tempfile.NamedTemporaryFile("w", suffix=".lua") as script:
-        script.write(_SCRIPT % (urlsplit(url).path, accept, batch, count, listed))
+        posting = json.dumps(posts or batch > 1)
+        script.write(_SCRIPT % (urlsplit(url).path, accept, batch, count, listed, key, posting))
         script.flush()
         flags = ["-t1", f"-c{connections}", f"-d{seconds}s", "--timeout", "30s", "-s", script.name]
         before_s = cpu_s(server_pid)

@@ -1,7 +1,5 @@
 """Bytes an edge in `helios.Graph`, for one direction. Each case has a process of its own."""
 
-import ctypes
-import gc
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +7,7 @@ import numpy as np
 import helios
 from load_tests.bench import embedded, graphs
 from load_tests.bench.graphs import Edges
-from load_tests.bench.machine import own_bytes, own_process
+from load_tests.bench.machine import own_bytes, own_process, trimmed_bytes
 from load_tests.bench.results import Results
 from load_tests.bench.stage import Stage
 
@@ -48,22 +46,15 @@ def _bytes_an_edge(edges: Edges, case: Case) -> dict[str, float]:
     count = len(edges.src)
     weights = embedded.weights_of(edges) if case.bias == "EdgeWeight" else None
     _filled(edges.rows(slice(_WARMING)), weights, case)  # so that loading the kernels does not count
-    before = _trimmed_bytes()
+    before = trimmed_bytes()
     graph = _filled(edges, weights, case)
     assert graph._store.edge_count == count, f"the store has {graph._store.edge_count} of {count} edges"
     resident = own_bytes("VmRSS")
     return {
         "arrays": graph._store.nbytes / count,
         "resident": (resident - before) / count,
-        "trimmed": (_trimmed_bytes() - before) / count,
+        "trimmed": (trimmed_bytes() - before) / count,
     }
-
-
-def _trimmed_bytes() -> int:
-    """The resident size, once the allocator has given back what is free."""
-    gc.collect()
-    ctypes.CDLL(None).malloc_trim(0)
-    return own_bytes("VmRSS")
 
 
 def _filled(edges: Edges, weights: np.ndarray | None, case: Case) -> helios.Graph:
