@@ -6,9 +6,10 @@ import click
 
 from coordinator.routes import coordinator_app
 from coordinator.service import Coordinator
+from helios.cluster.file_models import note_unpublished
 from helios.cluster.presence import Presence
 from helios.cluster.setup import apply_graph_file, refuse_second_coordinator
-from helios.models.loading import with_checked_embeddings
+from helios.models.loading import check_upload, with_checked_embeddings
 from helios.process.commands import run_command
 from helios.process.options import checkpoint_option, replace_queries_option, role_options, shards_option
 from helios.process.role import Role
@@ -30,16 +31,16 @@ def command(
             catalog = role.wait_for_catalog()
         else:
             refuse_second_coordinator(role.log, role.graph_file.schema.name)
-            catalog = apply_graph_file(
-                role.log, with_checked_embeddings(role.graph_file), shards, replace_queries
-            )
+            file = with_checked_embeddings(role.graph_file)
+            catalog = apply_graph_file(role.log, file, shards, replace_queries, check_model=check_upload)
+            note_unpublished(catalog, role.on_kafka)
         coordinator = Coordinator(role.log, catalog, role.heartbeat, role.tokens, checkpoint_seconds)
         role.on_exit(coordinator.control.close)
         role.on_exit(coordinator.roster.close)
         role.on_exit(coordinator.trimming.close)
         _expose_metrics(coordinator)
         role.on_exit(Presence(role.log, coordinator.describe, coordinator.roster).leave)
-        role.run(coordinator_app(coordinator, role.log), coordinator.turn)
+        role.run(coordinator_app(coordinator, role.log, role.on_kafka), coordinator.turn)
 
 
 def _expose_metrics(coordinator: Coordinator) -> None:

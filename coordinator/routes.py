@@ -13,10 +13,13 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from coordinator.service import Coordinator
+from coordinator.uploads import Uploads
 from helios.cluster import topics
+from helios.cluster.model_status import describe_model
 from helios.cluster.status import describe_query
-from helios.errors import Unavailable
+from helios.errors import Conflict, Unavailable
 from helios.log.interface import Log
+from helios.web.model_requests import keys_in
 from helios.web.probes import probe_routes
 from helios.web.problems import EXCEPTION_HANDLERS
 from helios.web.requests import decode_json, json_response, read_body, timeout_of, while_connected
@@ -33,8 +36,8 @@ class _Shards(msgspec.Struct, forbid_unknown_fields=True):
     shards: int
 
 
-def coordinator_app(coordinator: Coordinator, log: Log) -> Starlette:
-    control = coordinator.control
+def coordinator_app(coordinator: Coordinator, log: Log, on_kafka: bool) -> Starlette:
+    control, uploads = coordinator.control, Uploads(log)
 
     async def run(
         start: Callable[[], Iterator[str]], request: Request, timeout_s: float, is_change: bool = False
@@ -74,6 +77,23 @@ def coordinator_app(coordinator: Coordinator, log: Log) -> Starlette:
         )
         return json_response({})
 
+    async def install_model(request: Request) -> Response:
+        name, timeout_s, catalog = request.path_params["name"], timeout_of(request), control.catalog
+        keys = keys_in(request.query_params.multi_items(), catalog.newest)
+        with coordinator.model_store.keeping(catalog):
+            file = await uploads.store(request, name, keys, catalog)
+            await run(
+                partial(control.install_model, name, file, keys, catalog), request, timeout_s, is_change=True
+            )
+        if name not in (catalog := control.catalog).model_names:
+            raise Conflict(f"the model {name!r} was removed as soon as it was installed")
+        return json_response(describe_model(catalog, name, coordinator.alive(), on_kafka))
+
+    async def remove_model(request: Request) -> Response:
+        start = partial(control.remove_model, request.path_params["name"])
+        await run(start, request, timeout_of(request), is_change=True)
+        return json_response({})
+
     async def reshard(request: Request) -> Response:
         body = decode_json(await read_body(request), _Shards)
         await run(partial(control.reshard, body.shards), request, timeout_of(request), is_change=True)
@@ -91,6 +111,8 @@ def coordinator_app(coordinator: Coordinator, log: Log) -> Starlette:
         Route("/v1/barrier", barrier, methods=["POST"]),
         Route("/v1/queries/{name}", install, methods=["PUT"]),
         Route("/v1/queries/{name}", remove, methods=["DELETE"]),
+        Route("/v1/models/{name}", install_model, methods=["PUT"]),
+        Route("/v1/models/{name}", remove_model, methods=["DELETE"]),
         Route("/v1/shards", reshard, methods=["PUT"]),
         Route("/v1/status", status),
         Route("/v1/rejected", rejected),

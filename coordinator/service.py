@@ -2,18 +2,21 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
+from functools import partial
 from typing import Any
 
 from coordinator.checkpoints_and_trims import CheckpointsAndTrims
 from coordinator.control import Control
 from coordinator.lag_survey import Survey
+from coordinator.model_store import ModelStore
 from coordinator.task_runner import TaskRunner
 from coordinator.trim_thread import TrimThread
 from coordinator.worker_progress import Workers
 from helios.clock import CLOCK
 from helios.cluster.presence import ALIVE_S, Heard, Heartbeat, Role, Roster
 from helios.cluster.status import cluster_status
+from helios.errors import Overloaded
 from helios.log.interface import Log, Refused
 from helios.web.access import Tokens
 from helios.wire.catalog import Catalog
@@ -37,6 +40,7 @@ class Coordinator:
         self.control = Control(log, self._workers, CLOCK.now_us, self._workers)
         self._survey = Survey(log, self.control.samplers)
         self._trims = CheckpointsAndTrims(log, self.control.samplers)
+        self.model_store = ModelStore(log, lambda: self.control.catalog)
         self._reconciling: Iterator[str] = iter(())
         self._started_s = self._busy_since_s = time.monotonic()
         self._chores: dict[Callable[[], object], float] = {
@@ -83,6 +87,9 @@ class Coordinator:
             self.control.catalog, workers, self._survey.summary, CLOCK.now_s(), self.roster.log_problem
         )
 
+    def alive(self) -> list[Heartbeat]:
+        return [worker.beat for worker in self.roster.workers.values() if worker.is_alive(CLOCK.now_s())]
+
     def _replicas(self, heard_within_s: float, role: Role = "serving") -> list[Heartbeat]:
         return [w.beat for w in self.roster.of_role(role) if CLOCK.now_s() - w.at_s < heard_within_s]
 
@@ -99,9 +106,16 @@ class Coordinator:
             with self.control.editing if trims_history else nullcontext():
                 self._trims.trim(self.control.catalog, CLOCK.now_us())
         except Refused:  # which need not hold for every topic
-            self._trim_samples()
+            self._trim_samples_and_models()
             raise
+        self._trim_samples_and_models()
+
+    def _trim_samples_and_models(self) -> None:
         self._trim_samples()
+        self.model_store.trim(time.monotonic())
+        if file := self.model_store.moved_file():
+            with suppress(Overloaded):  # it is offered again
+                self.tasks.submit(partial(self.control.move_model_file, file))
 
     def _trim_samples(self) -> None:
         replicas = self._replicas(_REPLICA_GRACE_S)

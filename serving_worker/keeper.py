@@ -33,6 +33,9 @@ def run_keeper(
         # Before the follower's first turn: the barrier relies on a worker being heard before it catches up.
         presence = Presence(role.log, worker.describe, worker.roster)
         threading.Thread(target=worker.publisher.keep_renewing, name="lease", daemon=True).start()
+        threading.Thread(
+            target=worker.models.keep_up, args=[role.stopping], name="models", daemon=True
+        ).start()
         sys.setswitchinterval(_GIL_TURN_S)
 
         async def leave() -> None:

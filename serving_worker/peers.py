@@ -42,7 +42,7 @@ class Peers(Replicas):
         coordinator_url: Callable[[], str | None] = lambda: None,
     ) -> None:
         super().__init__(known)
-        self._coordinator_url = coordinator_url
+        self.coordinator_url = coordinator_url
         self.headers = tokens.cluster_headers | {GRAPH_HEADER: graph_id}
         self.graph_workers = GraphWorkers(known, self.headers)
         self._session: aiohttp.ClientSession | None = None
@@ -55,7 +55,7 @@ class Peers(Replicas):
         deadline = time.monotonic() + patience_s
         while True:
             try:
-                if url := self._coordinator_url():
+                if url := self.coordinator_url():
                     async with self.call(purpose, method, url, target, body, timeout_s) as response:
                         return Reply(response.status, await response.read(), response.content_type)
                 raise Unavailable("none has been heard from")

@@ -4,6 +4,7 @@ import time
 import uuid
 
 from helios import limits
+from helios.clock import CLOCK
 from helios.cluster.presence import Heartbeat, Roster
 from helios.models.loading import load_models
 from helios.process.role import Role
@@ -17,13 +18,14 @@ from serving_worker.cache.disk import Disk
 from serving_worker.cache.follower import Follower
 from serving_worker.cache.publisher import Publisher
 from serving_worker.gathering import Gatherer
-from serving_worker.models.predictions import Predictions
+from serving_worker.models.served import ServedModels
 from serving_worker.peers import Peers
 from serving_worker.shared.memory import KEEPER, SharedMemory
 from serving_worker.shared.tally import FORWARDED, HITS, SHORTCUTS, Tallies, Tally
 from serving_worker.writes import Writes
 
 _WINDOW_S = 1.0
+_COORDINATOR_SILENCE_S = 30.0
 
 
 class ServingWorker:
@@ -55,7 +57,7 @@ class ServingWorker:
         self.requests = Budget("large requests", limits.MAX_HELD_REQUEST_BYTES, limits.SMALL_REQUEST_BYTES)
         self.answers = Budget("large answers", limits.MAX_HELD_ANSWER_BYTES, SMALL_BYTES)
         self.writes = Writes(role.log, lambda: self.follower.catalog)
-        self.predictions = {name: Predictions(model, plans, self.gatherer) for name, model in models.items()}
+        self.models = ServedModels(role.log, lambda: self.follower.catalog, self.gatherer, models, plans)
         self._tallies, self._readers = Tallies(memory), memory.readers
         self.latency, self._freshness = Tally(memory, KEEPER).latency, Durations()
         self.follower.on_applied = self._note_freshness
@@ -80,6 +82,8 @@ class ServingWorker:
             sampled = [name for name, each in catalog.newest.items() if not each.plan.traversal]
             if building := [name for name in sampled if name not in queries]:
                 return f"the queries {building} are being built"
+            if loading := self.models.loading:
+                return f"the models {loading} are being loaded"
             shards = max((query.generation.shards for query in queries.values()), default=0)
             if missing := set(range(shards)) - {replica.shard for replica in self.replicas()}:
                 return f"no serving worker is ready for shards {sorted(missing)}"
@@ -89,6 +93,7 @@ class ServingWorker:
     def describe(self) -> Heartbeat:
         beat, follower, cache = self.role.heartbeat(), self.follower, self.follower.cache
         beat.ready, beat.shard, beat.saved = follower.caught_up, follower.shard, follower.saved
+        beat.generations, beat.refused = list(self.models.held), self.models.refused
         beat.positions = {shards: feed.position for shards, feed in follower.feeds.items()}
         beat.problems += [f"{beat.id}: {follower.disk_problem}"] if follower.disk_problem else []
         latency = self._tallies.latency()
@@ -119,6 +124,12 @@ class ServingWorker:
             lambda: cache.memory_answers + count(HITS),
         )
         expose("cache_misses_total", "Walks that read RocksDB", lambda: cache.disk_answers)
+
+    def hears_coordinator(self, url: str) -> bool:
+        heard = self.roster.of_role("coordinator")
+        return any(
+            each.beat.url == url and CLOCK.now_s() - each.at_s < _COORDINATOR_SILENCE_S for each in heard
+        )
 
     def _other_workers(self) -> list[Peer]:
         return peers_in(self.roster, self.role.id)

@@ -16,6 +16,7 @@ _MODULES = {
     "watch": "remote",
     "status": "remote",
     "query": "remote",
+    "model": "models",
     "reshard": "remote",
 }
 

@@ -109,6 +109,7 @@ def status_text(status: dict[str, Any]) -> Iterator[str]:
     yield f"{status['graph']}: {'ready' if status['ready'] else 'not ready'}"
     yield from (f"  ! {problem}" for problem in status["problems"])
     clock, updates, stale_s = status["clock"], status["updates"], status["stale_s"]
+    models = ", ".join(f"{name} ({state})" for name, state in status.get("models", {}).items())
     yield from table(
         [
             ["updates", ", ".join(f"{count:,} {fate}" for fate, count in updates.items())],
@@ -125,6 +126,7 @@ def status_text(status: dict[str, Any]) -> Iterator[str]:
                 "queries",
                 ", ".join(f"{name} ({state})" for name, state in status["queries"].items()) or "none",
             ],
+            *([["models", models]] if models else []),
         ]
     )
     yield ""

@@ -13,7 +13,7 @@ from yarl import URL
 from helios.client import operations
 from helios.client.asynchronous_watch import AsyncWatch, Requester
 from helios.client.calls import Call, Connection, Reply, Request
-from helios.client.operations import LONG_WAIT_S, Prediction, query_path
+from helios.client.operations import LONG_WAIT_S, Prediction, model_path, query_path
 from helios.client.watching import Watching
 from helios.files.options import FilePath, LoadOptions, LoadResult
 from helios.outputs import Embeddings
@@ -106,6 +106,20 @@ class AsyncClient(Writer[Awaitable[int]]):
     async def remove_query(self, name: str) -> None:
         """Removes the query called `name`, and frees its samples. See `Client.remove_query`."""
         await self._admin("DELETE", query_path(name))
+
+    async def models(self) -> list[dict[str, Any]]:
+        """Lists the models of both kinds. See `Client.models`."""
+        return (await self._admin("GET", "/v1/models"))["models"]
+
+    async def install_model(
+        self, name: str, path: FilePath, *, timeout_s: float = LONG_WAIT_S, **keys: Any
+    ) -> dict[str, Any]:
+        """Installs or replaces a model, and describes it once it answers. See `Client.install_model`."""
+        return await self._run(operations.install_model(self._connection, name, path, keys, timeout_s))
+
+    async def remove_model(self, name: str) -> None:
+        """Removes the model called `name` from every worker. See `Client.remove_model`."""
+        await self._admin("DELETE", model_path(name))
 
     async def close(self) -> None:
         """Closes the connections and the watches, as leaving an `async with` block does."""

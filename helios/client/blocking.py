@@ -12,7 +12,7 @@ import urllib3
 from helios.client import operations
 from helios.client.blocking_watch import Requester, Watch
 from helios.client.calls import Call, Connection, Reply, Request
-from helios.client.operations import LONG_WAIT_S, Prediction, query_path
+from helios.client.operations import LONG_WAIT_S, Prediction, model_path, query_path
 from helios.client.patience import PlainConnection, TlsConnection, patience
 from helios.client.watching import Watching
 from helios.errors import CorruptData
@@ -31,6 +31,7 @@ from helios.wire.messages import Placed, decode_history
 T = TypeVar("T")
 
 _CONNECT_S = 2.0
+_SENT_AT_ONCE_BYTES = 64 << 10
 _decode_page: Decoder[HistoryPage] = Decoder(HistoryPage, "a page of history")
 
 
@@ -236,6 +237,46 @@ class Client(Writer[int]):
         """
         self._admin("DELETE", query_path(name))
 
+    def models(self) -> list[dict[str, Any]]:
+        """Lists the models of both kinds, each with its `name`, `state`, `kind`, `queries` and `problems`."""
+        return self._admin("GET", "/v1/models")["models"]
+
+    def install_model(
+        self, name: str, path: FilePath, *, timeout_s: float = LONG_WAIT_S, **keys: Any
+    ) -> dict[str, Any]:
+        """Installs or replaces a model on every worker, and waits until it answers.
+
+        Until then the old one answers. The same file with the same keys changes nothing.
+
+        Example:
+            client.install_model("ranker", "ranker.onnx", query="recommend")
+            client.install_model("risk", "risk.onnx", window="0.1s")
+
+        Args:
+            name: The name by which requests will ask for it.
+            path: A file of up to 256 MiB from `export_onnx` or `export_embedding`, on this machine.
+            timeout_s: How long to wait for it to be built.
+            **keys: As in the graph file's `[models.NAME]`: `query` or `queries` for a model of samples, and
+                `window` and `publish` for a model of the whole graph.
+
+        Returns:
+            The model, like an item of `models()`.
+
+        Raises:
+            InvalidInput: The file is damaged, too large or refers to other files, or the keys do not fit it.
+            Conflict: It was made for another graph or query or by a later release, or a worker cannot run it.
+            Unavailable: The wait timed out. The build goes on.
+        """
+        return self._run(operations.install_model(self._connection, name, path, keys, timeout_s))
+
+    def remove_model(self, name: str) -> None:
+        """Removes the model called `name` from every worker.
+
+        Raises:
+            NotFound: No model has this name.
+        """
+        self._admin("DELETE", model_path(name))
+
     def close(self) -> None:
         """Closes the connections and the watches, as leaving a `with` block does."""
         for watch in list(self._watches):
@@ -324,6 +365,9 @@ class Client(Writer[int]):
             pool.ConnectionCls = TlsConnection if tls else PlainConnection
             self._pools[key] = pool
         prefix = "".join(request.url.split("://")[1].partition("/")[1:])
+        is_upload = request.method == "PUT" and len(request.body or b"") > _SENT_AT_ONCE_BYTES
+        # urllib3 sends the body under the timeout for connecting.
+        send_s = request.timeout_s + request.work_s if is_upload else min(_CONNECT_S, request.timeout_s)
         try:
             response = self._pools[key].urlopen(
                 request.method,
@@ -333,7 +377,7 @@ class Client(Writer[int]):
                 retries=False,
                 redirect=False,
                 assert_same_host=False,
-                timeout=urllib3.Timeout(connect=min(_CONNECT_S, request.timeout_s), read=request.timeout_s),
+                timeout=urllib3.Timeout(connect=send_s, read=request.timeout_s),
             )
         except urllib3.exceptions.HTTPError as error:
             cause = error.__cause__ or error

@@ -4,6 +4,7 @@ import random
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode
 
@@ -12,9 +13,10 @@ import orjson
 
 from helios import keys
 from helios.client.calls import Call, Connection
+from helios.cluster.file_models import read_model
 from helios.errors import BadValue, InvalidInput, NotFound, TooLarge, Unavailable, shown
 from helios.files.options import FilePath, LoadOptions, LoadProgress, LoadResult
-from helios.graph_file import check_name
+from helios.graph_file import check_name, parse_model_keys
 from helios.limits import MAX_ID_BYTES, MAX_SEEDS
 from helios.outputs import Embeddings
 from helios.outputs import from_msgpack as embeddings_from_msgpack
@@ -27,12 +29,14 @@ from helios.updates.writer import Batches
 from helios.walks import Walks
 from helios.walks import from_msgpack as walks_from_msgpack
 from helios.web.embedding_requests import check_count
+from helios.web.model_requests import parameters_of
 from helios.wire.catalog import Catalog, Generation
 from helios.wire.envelope import encode
 
 _REQUEST_BYTES = 16 << 20
 _SEEDS_IN_A_URL = 8
 _TRAVERSAL_S = 300.0  # as long as a serving worker waits for a graph worker
+_UPLOAD_S = 600.0
 LONG_WAIT_S = 300.0
 
 
@@ -96,7 +100,7 @@ def predict(
     except TypeError as error:
         raise InvalidInput(f"the seeds and inputs must be IDs and numbers: {error}") from None
     catalog = yield from connection.catalog()
-    target = f"/v1/models/{check_name(model, 'model')}/predict"
+    target = f"{model_path(model)}/predict"
     used = [each for each in catalog.generations if each.query in catalog.queries_of(model)]
     work_s = _TRAVERSAL_S * any(each.plan.traversal for each in used)
     answer = orjson.loads((yield from connection.send("POST", target, body, retry_503=False, work_s=work_s)))
@@ -171,6 +175,26 @@ def admin(
     return orjson.loads(
         (yield from connection.send(method, target, body and orjson.dumps(body), timeout_s=wait_s))
     )
+
+
+def install_model(
+    connection: Connection, name: str, path: FilePath, keys: Mapping[str, Any], timeout_s: float
+) -> Call[dict[str, Any]]:
+    target, catalog = model_path(name), (yield from connection.catalog(fresh=True))
+    given = {key: dict(value) if isinstance(value, Mapping) else value for key, value in keys.items()}
+    checked = parse_model_keys(
+        {key: value for key, value in given.items() if value is not None}, catalog.newest
+    )
+    content = yield map(read_model, [Path(path)])
+    assert isinstance(content, bytes)
+    target += "?" + urlencode({**parameters_of(checked), "timeout_s": f"{timeout_s:f}"})
+    # The server's wait begins only once the file has arrived and has been checked.
+    answer = yield from connection.send("PUT", target, content, timeout_s=timeout_s + 1, work_s=_UPLOAD_S)
+    return orjson.loads(answer)
+
+
+def model_path(name: str) -> str:
+    return f"/v1/models/{check_name(name, 'model')}"
 
 
 def query_path(name: str) -> str:

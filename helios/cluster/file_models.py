@@ -2,18 +2,21 @@
 
 import hashlib
 import logging
+from collections.abc import Callable
 from pathlib import Path
 
 import msgspec
 
 from helios import limits
 from helios.cluster import changes
-from helios.cluster.model_files import StoredFile, digest_of, whole_copy, write_model_file
-from helios.errors import InvalidInput, TooLarge
-from helios.graph_file import GraphFile, ModelEntry
+from helios.cluster.model_files import StoredFile, digest_of, read_model_file, whole_copy, write_model_file
+from helios.cluster.model_status import NO_TOPIC_NOTE
+from helios.errors import Conflict, CorruptData, HeliosError, InvalidInput, MissingExtra, TooLarge
+from helios.graph_file import GraphFile, ModelEntry, ModelKeys
 from helios.log.interface import Log
 from helios.wire.catalog import Catalog
 
+CheckModel = Callable[[str, bytes, ModelKeys, Catalog], None]
 _logger = logging.getLogger("helios.catalog")
 
 
@@ -34,6 +37,30 @@ def with_models_of(log: Log, catalog: Catalog, file: GraphFile) -> Catalog:
                 *(name, "replaced" if version else "removed"),
             )
     return edited
+
+
+def check_against_schema(log: Log, catalog: Catalog, check: CheckModel) -> None:
+    """A new feature can take the name under which a model of samples gets another."""
+    for version in catalog.model_versions:
+        if version.queries:
+            try:
+                content = read_model_file(log, version)
+            except CorruptData:  # its workers say so, and the graph must start for it to be installed again
+                continue
+            try:
+                check(version.name, content, ModelKeys(version.queries), catalog)
+            except MissingExtra:
+                raise
+            except HeliosError as error:
+                raise Conflict(
+                    f"with this graph file, {error}. Undo the edit, and first run `helios model remove {version.name}`"
+                ) from None
+
+
+def note_unpublished(catalog: Catalog, on_kafka: bool) -> None:
+    for name, version in catalog.newest_models.items():
+        if version.publish and not on_kafka:
+            _logger.warning("the model %r: %s", name, NO_TOPIC_NOTE)
 
 
 def read_model(path: Path) -> bytes:

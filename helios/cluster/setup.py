@@ -6,7 +6,7 @@ from contextlib import closing
 
 from helios.cluster import changes, topics
 from helios.cluster.catalog_log import CatalogReader, publish_catalog
-from helios.cluster.file_models import with_models_of
+from helios.cluster.file_models import CheckModel, check_against_schema, with_models_of
 from helios.cluster.presence import BEAT_S, Roster
 from helios.errors import Conflict
 from helios.graph_file import GraphFile
@@ -33,7 +33,12 @@ def refuse_second_coordinator(log: Log, name: str) -> None:
 
 
 def apply_graph_file(
-    log: Log, file: GraphFile, shards: int | None, replace_queries: bool, nothing_running: bool = False
+    log: Log,
+    file: GraphFile,
+    shards: int | None,
+    replace_queries: bool,
+    nothing_running: bool = False,
+    check_model: CheckModel | None = None,
 ) -> Catalog:
     """With `nothing_running`, what is being replaced is dropped at once, since nobody is served from it."""
     with closing(CatalogReader(log)) as reader:
@@ -49,6 +54,8 @@ def apply_graph_file(
     changes.check_models_survive(base, edited)
     if stored:
         require_history(log, stored, edited, from_file=True)
+        if check_model and edited.schema != stored.schema:
+            check_against_schema(log, edited, check_model)
     if nothing_running:
         newest = edited.newest.values()
         edited = changes.without_generations(

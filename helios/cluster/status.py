@@ -6,6 +6,7 @@ from typing import Any
 from msgspec.structs import asdict
 
 from helios.cluster.graph_sets import Standing, why_no_set
+from helios.cluster.model_status import model_problems, model_state
 from helios.cluster.presence import Heard, Summary
 from helios.query.model import Plan
 from helios.schema.durations import duration_text
@@ -39,6 +40,7 @@ def cluster_status(
     problems += [
         f"the query {name!r} is being built" for name in catalog.newest if name not in catalog.active
     ]
+    problems += [problem for name in catalog.model_names for problem in model_problems(catalog, name, alive)]
     # A shard's rows are counted once: from a ready replica, or failing that from the last one heard.
     last_known = {
         worker.beat.shard: worker.beat
@@ -54,6 +56,7 @@ def cluster_status(
         "shards": shards,
         "clock": {"kind": catalog.schema.clock, "time_us": summary.clock_us},
         "queries": {name: _state(catalog, name) for name in catalog.newest},
+        "models": {name: model_state(catalog, name, alive) for name in catalog.model_names},
         "workers": [_worker(worker, summary, now_s) for worker in heard],
         "cache": {"rows": sum(int(beat.numbers.get("cache_rows", 0)) for beat in last_known.values())},
         "updates": {"sampled": summary.updates, "rejected": summary.rejected, "expired": summary.expired},

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from helios.cluster.file_models import read_model
 from helios.errors import InvalidInput
-from helios.graph_file import GraphFile
+from helios.graph_file import GraphFile, ModelKeys
 from helios.models.manifest import METADATA_KEY, is_whole_graph
 from helios.models.model import NO_SUCH_FILE, Model, Upload, naming_model
 from helios.models.sessions import open_session
@@ -13,6 +13,7 @@ from helios.models.whole_graph import WholeGraphModel
 from helios.query.model import Plan
 from helios.query.plan import plan_query
 from helios.schema.model import Schema
+from helios.wire.catalog import Catalog
 
 
 def load_models(file: GraphFile) -> tuple[dict[str, Model], dict[str, Plan]]:
@@ -33,6 +34,18 @@ def with_checked_embeddings(file: GraphFile) -> GraphFile:
                 models[name] = replace(entry, content=(content := read_model(entry.path)))
                 check_whole_graph(content, file.schema)
     return replace(file, models=models)
+
+
+def plans_of(catalog: Catalog) -> dict[str, Plan]:
+    return {name: generation.plan for name, generation in catalog.newest.items()}
+
+
+def check_upload(name: str, content: bytes, keys: ModelKeys, catalog: Catalog) -> None:
+    if keys.queries:
+        open_upload(name, Upload(content, dict(keys.queries)), catalog.schema, plans_of(catalog))
+    else:
+        with naming_model(name, None):
+            check_whole_graph(content, catalog.schema)
 
 
 def open_upload(name: str, upload: Upload, schema: Schema, plans: Mapping[str, Plan]) -> Model:

@@ -71,7 +71,7 @@ class Role:
         self.problem: str | None = None
         self._role, self._log_format, self._exits = role, log_format, ExitStack()
         self._endpoint = endpoint or open_endpoint(**address)
-        self.url, self.given_id = self._endpoint.url, id
+        self.url, self.given_id, self.on_kafka = self._endpoint.url, id, bool(kafka)
         self.id = worker_id(role, id or default_id, self._endpoint)
         configure_logs(self.id, log_format, logging.INFO if graph_fd is None else logging.WARNING)
         self.log = self._exits.enter_context(closing(open_log(self.graph_file, self.folder, kafka, self.id)))

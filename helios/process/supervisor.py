@@ -13,11 +13,15 @@ from typing import Self
 
 from helios.clock import CLOCK
 from helios.cluster.catalog_log import CatalogReader
+from helios.cluster.changes import without_model_versions
+from helios.cluster.file_models import note_unpublished
+from helios.cluster.model_status import refusals
 from helios.cluster.presence import Roster
 from helios.cluster.setup import apply_graph_file, refuse_second_coordinator
 from helios.cluster.status import cluster_status
 from helios.errors import HeliosError, Unavailable
 from helios.graph_file import read_graph_file_and_text
+from helios.models.loading import check_upload, load_models, with_checked_embeddings
 from helios.process.children import Child, running_module
 from helios.process.compiling.launch import compile_ahead
 from helios.process.cores import default_readers
@@ -77,8 +81,6 @@ class Supervisor:
             settings = self._settings
             file, text = read_graph_file_and_text(settings.graph)
             if file.models:
-                from helios.models.loading import load_models, with_checked_embeddings
-
                 load_models(file)
                 file = with_checked_embeddings(file)
             load_certificate(settings.tls_cert, settings.tls_key)
@@ -96,8 +98,14 @@ class Supervisor:
             if settings.kafka:  # on SQLite, the folder's lock has seen to this
                 refuse_second_coordinator(self._log, file.schema.name)
             self.catalog = apply_graph_file(
-                self._log, file, settings.shards, settings.replace_queries, nothing_running=True
+                self._log,
+                file,
+                settings.shards,
+                settings.replace_queries,
+                nothing_running=True,
+                check_model=check_upload,
             )
+            note_unpublished(self.catalog, bool(settings.kafka))
             compile_ahead(self.catalog, settings.log_format, settings.graph_shards)
             self._roster = exits.enter_context(closing(Roster(self._log)))
             for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
@@ -127,11 +135,19 @@ class Supervisor:
         return False
 
     def _is_ready(self) -> bool:
-        workers = self._roster.workers.values()
-        ready = {(worker.beat.id, _session_of(worker.beat.pid)) for worker in workers if worker.beat.ready}
-        if any((child.name, child.pid) not in ready for child in self._children.values()):
+        workers, children = self._roster.workers.values(), {(c.name, c.pid) for c in self._children.values()}
+        own = [
+            worker.beat for worker in workers if (worker.beat.id, _session_of(worker.beat.pid)) in children
+        ]
+        if sum(beat.ready for beat in own) < len(children):
             return False
-        return bool(cluster_status(self.catalog, workers, self._roster.summary, CLOCK.now_s())["ready"])
+        failed = [version for version in self.catalog.model_versions if refusals(version, own)]
+        for version in failed:
+            if version.from_file and not version.active:
+                raise HeliosError(refusals(version, own)[0])
+        # Any other is left to status, since the graph must be up for it to be replaced or removed.
+        catalog = without_model_versions(self.catalog, [version.id for version in failed])
+        return bool(cluster_status(catalog, workers, self._roster.summary, CLOCK.now_s())["ready"])
 
     def supervise(self, seconds: float | None = None) -> None:
         """Keeps the children running until it is told to stop."""

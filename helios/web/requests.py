@@ -25,22 +25,27 @@ async def read_body(
     too_large = TooLarge(f"the body is larger than {limit >> 20} MiB; send it in parts")
     if int(request.headers.get("content-length", 0)) > limit:
         raise too_large
+    parts, size = [], 0
+    async for part in body_parts(request):
+        size += len(part)
+        if size > limit:
+            raise too_large
+        if on_bytes:
+            on_bytes(len(part))
+        parts.append(part)
+    return b"".join(parts)
+
+
+async def body_parts(request: Request) -> AsyncIterator[bytes]:
     if (encoding := request.headers.get("content-encoding", "identity")) != "identity":
         raise InvalidInput(
             f"the body cannot have the Content-Encoding {shown(encoding)}; send it uncompressed"
         )
-    parts, size = [], 0
     try:
         async for part in request.stream():
-            size += len(part)
-            if size > limit:
-                raise too_large
-            if on_bytes:
-                on_bytes(len(part))
-            parts.append(part)
+            yield part
     except ClientDisconnect:
         raise InvalidInput("the connection closed before the body's end") from None
-    return b"".join(parts)
 
 
 @asynccontextmanager

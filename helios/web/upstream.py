@@ -71,6 +71,10 @@ class Upstream:
         if len(self._idle) > _MOST_IDLE:
             self._idle.popleft()[0].hang_up()
 
+    def close(self) -> None:
+        while self._idle:
+            self._idle.pop()[0].hang_up()
+
     def _idle_call(self) -> "Call | None":
         while self._idle:
             call, since_s = self._idle.pop()

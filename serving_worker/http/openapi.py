@@ -115,6 +115,28 @@ UPDATES = _body({"type": "array", "items": _RECORD}, [{"edge": "Click", "src": "
 INSTALL = WAITS | _body(
     _object(["query"], query={"type": "string"}), {"query": "g.V('User').outV('Click').sample(10)"}
 )
+INSTALL_MODEL = {
+    "parameters": [
+        _parameter(
+            "query",
+            {"type": "string"},
+            "For a model of samples. For pairs, give `queries.ROLE` for each role",
+        ),
+        _parameter(
+            "window", {"type": "string"}, "For a model of the whole graph: how long changes are gathered"
+        ),
+        _parameter(
+            "publish",
+            {"type": "boolean"},
+            "For a model of the whole graph: keep a Kafka topic of its outputs",
+        ),
+        _TIMEOUT,
+    ],
+    "requestBody": {
+        "required": True,
+        "content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}},
+    },
+}
 SHARDS = WAITS | _body(_object(["shards"], shards={"type": "integer", "minimum": 1}), {"shards": 2})
 PREDICT = _body(
     _object(

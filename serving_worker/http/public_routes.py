@@ -10,7 +10,7 @@ from fastapi_offline import FastAPIOffline
 from helios.clock import CLOCK
 from helios.cluster.presence import Heard
 from helios.cluster.status import cluster_status, describe_query
-from helios.errors import InvalidInput, NotFound, Unavailable, shown, suggest
+from helios.errors import InvalidInput, Unavailable, shown, suggest
 from helios.graph_file import check_name
 from helios.web.budget import Share
 from helios.web.probes import probe_routes
@@ -19,6 +19,7 @@ from helios.web.requests import decode_json, flag, json_response, read_body, tim
 from serving_worker.http import openapi
 from serving_worker.http.console import console_routes
 from serving_worker.http.internal_routes import internal_routes
+from serving_worker.http.model_routes import add_model_routes
 from serving_worker.models.predictions import PredictRequest
 from serving_worker.peers import Reply
 from serving_worker.service import ServingWorker
@@ -42,6 +43,7 @@ def serving_app(worker: ServingWorker) -> FastAPI:
     )
     _add_data_routes(app.router, worker)
     _add_admin_routes(app.router, worker)
+    add_model_routes(app.router, worker)
     return app
 
 
@@ -95,12 +97,11 @@ def _add_data_routes(router: APIRouter, worker: ServingWorker) -> None:
     @router.post("/v1/models/{name}/predict", openapi_extra=openapi.PREDICT)
     async def predict(name: str, request: Request) -> Response:
         """Samples each seed's neighborhood and runs a model on it."""
-        if name not in worker.predictions:
-            raise NotFound(f"no model is named {shown(name)}; {suggest(name, worker.predictions)}")
         with Share(worker.requests) as share:
             body = decode_json(await read_body(request, on_bytes=share.add), PredictRequest)
             async with while_connected(request.receive):
-                return json_response(await worker.predictions[name].predict(body, share.resize))
+                predictions = await worker.models.answering(name)
+                return json_response(await predictions.predict(body, share.resize))
 
 
 def _add_admin_routes(router: APIRouter, worker: ServingWorker) -> None:
@@ -134,6 +135,12 @@ def _add_admin_routes(router: APIRouter, worker: ServingWorker) -> None:
     @router.delete("/v1/queries/{name}", openapi_extra=openapi.WAITS)
     async def remove_query(name: str, request: Request) -> Response:
         worker.follower.catalog.installed(name)
+        return await hand_over(request)
+
+    @router.delete("/v1/models/{name}", openapi_extra=openapi.WAITS)
+    async def remove_model(name: str, request: Request) -> Response:
+        """Removes a model from every worker."""
+        check_name(name, "model")
         return await hand_over(request)
 
     @router.put("/v1/shards", openapi_extra=openapi.SHARDS)

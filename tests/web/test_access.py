@@ -69,7 +69,7 @@ def routes_of(role):
     """The stand-ins only let an app list its routes. The requests go to real workers."""
     apps = {
         "serving": lambda: serving_app(MagicMock()),
-        "coordinator": lambda: coordinator_app(MagicMock(), MagicMock()),
+        "coordinator": lambda: coordinator_app(MagicMock(), MagicMock(), False),
         "sampling": lambda: sampling_app(MagicMock()),
         "graph": lambda: Starlette(routes=graph_routes(MagicMock(), MagicMock())),
     }
