@@ -100,7 +100,8 @@ class Control:
                 if checked and not catalog.installed(query).plan.samples_like(checked.installed(query).plan):
                     raise Conflict(f"the query {query!r} was changed while the model was being checked")
             # A worker that has refused a version does not try it again, so a second try needs a new one.
-            again = any(self._models.refusal(catalog, v) for v in catalog.model_versions if v.name == name)
+            same = changes.same_version(catalog, name, file[0], keys)
+            again = bool(same and self._models.refusal(catalog, same))
             return changes.with_file_moved(changes.with_model(catalog, name, file, keys, again=again), file)
 
         wanted = self._edit(change).newest_models[name]

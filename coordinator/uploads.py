@@ -56,7 +56,7 @@ class Uploads:
     def _checked_and_written(
         self, name: str, content: bytes, keys: ModelKeys, catalog: Catalog
     ) -> StoredFile:
-        digest, versions = digest_of(content), catalog.model_versions
-        if not any(changes.is_same_model(version, digest, keys) for version in versions):
+        digest = digest_of(content)
+        if not changes.same_version(catalog, name, digest, keys):
             try_upload(name, content, keys, catalog)
-        return whole_copy(self._log, versions, digest) or write_model_file(self._log, content)
+        return whole_copy(self._log, catalog.model_versions, digest) or write_model_file(self._log, content)

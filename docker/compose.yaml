@@ -127,7 +127,7 @@ services:
       HELIOS_SHARD: "1"
     volumes: [*graph, "serving-1:/data"]
 
-  graph-0: # it holds nothing until a query has walks or PageRank
+  graph-0: # it holds nothing until a query has walks or PageRank, or a model runs on the whole graph
     <<: *role
     command: [helios-graph-worker]
     hostname: graph-0

@@ -91,17 +91,21 @@ def with_model(
     """The catalog in which this is the model's newest version. One that already is so is kept, unless `again`."""
     check_room_for_model(catalog, name, keys)
     new = ModelVersion(catalog.next_generation, name, *file, *keys, from_file)
-    own = [old for old in catalog.model_versions if old.name == name]
-    same = [old.id for old in own if is_same_model(old, new.digest, keys) and not again][-1:]
-    edited = without_model_versions(catalog, [old.id for old in own if not (old.active or old.id in same)])
+    same = None if again else same_version(catalog, name, new.digest, keys)
+    others = [old for old in catalog.model_versions if old.name == name and old is not same]
+    edited = without_model_versions(catalog, [old.id for old in others if not old.active])
     if not same:
         return replace(edited, model_versions=(*edited.model_versions, new), next_generation=new.id + 1)
-    return _changing_models(edited, same, from_file=True) if from_file else edited
+    return _changing_models(edited, [same.id], from_file=True) if from_file else edited
 
 
-def is_same_model(version: ModelVersion, digest: str, keys: ModelKeys) -> bool:
-    held = version.digest, dict(version.queries), version.window_us, version.publish
-    return held == (digest, dict(keys.queries), keys.window_us, keys.publish)
+def same_version(catalog: Catalog, name: str, digest: str, keys: ModelKeys) -> ModelVersion | None:
+    """The newest version of a model that has this file and these keys."""
+    wanted = name, digest, dict(keys.queries), keys.window_us, keys.publish
+    for each in reversed(catalog.model_versions):
+        if (each.name, each.digest, dict(each.queries), each.window_us, each.publish) == wanted:
+            return each
+    return None
 
 
 def check_room_for_model(catalog: Catalog, name: str, keys: ModelKeys) -> None:

@@ -26,7 +26,10 @@ def cluster_status(
     sampled = {partition for beat in alive for partition in beat.partitions}
     unsampled = sorted(set(range(catalog.schema.partitions)) - sampled)
     problems = [log_problem] if log_problem else []
-    problems += [problem for beat in alive for problem in beat.problems]
+    for beat in alive:  # a model's own problems, below, say what a worker has refused
+        problems += [
+            problem for problem in beat.problems if not problem.endswith(tuple(beat.refused.values()))
+        ]
     if not any(beat.role == "coordinator" for beat in alive):
         problems.append("no coordinator is alive, or the log cannot be reached")
     if unsampled:

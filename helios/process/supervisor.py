@@ -13,7 +13,6 @@ from typing import Self
 
 from helios.clock import CLOCK
 from helios.cluster.catalog_log import CatalogReader
-from helios.cluster.changes import without_model_versions
 from helios.cluster.file_models import note_unpublished
 from helios.cluster.model_status import refusals
 from helios.cluster.presence import Roster
@@ -139,15 +138,15 @@ class Supervisor:
         own = [
             worker.beat for worker in workers if (worker.beat.id, _session_of(worker.beat.pid)) in children
         ]
-        if sum(beat.ready for beat in own) < len(children):
-            return False
-        failed = [version for version in self.catalog.model_versions if refusals(version, own)]
-        for version in failed:
-            if version.from_file and not version.active:
-                raise HeliosError(refusals(version, own)[0])
-        # Any other is left to status, since the graph must be up for it to be replaced or removed.
-        catalog = without_model_versions(self.catalog, [version.id for version in failed])
-        return bool(cluster_status(catalog, workers, self._roster.summary, CLOCK.now_s())["ready"])
+        starting = self._children.keys() - {beat.id for beat in own if beat.ready}
+        if failed := [version for version in self.catalog.model_versions if refusals(version, own)]:
+            for version in failed:
+                if version.from_file and not version.active:
+                    raise HeliosError(refusals(version, own)[0])
+            # Any other is left to status, since the graph must be up for it to be replaced or removed.
+            return all(name.startswith("graph") for name in starting)
+        status = cluster_status(self.catalog, workers, self._roster.summary, CLOCK.now_s())
+        return not starting and bool(status["ready"])
 
     def supervise(self, seconds: float | None = None) -> None:
         """Keeps the children running until it is told to stop."""

@@ -3,15 +3,11 @@
 import os
 import signal
 
-import msgspec
-import numpy as np
 import pytest
 
 from helios.graph_file import parse_graph_file
-from helios.models.manifest import METADATA_KEY, Column, Manifest, Role, fingerprint
-from helios.models.tensors import input_name
-from helios.query.plan import plan_query
 from tests.cluster import Cluster, eventually
+from tests.models.files import scaling_model
 
 GRAPH = """
 [graph]
@@ -44,18 +40,9 @@ def test_restarted_children_ignore_an_edit_of_the_graph_file(tmp_path):
 
 
 def write_model(path, factor, **options):
-    """It multiplies its one input."""
-    onnx, file = pytest.importorskip("onnx"), parse_graph_file(GRAPH)
-    helper, amount, column = onnx.helper, input_name("inputs", "amount"), Column("float32", ())
-    given, scaled = ([helper.make_tensor_value_info(name, 1, ["rows"])] for name in (amount, "scaled"))
-    weights = [onnx.numpy_helper.from_array(np.array([factor], np.float32), "factor")]
-    nodes = [helper.make_node("Mul", [amount, "factor"], ["scaled"])]
-    graph = helper.make_graph(nodes, "scale", given, scaled, weights)
-    model = helper.make_model(graph, ir_version=9, opset_imports=[helper.make_opsetid("", 18)])
-    role = Role(None, fingerprint(plan_query(file.queries["payees"], file.schema), file.schema))
-    manifest = Manifest(1, [role], {}, {}, {"amount": column}, {"scaled": column})
-    helper.set_model_props(model, {METADATA_KEY: msgspec.json.encode(manifest).decode()})
-    onnx.save(model, path, **options)
+    pytest.importorskip("onnx").save(
+        scaling_model(parse_graph_file(GRAPH), "payees", factor), path, **options
+    )
 
 
 def test_restarted_children_serve_the_models_that_were_checked(tmp_path):

@@ -23,6 +23,7 @@ TOPICS = [
     "checkpoints",
     "rejected",
     "heartbeats",
+    "models",
     "catalog",
     "samples-1",
     "progress",

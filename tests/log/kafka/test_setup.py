@@ -16,7 +16,17 @@ from tests.broker.settings import change_settings, settings_of
 from tests.failures.stream import GRAPH
 from tests.log.waiting import contents, until
 
-TOPICS = ["updates", "history", "wants", "checkpoints", "rejected", "heartbeats", "catalog", "samples-1"]
+TOPICS = [
+    "updates",
+    "history",
+    "wants",
+    "checkpoints",
+    "rejected",
+    "heartbeats",
+    "catalog",
+    "models",
+    "samples-1",
+]
 
 
 @pytest.fixture
