@@ -50,7 +50,8 @@ def check_upload(name: str, content: bytes, keys: ModelKeys, catalog: Catalog) -
 
 def open_upload(name: str, upload: Upload, schema: Schema, plans: Mapping[str, Plan]) -> Model:
     model = Model(name, upload, schema, plans)
-    model.try_out(schema, plans)
+    with naming_model(name, None):
+        model.try_out(schema, plans)
     return model
 
 

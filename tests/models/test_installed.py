@@ -47,7 +47,7 @@ def write_files(folder):
 
 
 def fill(client):
-    client.add_vertices("Account", IDS, features={"age": np.arange(8.0)})
+    client.set_vertices("Account", IDS, features={"age": np.arange(8.0)})
     client.add_edges("Pays", IDS, IDS[1:] + IDS[:1])
     client.barrier()
 
@@ -167,7 +167,7 @@ def test_a_refused_file_leaves_the_old_model_and_the_catalog_alone(cluster, tmp_
             client.install_model("filed", path, **keys)
     for parameters, headers, status, words in [
         ("query=payees&url=x", {}, 400, "cannot have a url"),
-        ("query=payes", {}, 400, "did you mean 'payees'"),
+        ("query=payee", {}, 400, "did you mean 'payees'"),
         ("query=payees&window=1s", {}, 400, "window is for a model of the whole graph"),
         ("query=payees&query=payers", {}, 400, "given twice"),
         ("publish=maybe", {}, 400, "true or false"),
@@ -209,7 +209,7 @@ def test_a_worker_without_onnxruntime_fails_the_install(cluster, tmp_path):
     lacking.data_dir = cluster.data_dir
     with lacking.by_hand("helios-serving-worker", "lacking", "--readers", 1) as worker:
         eventually(lambda: any(each["id"] == "lacking" and each["ready"] for each in cluster.workers()))
-        with pytest.raises(HeliosError, match="the worker lacking cannot run it: .*not installed"):
+        with pytest.raises(HeliosError, match=r"the worker lacking cannot run it: .*not installed"):
             cluster.client.install_model("filed", cluster.folder / "2.onnx", query="payees")
         assert factors(cluster.client, "filed") == {1}
         worker.stop()
