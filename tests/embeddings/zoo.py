@@ -53,6 +53,7 @@ class SkipsAndHead(nn.Module):
         h = h + self.norm(self.sage(h, edge_index)).relu_()
         h = functional.dropout(h, 0.5, self.training)
         h += self.gcn(h, edge_index).tanh()
+        h += self.sage(h, edge_index)
         return self.head(torch.cat([x, h, self.gin(h, edge_index)], dim=-1)).squeeze(-1)
 
 

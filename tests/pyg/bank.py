@@ -3,6 +3,7 @@
 import numpy as np
 
 from tests.offline.graphs import graph_of
+from tests.pyg.shop import gnn, torch
 
 TEXT = """
 [graph]
@@ -36,6 +37,19 @@ payers = "g.V('Account').inV('Pays').sample(100)"
 buyers = "g.V('Shop').inV('Buys').sample(100).outV('Pays').sample(100)"
 """
 MIXED = ["Pays", "rev_Pays", "Buys", "rev_Buys", "Signs"]  # Device receives no message
+
+
+class Around(torch.nn.Module):
+    """One conv over an Account's x, between two functions that may use the other layers."""
+
+    def __init__(self, before=lambda self, *both: both, after=lambda self, h: h, **layers):
+        super().__init__()
+        self.before, self.after, self.conv = before, after, gnn.SAGEConv(4, 4)
+        for name, layer in layers.items():
+            setattr(self, name, layer)
+
+    def forward(self, x, edge_index):
+        return self.after(self, self.conv(*self.before(self, x, edge_index)))
 
 
 def bank_graph(folder, seed=0, accounts=30):

@@ -13,6 +13,7 @@ _KINDS = {
     aggr.MinAggregation: "min",
 }
 _PASSING = ("forward", "message", "aggregate", "update", "message_and_aggregate", "edge_update")
+_GENERATED = ("propagate", "edge_updater")
 
 
 class Unsupported(Exception):
@@ -66,9 +67,9 @@ def check_supported(conv: Any) -> None:
     if (base := next((kind for kind in classes if kind in stock), None)) is None:
         raise Unsupported(f"the layers that can pass messages are {', '.join(k.__name__ for k in stock)}")
     for own in map(vars, classes[: classes.index(base)]):
-        # PyG itself gives a class these two, made from a template, and then keeps the originals.
-        written = [name for name in ("propagate", "edge_updater") if f"_orig_{name}" not in own]
-        if overridden := [name for name in (*_PASSING, *written) if name in own]:
+        if overridden := [
+            name for name in (*_PASSING, *_GENERATED) if name in own and not _is_pygs(own, name)
+        ]:
             raise Unsupported(f"it overrides {base.__name__}.{overridden[0]}")
     if replaced := [name for name in _PASSING[1:] if name in vars(conv)]:
         raise Unsupported(f"its {replaced[0]} was replaced")
@@ -84,6 +85,12 @@ def check_supported(conv: Any) -> None:
         raise Unsupported(f"it aggregates by {found}, and can be exported only with {' or '.join(allowed)}")
 
 
+def _is_pygs(own: Any, name: str) -> bool:
+    """PyG puts these into every subclass, from a template whose module is named after them."""
+    module = own[name].__module__ if name in _GENERATED else ""
+    return module.startswith("torch_geometric.") or module.endswith(f"_{name}")
+
+
 def _reduced(conv: Any, edges: Edges, message: Any, weighted: bool = False) -> Any:
     if (kind := _KINDS[type(conv.aggr_module)]) == "min":
         return -edges.aggregate("max", -message, weighted)
@@ -95,14 +102,14 @@ def _is_linear(conv: Any) -> bool:
     return _KINDS[type(conv.aggr_module)] in ("sum", "mean")
 
 
-def _narrows_clearly(linear: Any) -> bool:
+def _narrows_clearly(conv: Any, x: Any) -> bool:
     """Projecting first stores the message and the root's term too, so a small gain is none."""
-    narrow, wide = map(int, linear.weight.shape)
+    narrow, wide = conv.out_channels, int(x.size(1))
     return wide >= max(4 * narrow, narrow + 32)
 
 
 def _with_root(conv: Any, edges: Edges, source: Any, linear: Any, root: Any, weighted: bool) -> Any:
-    if _is_linear(conv) and _narrows_clearly(linear):
+    if _is_linear(conv) and _narrows_clearly(conv, source):
         out = _reduced(conv, edges, functional.linear(source, linear.weight), weighted)
         out = out if linear.bias is None else out + linear.bias
         return out if root is None else out + edges.keep(root)
@@ -113,8 +120,7 @@ def _with_root(conv: Any, edges: Edges, source: Any, linear: Any, root: Any, wei
 def _gcn(conv: Any, edges: Edges, x: Any, weighted: bool) -> Any:
     if not edges.joins_one_type:
         raise Unsupported("its edges join two vertex types")
-    narrows = int(conv.lin.weight.shape[0]) <= int(conv.lin.weight.shape[1])
-    projects_first = narrows or not _is_linear(conv)
+    projects_first = conv.out_channels <= int(x.size(1)) or not _is_linear(conv)
     out = conv.lin(x) if projects_first else x
     out = (
         _normalized_sum(conv, edges, out, weighted)

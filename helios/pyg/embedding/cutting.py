@@ -97,8 +97,7 @@ class _Flow:
             key: Any = replace(step, output="")
         else:
             self._rename_inputs(step)
-            casts_x = step.op_type == "Cast" and step.input[0] in self.x
-            if step.op_type == "Identity" or (casts_x and step.attribute[-1].i == onnx.TensorProto.FLOAT):
+            if step.op_type == "Identity" or (_casts_to_float(step) and step.input[0] in self.x):
                 self._same[step.output[0]] = step.input[0]
                 return
             attributes = tuple(attribute.SerializeToString() for attribute in step.attribute)
@@ -165,6 +164,10 @@ def _program(flow: _Flow, outline: Outline, origin: Origin) -> Program:
         sorted(steps, key=lambda step: flow.depths[step.outputs[0]]),
         outputs,
     )
+
+
+def _casts_to_float(node: Any) -> bool:
+    return node.op_type == "Cast" and helper.get_node_attr_value(node, "to") == onnx.TensorProto.FLOAT
 
 
 def _made_by(step: Any) -> list[str]:

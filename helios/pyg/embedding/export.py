@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ from helios.pyg.whole import Origin, origin_of
 
 _DATA = "the data"
 _ROWS_AT_ONCE = 8192
+_Case = tuple[str, Tensors, int]
+"""What a graph is called, the graph, and how many rows a stage gets at a time."""
 
 
 def export_embedding(model: Any, data: Any, path: FilePath) -> None:
@@ -58,20 +61,43 @@ def export_embedding(model: Any, data: Any, path: FilePath) -> None:
 def _checked_file(subject: Subject, origin: Origin, graph: Tensors) -> bytes:
     draws = torch.Generator().manual_seed(0)
     x = {vertex: _rows_like(graph, origin, vertex, rows_needed(len(graph.x)), draws) for vertex in graph.x}
-    run = checked_run(subject, origin, x)
-    content = file_of(traced(run, origin), run.outline, origin)
-    for what, case, rows in [(_DATA, graph, _ROWS_AT_ONCE), *_generated(graph, origin, draws)]:
+    try:
+        run, layers = checked_run(subject, origin, x)
+    except InvalidInput as error:
+        if table := subject.table_with([len(own) for own in graph.x.values()]):
+            raise InvalidInput(
+                f"{error}. {table} has a row for each vertex, and new ones would have none"
+            ) from error
+        raise
+    content = file_of(traced(run, origin, layers), run.outline, origin)
+    # Of a vertex's self-loops, GCNConv keeps the weight that is written last, and threads would race for that.
+    with _one_thread() if any(each.kind == "last_loop" for each in run.outline.aggregates) else nullcontext():
+        _check(content, subject, origin, [(_DATA, graph, _ROWS_AT_ONCE), *_generated(graph, origin, draws)])
+    return content
+
+
+def _check(content: bytes, subject: Subject, origin: Origin, cases: list[_Case]) -> None:
+    for what, case, rows in cases:
         expected = _in_pytorch(subject, case, what)
         try:
             found = plain.outputs_of(WholeGraphModel(content), origin, case, rows)
         except HeliosError as error:
             raise InvalidInput(
-                f"the exported model fails on {what}: {error}. If it needs the number of vertices, take that "
-                "from x.size(0), since len(x) becomes a constant"
+                f"the exported model fails on {what}: {str(error).strip()}. If it needs the number of "
+                "vertices, take that from x.size(0), since len(x) becomes a constant"
             ) from error
         for vertex, values in found.items():
             _compare(values, expected[vertex if vertex in expected else None], vertex, what)
-    return content
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _tensors_of(data: Any, origin: Origin, subject: Subject) -> Tensors:
@@ -94,7 +120,7 @@ def _rows_like(graph: Tensors, origin: Origin, vertex: str, count: int, draws: A
     return x[torch.randint(len(x), (count,), generator=draws)] + noise if len(x) else noise
 
 
-def _generated(graph: Tensors, origin: Origin, draws: Any) -> Iterator[tuple[str, Tensors, int]]:
+def _generated(graph: Tensors, origin: Origin, draws: Any) -> Iterator[_Case]:
     """They have parallel edges, several self-loops on a vertex, weights of 0 and isolated vertices."""
     counts = {
         vertex: 5 + number + (len(x) == 5 + number) for number, (vertex, x) in enumerate(graph.x.items())
@@ -141,5 +167,6 @@ def _compare(found: np.ndarray, expected: np.ndarray, vertex: str, what: str) ->
         found, expected = found[is_finite], expected[is_finite]
     if (gap := gap_between(found, expected)) is not None:
         raise InvalidInput(
-            f"on {what}, the exported model's output for {vertex} is {gap:.2g} away from PyTorch's"
+            f"on {what}, the exported model's output for {vertex} is {gap:.2g} away from PyTorch's. "
+            "If the model loses that much to float32's rounding, scale its features inside it"
         )

@@ -5,18 +5,21 @@ PyTorch must then have the same rows, or be the same constant.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch.overrides import TorchFunctionMode
 
 from helios.models.program import Value
+from helios.pyg.embedding.convs import Unsupported
 from helios.pyg.embedding.subject import Subject, Tensors, tensors_in
 from helios.pyg.embedding.tracing import Run
 from helios.pyg.whole import Origin
 
 _TO_PYTHON = {"item", "tolist", "numpy", "__array__", "__bool__", "__int__", "__float__", "__index__"}
 _TAKING_A_PATTERN = {"to", "type_as", "expand_as", "view_as", "reshape_as"}
+_FEWEST_ROWS = 7
+_VARIES = "what it does depends on the number of vertices or edges"
 _MIXES = "mixes the rows of different vertices, as pooling or a normalization over the whole graph does"
 
 
@@ -28,32 +31,35 @@ class _Call(NamedTuple):
     reads_vertices: bool
 
 
-def checked_run(subject: Subject, origin: Origin, x: dict[str, Any]) -> Run:
-    """`x` has at least `rows_needed` rows of each type."""
+def checked_run(subject: Subject, origin: Origin, x: dict[str, Any]) -> tuple[Run, dict[str, Any]]:
+    """With a layer that calls each of PyTorch's functions. `x` has `rows_needed` rows of each type."""
     draws = torch.Generator().manual_seed(0)
-    counts = {vertex: 2 * (7 + number) + 1 for number, vertex in enumerate(x)}
+    # No two types have the same ratio of the two runs' rows, so any axis that holds rows tells their type.
+    counts = {vertex: 2 * (_FEWEST_ROWS + number) + 1 for number, vertex in enumerate(x)}
     every = {vertex: torch.arange(count) for vertex, count in counts.items()}
     some = {vertex: torch.randperm(count, generator=draws)[: count // 2] for vertex, count in counts.items()}
     whole, part = (_Watch(subject, origin, x, rows, counts) for rows in (every, some))
+    if whole.is_refused:
+        whole.outcome()
     picked = {counts[vertex]: rows for vertex, rows in some.items()}
     for first, second in zip(whole.calls, part.calls, strict=False):
         if (first.layer, first.name, len(first.results)) != (second.layer, second.name, len(second.results)):
-            raise subject.refusal("what it does depends on the number of vertices or edges", first.layer)
+            raise subject.refusal(_VARIES, first.layer)
         for results in zip(first.results, second.results, strict=True):
             if fault := _fault(first, first.read_shapes != second.read_shapes, *results, picked):
                 raise subject.refusal(f"its call of {first.name.strip('_')} {fault}", first.layer)
-    # A failure comes last, since it may only follow from a fault above.
+    # Any other failure comes last, since it may only follow from a fault above.
     run, other = whole.outcome(), part.outcome()
     if run.outline != other.outline or len(whole.calls) != len(part.calls):
-        raise subject.refusal("what it does depends on the number of vertices or edges", subject.model)
-    return run
+        raise subject.refusal(_VARIES, subject.model)
+    return run, {call.name.strip("_"): call.layer for call in whole.calls}
 
 
 def rows_needed(types: int) -> int:
-    return 2 * (7 + types)
+    return 2 * (_FEWEST_ROWS + types)
 
 
-class _Watch(TorchFunctionMode):  # type: ignore[misc]
+class _Watch(TorchFunctionMode):
     """One run on some rows, with a record of PyTorch's results."""
 
     def __init__(
@@ -83,6 +89,11 @@ class _Watch(TorchFunctionMode):  # type: ignore[misc]
         except Exception as error:
             self._outcome = error
 
+    @property
+    def is_refused(self) -> bool:
+        """Whether it was stopped for a known reason, and did not merely fail."""
+        return isinstance(self._outcome, Exception) and isinstance(self._outcome.__cause__, Unsupported)
+
     def outcome(self) -> Run:
         if isinstance(self._outcome, Exception):
             raise self._outcome
@@ -94,53 +105,47 @@ class _Watch(TorchFunctionMode):  # type: ignore[misc]
             return function(*arguments, **keywords)
         read = list(tensors_in(arguments[:1] if name in _TAKING_A_PATTERN else [arguments, keywords]))
         reads_values = not (name.startswith("new_") or name.endswith("_like"))
-        reads_vertices = any(id(own) in self._of_vertices for own in read)
-        reads_edges = reads_values and any(id(own) in self._of_edges for own in read)
-        versions = [(own, own._version) for own in read if id(own) in self._of_edges]
-        if reads_edges and (reads_vertices or name in _TO_PYTHON):
-            raise self._refusal(name, "uses edge_index or edge_weight outside a conv")
+        reads_vertices = reads_values and any(id(own) in self._of_vertices for own in read)
+        edges = {own: own._version for own in read if id(own) in self._of_edges}
+        if edges and reads_values and (reads_vertices or name in _TO_PYTHON):
+            self._refuse(name, "uses edge_index or edge_weight outside a conv")
         if reads_vertices and name in _TO_PYTHON:
-            raise self._refusal(name, "takes values out of PyTorch, where the export cannot follow them")
+            self._refuse(name, "takes values out of PyTorch, where the export cannot follow them")
         if reads_vertices and name == "__getitem__" and self._caps_rows(*arguments):
-            raise self._refusal(name, "picks rows by their number")
+            self._refuse(name, "picks rows by their number")
+        if name == "embedding" and not reads_vertices and read[0].dim() and self._has_rows(read[0]):
+            self._refuse(name, "looks vertices up by their row number, which changes as the graph does")
         shapes = [own.shape for own in read]
         result = function(*arguments, **keywords)
-        if any(id(own) in self._given_edges and own._version != version for own, version in versions):
-            raise self._refusal(name, "edits edge_index or edge_weight")
+        if any(id(own) in self._given_edges and own._version != version for own, version in edges.items()):
+            self._refuse(name, "edits edge_index or edge_weight")
         results = list(tensors_in(arguments[0] if name == "__setitem__" else result))
-        if any(id(own) in self._of_edges for own in read):
-            self._of_edges |= {id(own): own for own in results}
-        elif results:
-            if "empty" in name:
-                result.zero_()
-            reads_vertices &= reads_values
-            if reads_vertices:
-                self._of_vertices |= {id(own): own for own in results}
-            self.calls.append(
-                _Call(self._subject.running, name, shapes, [own.clone() for own in results], reads_vertices)
-            )
+        if edges or reads_vertices:
+            (self._of_edges if edges else self._of_vertices).update({id(own): own for own in results})
+        if results and not edges:
+            copies = [(own.zero_() if "empty" in name else own).clone() for own in results]
+            self.calls.append(_Call(self._subject.running, name, shapes, copies, reads_vertices))
         return result
+
+    def _has_rows(self, tensor: Any) -> bool:
+        return len(tensor) in map(len, self._rows.values())
 
     def _caps_rows(self, tensor: Any, index: Any) -> bool:
         """Such as `x[:1000]`, which changes nothing until the graph has grown."""
         first = index[0] if isinstance(index, tuple) and index else index
-        if not isinstance(first, slice) or len(tensor) not in map(len, self._rows.values()):
-            return False
-        return any(
-            isinstance(bound, int) and abs(bound) > 2 * len(tensor) + 1 for bound in (first.start, first.stop)
-        )
+        bounds = (first.start, first.stop) if isinstance(first, slice) and self._has_rows(tensor) else ()
+        return any(isinstance(bound, int) and abs(bound) > len(tensor) for bound in bounds)
 
     def _supply(self, name: str, value: Value) -> Any:
         self._is_watching = False
         draws = torch.Generator().manual_seed(int(name.rpartition(".")[2]))
-        supplied = torch.rand(self._counts[value.vertex], value.width, generator=draws)[
-            self._rows[value.vertex]
-        ]
+        every = torch.rand(self._counts[value.vertex], value.width, generator=draws)
+        supplied = every[self._rows[value.vertex]]
         self._of_vertices[id(supplied)], self._is_watching = supplied, True
         return supplied
 
-    def _refusal(self, name: str, fault: str) -> Exception:
-        return self._subject.refusal(f"its call of {name.strip('_')} {fault}")
+    def _refuse(self, name: str, fault: str) -> NoReturn:
+        raise self._subject.refusal(f"its call of {name.strip('_')} {fault}") from Unsupported(fault)
 
 
 def _fault(call: _Call, reads_rows: bool, whole: Any, part: Any, picked: dict[int, Any]) -> str | None:

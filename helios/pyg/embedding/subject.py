@@ -3,13 +3,13 @@
 import contextlib
 import copy
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch.nn.parameter import is_lazy
-from torch_geometric.nn import GCNConv, MessagePassing
+from torch_geometric.nn import GCNConv, MessagePassing, Sequential
 
 from helios.errors import HeliosError, InvalidInput
 from helios.models.tensors import Relation as Key
@@ -47,6 +47,16 @@ class Subject:
         return InvalidInput(
             f"cannot export {self._places[self.running if layer is None else layer]}: {reason}"
         )
+
+    def table_with(self, counts: Collection[int]) -> str | None:
+        """The name of a tensor that seems to hold something for each vertex of a graph with these counts."""
+        for place, layer in self.model.named_modules(prefix="model"):
+            is_stock = type(layer).__module__.startswith(("torch.", "torch_geometric."))
+            if isinstance(layer, torch.nn.Embedding) or not is_stock:
+                for name, own in (vars(layer) | layer._parameters | layer._buffers).items():
+                    if torch.is_tensor(own) and not is_lazy(own) and own.dim() and len(own) in counts:
+                        return f"{place}.{name}"
+        return None
 
     @property
     def running(self) -> Any:
@@ -134,6 +144,9 @@ def _is_lazy(layer: Any) -> bool:
 def _weights_argument(model: Any) -> list[str]:
     """The name of the edge weights, if `forward` cannot do without them."""
     signature = inspect.signature(model.forward)
+    if isinstance(model, Sequential):  # its forward may take anything
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        signature = inspect.Signature([inspect.Parameter(name, kind) for name in model.signature.param_dict])
     names = [
         name
         for name, parameter in list(signature.parameters.items())[2:]

@@ -4,6 +4,7 @@ There each aggregate's output is one more input, and each of its inputs is one m
 """
 
 import inspect
+import re
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -11,8 +12,8 @@ from typing import Any, NamedTuple
 
 import onnx
 import torch
+from torch.overrides import TorchFunctionMode
 
-from helios.errors import InvalidInput
 from helios.models.program import Aggregate, Attention, Relation, Value
 from helios.models.tensors import Relation as Key
 from helios.pyg.embedding import convs
@@ -53,7 +54,8 @@ class Run:
 
     def named(self, role: str, result: Any) -> str:
         name = f"{role}.{len(self.results)}"
-        self.results[name] = result if result.dtype == torch.float32 else result.float()
+        # A copy, since the model may go on to change it in place, as in `h += conv(h, edge_index)`.
+        self.results[name] = result.clone() if result.dtype == torch.float32 else result.float()
         self.outline.values[name] = Value(self._types[int(result.size(0))], int(result.size(1)))
         return name
 
@@ -61,6 +63,8 @@ class Run:
         try:
             convs.check_supported(conv)
             given = inspect.signature(type(conv).forward).bind(conv, *arguments, **keywords).arguments
+            if isinstance(given["edge_index"], dict):
+                raise Unsupported("it was given dicts, since the data has several relations; use to_hetero")
             key = next((k for k, own in self.graph.edge_index.items() if own is given["edge_index"]), None)
             if key is None:
                 raise Unsupported(
@@ -72,7 +76,7 @@ class Run:
                     raise Unsupported(f"along {key[1]}, its x is not a matrix with one row for each {vertex}")
             return convs.forward(conv, _Edges(self, key), ends[0], ends[1], given)
         except Unsupported as error:
-            raise self.subject.refusal(str(error), conv) from None
+            raise self.subject.refusal(str(error), conv) from error
 
 
 class _Edges:
@@ -120,6 +124,30 @@ class _Edges:
         return run.supply(name, run.outline.values[name])
 
 
+class _Spelling(TorchFunctionMode):
+    """Spells out the calls that the exporter lacks, or would get wrong."""
+
+    def __torch_function__(self, function: Any, _: Any, arguments: Any = (), keywords: Any = None) -> Any:
+        if function in (torch.squeeze, torch.Tensor.squeeze) and len(arguments) == 1 and not keywords:
+            function = _squeezed
+        elif function in (torch.rms_norm, torch.nn.functional.rms_norm):
+            function = _rms_norm
+        return function(*arguments, **(keywords or {}))
+
+
+def _squeezed(tensor: Any) -> Any:
+    """A stage may run on one vertex, and must not lose the axis of rows then."""
+    for axis in reversed(range(tensor.dim())):
+        tensor = tensor.select(axis, 0) if int(tensor.size(axis)) == 1 else tensor
+    return tensor
+
+
+def _rms_norm(x: Any, normalized_shape: Any, weight: Any = None, eps: float | None = None) -> Any:
+    squares = (x * x).mean(tuple(range(-len(normalized_shape), 0)), keepdim=True)
+    x = x * (squares + (torch.finfo(x.dtype).eps if eps is None else eps)).rsqrt()
+    return x if weight is None else x * weight
+
+
 class _Flat(torch.nn.Module):
     """The model is no child of it, so that the exporter sees only the weights that are used."""
 
@@ -132,11 +160,17 @@ class _Flat(torch.nn.Module):
         graph = first.graph._replace(
             x={vertex: given[name].clone() for vertex, name in first.outline.x.items()}
         )
-        return tuple(Run(first.subject, self._origin, graph, lambda name, _: given[name]).results.values())
+        with _Spelling():
+            return tuple(
+                Run(first.subject, self._origin, graph, lambda name, _: given[name]).results.values()
+            )
 
 
-def traced(run: Run, origin: Origin) -> Any:
-    """The same run as an ONNX model."""
+def traced(run: Run, origin: Origin, layers: dict[str, Any]) -> Any:
+    """The same run as an ONNX model, by PyTorch's tracing exporter. The newer one takes seconds.
+
+    `layers` has a layer that calls each of PyTorch's functions, for the error.
+    """
     outline = run.outline
     examples = {name: run.graph.x[vertex] for vertex, name in outline.x.items()}
     examples |= {
@@ -156,5 +190,8 @@ def traced(run: Run, origin: Origin) -> Any:
                 dynamo=False,
             )
         except Exception as error:
-            raise InvalidInput(f"the model cannot be exported to ONNX: {first_line(error)}") from error
+            reason = first_line(error)
+            named = re.search(r"aten::(\w+)", reason)
+            layer = layers.get(named[1] if named else "", run.subject.model)
+            raise run.subject.refusal(f"PyTorch cannot write it as ONNX: {reason}", layer) from error
         return onnx.load(path)
