@@ -12,6 +12,7 @@ import urllib3
 from helios.client import operations
 from helios.client.blocking_watch import Requester, Watch
 from helios.client.calls import Call, Connection, Reply, Request
+from helios.client.line import Lines
 from helios.client.operations import LONG_WAIT_S, Prediction, model_path, query_path
 from helios.client.patience import PlainConnection, TlsConnection, patience
 from helios.client.watching import Watching
@@ -59,7 +60,7 @@ class Client(Writer[int]):
     def __init__(self, url: str | None = None, *, token: str | None = None, timeout_s: float = 30.0) -> None:
         self._connection = Connection(url, token, timeout_s)
         self._pools: dict[tuple[int, str], urllib3.HTTPConnectionPool] = {}
-        self._watches: WeakSet[Watch] = WeakSet()
+        self._lines, self._watches = Lines(), WeakSet[Watch]()
 
     def sample(self, query: str, seeds: Any, *, disjoint: bool = False) -> Sample:
         """Gets the current sampled neighborhood of each seed.
@@ -146,7 +147,7 @@ class Client(Writer[int]):
             InvalidInput: An ID or the vertex type does not fit the model, the answer is too large, or the
                 model runs on samples.
         """
-        return self._run(operations.embeddings(self._connection, name, ids, vertex))
+        return self._run(operations.embeddings(self._connection, name, ids, vertex), self._lines.exchange)
 
     def watch(self, name: str, above: float | None = None) -> Watch:
         """Follows the outputs of a model that runs on the whole graph. This needs the write token.
@@ -281,6 +282,7 @@ class Client(Writer[int]):
         """Closes the connections and the watches, as leaving a `with` block does."""
         for watch in list(self._watches):
             watch.close()
+        self._lines.close()
         while self._pools:
             self._pools.popitem()[1].close()
 
@@ -291,7 +293,7 @@ class Client(Writer[int]):
         self.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_pools": {}, "_watches": WeakSet()}
+        return vars(self) | {"_pools": {}, "_lines": Lines(), "_watches": WeakSet()}
 
     def _write(self, batches: Batches) -> int:
         return self._run(operations.write(self._connection, batches))

@@ -34,7 +34,7 @@ from helios.wire.catalog import Catalog, Generation
 from helios.wire.envelope import encode
 
 _REQUEST_BYTES = 16 << 20
-_SEEDS_IN_A_URL = 8
+_SEEDS_IN_A_URL, _INTS_IN_A_URL = 8, 128
 _TRAVERSAL_S = 300.0  # as long as a serving worker waits for a graph worker
 _UPLOAD_S = 600.0
 LONG_WAIT_S = 300.0
@@ -117,10 +117,10 @@ def embeddings(connection: Connection, model: str, ids: Any, vertex: str | None)
     if not (vertex is None or isinstance(vertex, str)):
         raise InvalidInput(f"vertex must be the name of a vertex type, not {shown(vertex)}")
     try:
-        if 0 < len(values) <= _SEEDS_IN_A_URL and all(map(_fits_a_url, values)):
-            parameters = [f"id={value if type(value) is int else quote(value, safe='')}" for value in values]
-            parameters += [] if vertex is None else [f"vertex={quote(vertex, safe='')}"]
-            target += f"?{'&'.join(parameters)}"
+        if texts := _ids_for_a_url(values):
+            target += f"?id={'&id='.join(texts)}" + (
+                "" if vertex is None else f"&vertex={quote(vertex, safe='')}"
+            )
         else:
             body = orjson.dumps({"ids": values, "vertex": vertex}, option=orjson.OPT_SERIALIZE_NUMPY)
     except (TypeError, UnicodeError) as error:
@@ -218,8 +218,14 @@ def _seed_ids(catalog: Catalog, generation: Generation, seeds: Any) -> np.ndarra
     return ids
 
 
-def _fits_a_url(id: Any) -> bool:
-    return (type(id) is int and id.bit_length() < 64) or (type(id) is str and len(id) <= MAX_ID_BYTES)
+def _ids_for_a_url(ids: list[Any]) -> list[str]:
+    """Workers answer a GET sooner than a POST. It is empty for IDs that are many, long or of doubtful types."""
+    types = set(map(type, ids)) if len(ids) <= _INTS_IN_A_URL else set()
+    if types == {int} and max(max(ids), -min(ids)) < 2**63:
+        return list(map(str, ids))
+    if types == {str} and len(ids) <= _SEEDS_IN_A_URL and max(map(len, ids)) <= MAX_ID_BYTES:
+        return [quote(id, safe="") for id in ids]
+    return []
 
 
 def _exact_times(times_us: np.ndarray, unit: TimeUnit) -> list[Any]:

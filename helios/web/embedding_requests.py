@@ -20,7 +20,7 @@ EMBEDDINGS_PATH = re.compile(r"/v1/models/([^/]+)/embeddings\n?")
 CHANGES_PATH = re.compile(r"/v1/models/([^/]+)/changes\n?")
 
 # Only numbers that print as they were sent, since the type may have string IDs.
-_PLAIN_INTS = re.compile(rb"(?:id=(?:0|-?[1-9][0-9]{0,17})(?:&(?!\Z)|\Z))+")
+_PLAIN_INTS = re.compile(rb"((?:&id=(?:-?[1-9][0-9]{0,18}+|0))++)(?:&vertex=(\w+))?")
 
 
 class _Body(msgspec.Struct, forbid_unknown_fields=True):
@@ -51,8 +51,9 @@ def read_lookup(query_string: bytes, body: bytes | None) -> Lookup:
     if body is not None:
         sent = decode_json(body, _Body)
         lookup = Lookup(sent.ids, sent.vertex)
-    elif _PLAIN_INTS.fullmatch(query_string):
-        lookup, query_string = Lookup(list(map(int, query_string[3:].split(b"&id=")))), b""
+    elif plain := _PLAIN_INTS.fullmatch(b"&" + query_string):
+        ids, query_string = list(map(int, plain[1].split(b"&id=")[1:])), b""
+        lookup = Lookup(ids, plain[2].decode() if plain[2] else None)
     else:
         lookup = Lookup([])
     for name, value in parameters_in(query_string) if query_string else ():
