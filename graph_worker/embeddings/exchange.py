@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from msgspec import Struct
 
-from graph_worker.embeddings.marks import Mark, least
+from graph_worker.embeddings.marks import Mark
 from helios.embeddings.engine import Messages
 from helios.embeddings.latest import Cursor, Latest
 from helios.errors import CorruptData, InvalidInput, Unavailable
@@ -69,7 +69,10 @@ class OtherShard:
         except (Unavailable, InvalidInput) as error:
             self.problem = f"graph shard {self._shard} does not give its messages: {error}"
             return []
-        self.problem = None
+        # Another replica, or a restart, may lack updates that a barrier has already seen in the outputs.
+        fresh = {name: page for name, page in pages.items() if self._is_no_older(name, page.mark)}
+        is_behind, pages = len(fresh) < len(pages), fresh
+        self.problem = f"graph shard {self._shard} has yet to get back to where it was" if is_behind else None
         self._marks_of_passes = {name: mark for name, mark in self._marks_of_passes.items() if name in pages}
         for name, page in pages.items():
             self._note(name, page)
@@ -81,11 +84,13 @@ class OtherShard:
         if (keys.dtype, keys.ndim, values.dtype, values.shape) != (np.int64, 1, np.float32, shape):
             raise CorruptData(f"its rows of {name!r} have the wrong shape")
 
+    def _is_no_older(self, name: str, mark: Mark) -> bool:
+        held = self.marks.get(name, Mark())
+        return not held.offsets or mark.covers(held.offsets, held.clock_us)
+
     def _note(self, name: str, page: _Page) -> None:
         """A mark counts once the pass that began after it has ended."""
         before, self._cursors[name] = self._cursors[name], page.cursor
-        if page.cursor.table != before.table:  # another replica, or a restart, which may be further back
-            self.marks[name] = least([self.marks.get(name, Mark()), page.mark])
         if page.cursor.table != before.table or not before.at:
             self._marks_of_passes[name] = page.mark
         if not page.cursor.at and name in self._marks_of_passes:
