@@ -35,6 +35,8 @@ class _Shown(NamedTuple):
     """Of the messages that other shards may have."""
     mark: Mark = Mark()
     ready: bool = False
+    is_awaited: bool = False
+    """Whether barriers wait for it. They do before it is ready, or each would put that off again."""
 
 
 def _no_other_shard(shard: int, question: bytes) -> bytes:
@@ -114,13 +116,15 @@ class Runner:
         return [problem for problem in problems if isinstance(problem, str)]
 
     def is_behind(self, history: Sequence[int], clock_us: int | None = None) -> bool:
-        """If it is not answering, it will get to these offsets before it starts to."""
+        """If it is still starting, it says no, and will get to these offsets before it first answers."""
         with self._lock:
+            if self._shown.is_awaited:
+                return not self._shown.mark.covers(history, clock_us)
             self._raise_floor(history, clock_us)
-            return self._shown.ready and not self._shown.mark.covers(history, clock_us)
+            return False
 
     def reply(self, question: bytes) -> bytes:
-        engine, marks, _, _ = self._shown
+        engine, marks, *_ = self._shown
         if engine is None:
             raise Unavailable("it has not caught up with the graph's history")
         return exchange.reply(engine.sent, marks, question)
@@ -193,12 +197,12 @@ class Runner:
 
     def _show(self, engine: Engine, own: Mark) -> None:
         marks = marks_of(self.program, own, [other.marks for other in self._others])
-        # Until then a message may be older than the one that a shard has from before this worker started.
+        # Until then a message shows only a part of the graph.
         sendable = {name: marks[name] for name in engine.sent if marks[name].covers(self._ends_at_start)}
         mark = least(marks[name] for name in self.program.outputs.values())
         with self._lock:  # a barrier may have raised the floor meanwhile
             ready = self._shown.ready or mark.covers(self._floor.offsets, self._floor.clock_us)
-            self._shown = _Shown(engine, sendable, mark, ready)
+            self._shown = _Shown(engine, sendable, mark, ready, mark.covers(self._ends_at_start))
 
     def _raise_floor(self, offsets: Sequence[int], clock_us: int | None = None) -> None:
         greatest = tuple(map(max, zip_longest(self._floor.offsets, offsets, fillvalue=0)))
