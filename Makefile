@@ -94,7 +94,7 @@ test-lowest:
 	NUMBA_CACHE_DIR="$$folder/kernels" pytest -q $(LOWEST_TESTS)
 
 simulate: .venv/.installed-dev
-	$(BIN)/python -m tests.simulator --first $(FIRST_SEED) --seeds $(SEEDS)
+	$(BIN)/python -m tests.simulator --first $(FIRST_SEED) --seeds $(SEEDS) $(addprefix --models ,$(MODELS))
 
 kafka: .venv/.installed-dev
 	$(BIN)/python -m tests.broker --brokers $(BROKERS)

@@ -28,6 +28,8 @@ _SLOPE = 0.25  # of each stage's leaky ReLU, which unlike a plain one hides no e
 
 
 class RandomModel:
+    name = "random model"
+
     def __init__(self, rng, schema):
         self._rng, self._numbers = rng, count()
         every = [relation for edge in schema.edges for relation in relations_of(schema, edge)]
@@ -59,7 +61,6 @@ class RandomModel:
             dict(rng.sample(sorted(outputs.items()), rng.randint(1, len(outputs)))),
         )
         self.content = self._file()
-        self.kinds = {aggregate.kind for aggregate in self.program.aggregates}
 
     def __str__(self):
         return "\n".join(map(str, [self.features, *self._steps, self.program.outputs]))

@@ -3,6 +3,8 @@
 import shutil
 from types import SimpleNamespace
 
+from msgspec.structs import replace
+
 from coordinator.checkpoints_and_trims import CheckpointsAndTrims
 from coordinator.control import Control
 from graph_worker.follower import Follower as GraphFollower
@@ -16,6 +18,7 @@ from sampling_worker.worker import SamplingWorker
 from serving_worker.cache.disk import Disk
 from serving_worker.cache.follower import Follower, OutOfStep
 from tests.simulator.faults import Crash, Faulty
+from tests.simulator.runners import Runners
 
 
 class Process:
@@ -154,13 +157,13 @@ class GraphReplica(Process):
 
     @property
     def answering(self):
-        return self.running and self.follower.ready
+        return self.running and self.follower.ready and self.runners.ready
 
     def start(self):
         self.follower = GraphFollower(
             self.log,
             self.world.first_catalog,
-            self.folder,
+            self.folder / "traversals",
             self.shard,
             self.shards,
             now_us=self.now_us,
@@ -168,7 +171,8 @@ class GraphReplica(Process):
             can_run=lambda plan: self._has_kernels,
         )
         self._has_kernels, self._was_ready = self.rng.random() < 0.7, False
-        self.last_beat = self.follower.reach([])
+        self.runners = Runners(self)
+        self.last_beat = self.reach([])
 
     def work(self):
         follower, seen = self.follower, self.world.seen
@@ -180,12 +184,23 @@ class GraphReplica(Process):
                 "graph worker read all history" if follower.builds else "graph worker used its snapshot"
             ] += 1
             self._was_ready = True
+        self.runners.turn()
         if self.rng.random() < 0.5:
-            self.last_beat = follower.reach([])
+            self.last_beat = self.reach([])
+
+    def reach(self, history, clock_us=None):
+        standing, runners = self.follower.reach(history), self.runners
+        return replace(
+            standing,
+            behind=runners.is_behind(history, clock_us) or standing.behind,
+            ready=standing.ready and runners.ready,
+            generations=standing.generations + runners.versions,
+        )
 
     def stop(self):
         if self.running:
             self.follower.finish()
+            self.runners.finish()
         self.crash()
 
     def lose_disk(self):
@@ -241,7 +256,7 @@ class Coordinator(Process):
 
     def _standings(self, history, clock_us=None):
         return {
-            replica.folder.name: replica.follower.reach(history) if history else replica.last_beat
+            replica.folder.name: replica.reach(history, clock_us) if history else replica.last_beat
             for replica in self.world.graph_replicas
             if replica.running
         }

@@ -20,17 +20,16 @@ _VALUES = {
 
 
 class Scenario:
+    _VALUES, _WEIGHTS, _TRIMMING_SHARE = _VALUES, (0, -1, 1, 0.5, 30), 0.25
+
     def __init__(self, rng, changing):
         """With `changing`, there are state edges, deletes and expiry too."""
         self.rng, self.changing, self.now_s = rng, changing, 0
         self.partitions, self.salt = rng.choice([1, 2, 2, 3]), rng.choice([0, -5])
         self.clock = rng.choice(["wall", "event"])
-        self.trims_history = rng.random() < 0.25
+        self.trims_history = rng.random() < self._TRIMMING_SHARE
         self.vertex_count = rng.randint(3, 12)
-        self.vertices = {
-            name: self._kind(id=rng.choice(["int", "string"])) for name in "AB"[: rng.randint(1, 2)]
-        }
-        self.edges = {name: self._edge() for name in "EF"[: rng.randint(1, 2)]}
+        self._draw_types()
         self.queries = {f"q{number}": self.query() for number in range(rng.randint(1, 2))}
         if not self.trims_history:
             self.queries |= {f"t{number}": self.traversal() for number in range(rng.choice([0, 1, 2]))}
@@ -56,7 +55,7 @@ class Scenario:
         """At the front of the file, and first by name, to disturb whatever depends on either."""
         kind = self.rng.choice([*self.vertices.values(), *self.edges.values()])
         kind["features"] = {
-            f"a{9 - len(kind['features'])}": self.rng.choice(list(_VALUES)),
+            f"a{9 - len(kind['features'])}": self.rng.choice(list(self._VALUES)),
             **kind["features"],
         }
 
@@ -90,9 +89,18 @@ class Scenario:
             self._edge_record() if self.rng.random() < 0.7 else self._vertex_record() for _ in range(count)
         ]
 
+    def _draw_types(self):
+        rng = self.rng
+        self.vertices = {
+            name: self._kind(id=rng.choice(["int", "string"])) for name in "AB"[: rng.randint(1, 2)]
+        }
+        self.edges = {name: self._edge() for name in "EF"[: rng.randint(1, 2)]}
+
     def _kind(self, **keys):
         rng = self.rng
-        features = {name: rng.choice(list(_VALUES)) for name in rng.sample("xyz", rng.choice([0, 0, 1, 2]))}
+        features = {
+            name: rng.choice(list(self._VALUES)) for name in rng.sample("xyz", rng.choice([0, 0, 1, 2]))
+        }
         return (
             keys | {"features": features} | ({"ttl": "20s"} if self.changing and rng.random() < 0.4 else {})
         )
@@ -114,7 +122,7 @@ class Scenario:
             for name, dtype in kind["features"].items()
             if rng.random() < (0.2 if "00]" in dtype else 0.7)
         ]
-        return record | {"features": {name: rng.choice(_VALUES[dtype]) for name, dtype in sent}}
+        return record | {"features": {name: rng.choice(self._VALUES[dtype]) for name, dtype in sent}}
 
     def _vertex_record(self):
         name, kind = self.rng.choice(list(self.vertices.items()))
@@ -129,7 +137,24 @@ class Scenario:
         record = {"edge": name, "src": src, "dst": dst} | self._common(kind, kind.get("kind") == "state")
         if "id" in kind:
             record["id"] = rng.choice(_IDS[kind["id"]][: rng.choice([1, 8])])
-        return record | ({"weight": rng.choice([0, -1, 1, 0.5, 30])} if rng.random() < 0.6 else {})
+        return record | ({"weight": rng.choice(self._WEIGHTS)} if rng.random() < 0.6 else {})
+
+
+class ModelScenario(Scenario):
+    """For models of the whole graph. Their bound grows with the largest output, so a huge value would hide errors."""
+
+    _VALUES = {  # noqa: RUF012
+        "float32": [0.0, 0.1, -2.5, 1.0, 0.7],
+        "int64": [0, -1, 2, 3],
+        "float16[3]": [[0.0, 0.0, 0.0], [0.5, 1.0, -2.0], [-1.0, 0.25, 1.5]],
+        "float32[20]": [[0.0] * 20, [0.25] * 20, [0.25] * 19 + [3.0], [-1.0, 0.5] * 10],
+    }
+    _WEIGHTS, _TRIMMING_SHARE = (0, -1, 1, 0.5, 3), 0
+
+    def __init__(self, rng, changing):
+        """It has no sampling query, since those would take most of the time. One in four has a walk or PageRank."""
+        super().__init__(rng, changing)
+        self.queries = {"t0": self.traversal()} if rng.random() < 0.25 else {}
 
 
 def _toml(value):

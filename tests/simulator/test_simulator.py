@@ -4,6 +4,7 @@ from collections import Counter
 
 import pytest
 
+from tests.simulator.model_world import simulate_models
 from tests.simulator.world import simulate
 
 SEEDS = int(os.environ.get("HELIOS_SIMULATOR_SEEDS", "100"))
@@ -53,3 +54,23 @@ def test_every_answer_and_every_cache_equals_the_oracle_through_every_fault():
 
 def test_a_seed_replays_exactly():
     assert simulate(7) == simulate(7)
+
+
+@pytest.mark.parametrize("seeds", [SEEDS // 8, pytest.param(500, marks=pytest.mark.soak)])
+@pytest.mark.timeout(1800)
+def test_the_outputs_of_random_models_equal_their_definition_through_every_fault(seeds):
+    seen = sum((simulate_models(seed, "random") for seed in range(seeds)), Counter())
+    assert seen["random model checked"] > 3 * seeds
+    expected = {
+        *(f"outputs checked at {shards} graph shards" for shards in (1, 2, 3)),
+        *(
+            "outputs checked again",
+            "absent vertex checked",
+            "model replaced",
+            "model removed",
+            "graph reshard",
+        ),
+        *("reply between shards lost", "question or reply delayed", "shard asked another replica"),
+        *("snapshot damaged", "feature added", "clock jump", "shards fell back on a slow replica"),
+    }
+    assert seeds < 100 or expected <= (+seen).keys()

@@ -5,6 +5,7 @@ import os
 import tempfile
 from collections import Counter
 from contextlib import suppress
+from functools import partial
 from itertools import count
 from pathlib import Path
 from random import Random
@@ -21,7 +22,7 @@ from helios.log.memory import MemoryLog
 from helios.updates.records import decode_records
 from helios.wire.envelope import encode
 from helios.wire.messages import TakeCheckpoint
-from tests.oracle_traversals import TraversalOracle
+from tests.oracle_whole_graph import WholeGraphOracle
 from tests.simulator.checks import check_cluster, check_nothing_is_left_over
 from tests.simulator.faults import Faults
 from tests.simulator.processes import Coordinator, GraphReplica, Replica, Sampler
@@ -34,13 +35,17 @@ _MAX_TURNS = 200_000
 
 def simulate(seed):
     """Gives the count of each thing that happened. One seed in five is calm, and half have edges that change."""
+    return run_world(partial(World, seed), f"FIRST_SEED={seed}")
+
+
+def run_world(world_in, replay):
     # RocksDB is real here, and syncing hundreds of tiny databases to a disk would take most of the time.
     with tempfile.TemporaryDirectory(dir="/dev/shm" if os.access("/dev/shm", os.W_OK) else None) as folder:
-        world = World(seed, Path(folder))
+        world = world_in(Path(folder))
         try:
             world.run()
         except Exception as error:
-            error.add_note(f"{world.scenario.toml}\n\nreplay with: make simulate FIRST_SEED={seed} SEEDS=1")
+            error.add_note(f"{world}\n\nreplay with: make simulate {replay} SEEDS=1")
             raise
         finally:
             for replica in world.replicas:
@@ -53,7 +58,7 @@ class World:
         self.rng = rng = Random(seed)
         self.folder, self.calm, self.seen, self.turns = folder, seed % 5 == 0, Counter(), 0
         self._numbers, self.sent = count(), []
-        self.scenario, self.faults = Scenario(rng, changing=seed % 2 == 1), Faults(rng, self.seen)
+        self.scenario, self.faults = self._draw_scenario(seed), Faults(rng, self.seen)
         self.log = MemoryLog(rng, lambda: 1 + self.turns)
         self._jump_us = self._jump_ends = 0
         self.first_catalog = apply_graph_file(
@@ -66,6 +71,12 @@ class World:
         self.graph_replicas, self.traversals = self._graph_set(), Traversals(self)
         self._frozen = {}
 
+    def __str__(self):
+        return self.scenario.toml
+
+    def _draw_scenario(self, seed):
+        return Scenario(self.rng, changing=seed % 2 == 1)
+
     def unique(self, prefix):
         return f"{prefix}-{next(self._numbers)}"
 
@@ -73,7 +84,7 @@ class World:
         return self.scenario.now_s * 1_000_000
 
     def oracle(self):
-        oracle = TraversalOracle(self.scenario.toml)
+        oracle = WholeGraphOracle(self.scenario.toml)
         oracle.add_all(self.sent)
         if self.scenario.clock == "wall":
             oracle.clock_us = self.now_us()
@@ -83,6 +94,9 @@ class World:
     def jump_us(self):
         """By how much the wall clock is wrong just now."""
         return self._jump_us if self.turns < self._jump_ends else 0
+
+    def is_frozen(self, process):
+        return self._frozen.get(process, 0) >= self.turns
 
     def run(self):
         rng = self.rng
@@ -121,7 +135,8 @@ class World:
         replicas = self.replicas + self.graph_replicas
         if not self.coordinator.running or not all(replica.answering for replica in replicas):
             return False
-        return all(generation.active for generation in self.coordinator.control.refresh().generations)
+        catalog = self.coordinator.control.refresh()
+        return all(each.active for each in (*catalog.generations, *catalog.model_versions))
 
     def _without_faults(self, action):
         rate, self.faults.rate = self.faults.rate, 0
@@ -134,7 +149,7 @@ class World:
             process = self.rng.choice(
                 [self.coordinator, self.coordinator, *self.samplers * 2, *self.replicas, *self.graph_replicas]
             )
-            if self._frozen.get(process, 0) < self.turns:
+            if not self.is_frozen(process):
                 process.turn()
             if self.rng.random() < 0.03:
                 check_a_read(self)
