@@ -66,7 +66,9 @@ class Control:
             else:
                 lost_below = max(report.lost_below for report in self.samplers.reports())
                 if all(generation.id >= lost_below for generation in catalog.active.values()):
-                    yield from until_caught_up(self._log, self._graphs, lambda: self.catalog, self._now_us())
+                    yield from until_caught_up(
+                        self._log, self._graphs, lambda: self.catalog, self._now_us(), with_topics=True
+                    )
                     if self.catalog.version != catalog.version:  # what it retired may have missed updates
                         yield from self._announce()
                     return

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Protocol
 
+from msgspec.structs import replace
+
 from helios.cluster.graph_sets import Standing, why_no_set
 from helios.cluster.history import history_ends
-from helios.log.interface import Log
+from helios.log.interface import CompactingLog, Log
 from helios.wire.catalog import Catalog, Generation, ModelVersion
 
 
@@ -18,11 +20,12 @@ class GraphWorkers(Protocol):
 
 
 def until_caught_up(
-    log: Log, workers: GraphWorkers, catalog: Callable[[], Catalog], now_us: int
+    log: Log, workers: GraphWorkers, catalog: Callable[[], Catalog], now_us: int, with_topics: bool = False
 ) -> Iterator[str]:
     """Ends once all that is in `history` now shows in every walk, PageRank and embedding.
 
     Workers are asked while a query or model is only being built too, since it may take over right afterwards.
+    A switch goes without the models' topics, so that a model whose topic is failing can still be replaced.
     """
     if not _held(catalog()):
         return
@@ -37,6 +40,8 @@ def until_caught_up(
             yield f"the graph worker {behind[0]} has not caught up"
         elif active and (lacking := why_no_set(filter(None, standings.values()), active)):
             yield lacking
+        elif with_topics and isinstance(log, CompactingLog) and (late := _unpublished(catalog(), standings)):
+            yield f"the topic of the model {late[0]!r} has not caught up"
         else:
             return
 
@@ -54,6 +59,12 @@ def why_not_held(workers: GraphWorkers, generation: Generation | ModelVersion) -
         if standing.ready and generation.id not in standing.generations:
             return f"the graph worker {id} is reading the graph's history"
     return why_no_set(standings.values(), [generation.id])
+
+
+def _unpublished(catalog: Catalog, standings: Mapping[str, Standing | None]) -> list[str]:
+    """A replica cannot vouch for its shard's publisher, so each shard of a set must have one that says so."""
+    publishing = [replace(each, generations=each.published) for each in standings.values() if each]
+    return [version.name for version in catalog.published if why_no_set(publishing, [version.id])]
 
 
 def _held(catalog: Catalog) -> list[Generation | ModelVersion]:

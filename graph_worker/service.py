@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from graph_worker.embeddings.host import Embeddings
 from graph_worker.embeddings.peers import MessageAsker
+from graph_worker.embeddings.publish import Publishing
 from graph_worker.embeddings.runner import Runner
 from graph_worker.follower import Follower
 from graph_worker.kernels import Kernels
@@ -29,6 +30,8 @@ _EMBEDDING_METRICS = {
     "embedding_updates_total": "Updates that models have taken in",
     "embedding_rows_total": "Rows that the models' stages have computed",
     "embedding_windows_total": "Windows in which something was computed",
+    "embedding_published_total": "Records written to the models' topics, tombstones included",
+    "embedding_publish_lag_seconds": "How far the slowest topic that this worker publishes is behind its outputs",
 }
 
 
@@ -57,14 +60,25 @@ class GraphWorker:
         self._snapshot_s = snapshot_s
         self.embeddings = Embeddings(self._runner_for, lambda: self.follower.catalog, self._models_folder)
         role.on_exit(lambda: self.embeddings.stop(saves=False))
+        self.publishing = Publishing(
+            role.log,
+            self.roster,
+            role.id,
+            shard,
+            shards,
+            lambda: self.follower.catalog,
+            lambda: self.embeddings.runners,
+        )
+        role.on_exit(self.publishing.close)
 
     @property
     def problems(self) -> list[str]:
-        return self.follower.problems + self.embeddings.problems
+        return self.follower.problems + self.embeddings.problems + self.publishing.problems
 
     def turn(self) -> None:
         self.follower.turn(_IDLE_WAIT_S)
         self.embeddings.follow()
+        self.publishing.follow()
 
     def finish(self) -> None:
         self.follower.finish()
@@ -82,6 +96,7 @@ class GraphWorker:
             behind=self.embeddings.is_behind(history, clock_us) or standing.behind,
             ready=standing.ready and self.embeddings.ready,
             generations=standing.generations + self.embeddings.versions,
+            published=self.publishing.published(history, clock_us),
         )
 
     def describe(self) -> Heartbeat:
@@ -93,7 +108,8 @@ class GraphWorker:
             *(runner.mark.offsets for runner in self.embeddings.runners if runner.ready),
         ]
         beat.history = [min(offsets) for offsets in zip(*filter(None, shown), strict=True)]
-        beat.refused = self.embeddings.refused
+        beat.refused, beat.claims = self.embeddings.refused, self.publishing.claims
+        beat.outputs = {runner.version.id: runner.program.output_widths for runner in self.embeddings.runners}
         beat.problems += [f"{beat.id}: {problem}" for problem in self.problems]
         beat.numbers = {
             "edges": follower.edge_count,
@@ -103,7 +119,7 @@ class GraphWorker:
             "snapshots": follower.snapshots.saved,
         }
         if self.embeddings.runners:
-            beat.numbers |= self.embeddings.numbers
+            beat.numbers |= self._embedding_numbers
         return beat
 
     def expose_metrics(self) -> None:
@@ -113,7 +129,11 @@ class GraphWorker:
         expose("graph_builds_total", "Times that history was read from its start", lambda: follower.builds)
         expose("graph_snapshots_total", "Snapshots saved", lambda: follower.snapshots.saved)
         for name, meaning in _EMBEDDING_METRICS.items():
-            expose(name, meaning, lambda name=name: self.embeddings.numbers[name])  # type: ignore[misc]
+            expose(name, meaning, lambda name=name: self._embedding_numbers[name])  # type: ignore[misc]
+
+    @property
+    def _embedding_numbers(self) -> dict[str, float]:
+        return self.embeddings.numbers | self.publishing.numbers
 
     def _runner_for(self, version: ModelVersion) -> Runner:
         role, follower = self.role, self.follower

@@ -20,6 +20,8 @@ class Standing(Struct, frozen=True):
     """Whether it may answer without some of the updates that it was asked about."""
     refused: dict[int, str] = {}
     """The versions of models that it cannot load or run, and why."""
+    published: list[int] = []
+    """The versions of models for which it has put all that it was asked about on their topic."""
 
     @classmethod
     def of(cls, beat: Heartbeat) -> "Standing":

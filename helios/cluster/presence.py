@@ -63,6 +63,10 @@ class Heartbeat(Struct, kw_only=True):
     """Those that a graph worker can answer, and the versions of models that a worker can."""
     refused: dict[int, str] = field(default_factory=dict)
     """The versions of models that it cannot load or run, and why."""
+    outputs: dict[int, dict[str, int]] = field(default_factory=dict)
+    """For each version of a model that a graph worker has loaded, the width of each vertex type's output."""
+    claims: dict[int, int] = field(default_factory=dict)
+    """The versions of models that it publishes, each with the number of its claim."""
     summary: Summary | None = None
 
 
@@ -132,7 +136,7 @@ class Roster:
 
 def _news(beat: Heartbeat) -> tuple[object, ...]:
     """What others should hear of at once."""
-    return beat.ready, beat.partitions, beat.generations, beat.refused
+    return beat.ready, beat.partitions, beat.generations, beat.refused, beat.claims
 
 
 class Presence:

@@ -4,9 +4,9 @@ A log belongs to one graph, and topics go by their short names (`history`, not `
 Offsets rise and may have gaps. Any call raises `Unavailable` when the log cannot be reached or written.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from types import MappingProxyType
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from helios.errors import HeliosError, Unavailable
 
@@ -170,3 +170,31 @@ class Log(Protocol):
         """Each logical partition's committed progress. Cheap enough to poll; it may trail by a moment."""
 
     def close(self) -> None: ...
+
+
+class CompactedTopic(Protocol):
+    """Some partitions of a topic that keeps each key's last record. For one thread. After an error, close it.
+
+    An empty value is a tombstone.
+    """
+
+    def write(self, keys: Sequence[bytes], values: Sequence[bytes], partitions: Sequence[int]) -> None:
+        """Append durably and in order, without a transaction."""
+
+    def unread(self) -> Iterator[dict[bytes, bytes]]:
+        """Pages of keys and values, from where the last call ended, or else the start, to the present end.
+
+        It may leave out a partition that only `write` has added to since.
+        """
+
+    def close(self) -> None: ...
+
+
+@runtime_checkable
+class CompactingLog(Protocol):
+    """A log that others read with clients of their own, which is to say Kafka."""
+
+    def compacted(
+        self, topic: str, partitions: int, own: Collection[int], shared: Collection[int]
+    ) -> CompactedTopic:
+        """Makes sure that the topic exists. Others write to the `shared` partitions, and seldom to the `own`."""

@@ -102,6 +102,10 @@ class Program(Struct, frozen=True):
     def aggregates(self) -> list[Aggregate]:
         return [step for step in self.steps if isinstance(step, Aggregate)]
 
+    @property
+    def output_widths(self) -> dict[str, int]:
+        return {vertex: self.values[name].width for vertex, name in self.outputs.items()}
+
     def check(self) -> None:
         """Kernels trust the widths, so a file is held to all of this before it runs."""
         try:

@@ -106,6 +106,11 @@ class Catalog(Struct, frozen=True, tag="catalog"):
         return [version for version in self.model_versions if not version.queries]
 
     @property
+    def published(self) -> list[ModelVersion]:
+        """Those that have a topic, if the log is Kafka."""
+        return [version for version in self.embeddings if version.active and version.publish]
+
+    @property
     def newest_models(self) -> dict[str, ModelVersion]:
         """What each model in the log is, or is about to become."""
         return {version.name: version for version in self.model_versions}

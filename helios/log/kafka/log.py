@@ -2,7 +2,7 @@
 
 import threading
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from types import MappingProxyType
 
 from confluent_kafka import KafkaException
@@ -10,6 +10,7 @@ from confluent_kafka import KafkaException
 from helios.log.interface import Address, Output, Progress, TopicOptions
 from helios.log.kafka import progress as kafka_progress
 from helios.log.kafka.admin import REQUEST_TIMEOUT_S
+from helios.log.kafka.compacted import KafkaCompactedTopic
 from helios.log.kafka.group import LEASED_TOPIC
 from helios.log.kafka.member import KafkaMember
 from helios.log.kafka.progress import ProgressTail
@@ -76,6 +77,12 @@ class KafkaLog:
 
     def reader(self) -> KafkaReader:
         return KafkaReader(self._settings, self._topics)
+
+    def compacted(
+        self, topic: str, partitions: int, own: Collection[int], shared: Collection[int]
+    ) -> KafkaCompactedTopic:
+        self._setup.ensure(topic, partitions, {"cleanup.policy": "compact"})
+        return KafkaCompactedTopic(self._settings, self._topics, topic, own, shared)
 
     def starts(self, addresses: Iterable[Address]) -> dict[Address, int]:
         return self._topics.starts(addresses)

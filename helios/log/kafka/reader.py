@@ -81,6 +81,8 @@ class _Cursor:
 
 
 class KafkaReader:
+    _value_of: Any = staticmethod(Message.value)
+
     def __init__(self, settings: Settings, topics: Topics, fetch_wait_ms: int = FETCH_WAIT_MS) -> None:
         self._settings, self._topics = settings, topics
         # librdkafka insists on a group. This one is never joined and commits nothing.
@@ -181,7 +183,7 @@ class KafkaReader:
     def _hold_records(self, cursor: _Cursor | None, messages: list[Any]) -> None:
         if cursor is None:
             return
-        values: list[Any] = list(map(Message.value, messages))
+        values: list[Any] = list(map(self._value_of, messages))
         if None in values:
             values = [value or b"" for value in values]
         first, last = messages[0].offset(), messages[-1].offset()
