@@ -14,7 +14,7 @@ NO_TOPIC_NOTE = "`publish` does nothing on a SQLite log: the topic of embeddings
 def describe_model(catalog: Catalog, name: str, alive: Sequence[Heartbeat], on_kafka: bool) -> dict[str, Any]:
     """It is the newest version that is described."""
     version = catalog.newest_models.get(name)
-    described = {
+    described: dict[str, Any] = {
         "name": name,
         "state": model_state(catalog, name, alive),
         "kind": "embeddings" if version and not version.queries else "predict",
@@ -27,6 +27,8 @@ def describe_model(catalog: Catalog, name: str, alive: Sequence[Heartbeat], on_k
     }
     if version and not version.queries:
         described |= {"window": duration_text(version.window_us), "publish": version.publish}
+        answering = catalog.active_models.get(name, version).id  # which may be an older one
+        described["outputs"] = next((b.outputs[answering] for b in alive if answering in b.outputs), None)
     return described
 
 

@@ -18,20 +18,27 @@ export class Explorer {
   #subject = null;
   #shown = null;
   #inspectedKey = null;
+  #selected = null;
   #onPick;
+  #onSelect;
 
-  /** `onPick` is called with the number of the walk that the user picks, or with "" for all of them. */
-  constructor(onPick) {
-    this.#onPick = onPick;
+  /**
+   * `onPick` is called with the number of the walk that the user picks, or with "" for all of them.
+   * `onSelect` is called with the vertex that last had the pointer or the focus, which at first is the seed, or with null.
+   */
+  constructor(onPick, onSelect) {
+    [this.#onPick, this.#onSelect] = [onPick, onSelect];
     const root = byId("drawing");
     const keyOf = (element) => element?.closest?.(".vertex")?.dataset.key;
     const nodeOf = (event) => this.#view?.nodes.get(keyOf(event.target));
     const stage = byId("stage"); // Chromium makes a tab stop of an SVG element that listens for focus
     root.addEventListener("pointerover", (event) => this.#inspect(keyOf(event.target) ?? keyOf(document.activeElement)));
+    root.addEventListener("pointerover", (event) => this.#select(nodeOf(event)));
     root.addEventListener("pointerleave", () => this.#inspect(keyOf(document.activeElement)));
     root.addEventListener("settled", () => this.#inspect(this.#inspectedKey));
     root.addEventListener("click", (event) => this.#view?.picked || this.#pickBy(nodeOf(event)));
     stage.addEventListener("focusin", (event) => this.#inspect(keyOf(event.target)));
+    stage.addEventListener("focusin", (event) => this.#select(nodeOf(event)));
     stage.addEventListener("focusout", () => this.#inspect(null));
     stage.addEventListener("keydown", (event) => this.#press(event, nodeOf(event)));
     document.addEventListener("keydown", (event) => event.key === "Escape" && this.#inspect(null));
@@ -41,6 +48,7 @@ export class Explorer {
   /** Shows a message in place of a drawing. */
   say(message) {
     this.#clear();
+    this.#onSelect(null);
     listWalks({});
     fill(byId("explorer-title"), "Sampled neighborhood");
     fill(byId("message"), message);
@@ -62,6 +70,8 @@ export class Explorer {
     [this.#view, this.#subject, this.#shown] = [view, subject, [answer, query]];
     this.#annotate();
     this.#drawing.show(view);
+    // The choice outlasts an error that took the drawing away for a moment.
+    this.#select(this.#selected?.subject === subject ? this.#selected : view.nodes.values().next().value);
     if (focusedKey) this.#keepFocus(focusedKey, seats);
     this.#inspect(this.#inspectedKey);
     if (earlier) listChanges(earlier, view);
@@ -108,6 +118,12 @@ export class Explorer {
     this.#drawing.elementOf(node).setAttribute("aria-describedby", "details");
     fill(card, ...this.#view.describe(node));
     place(card, this.#drawing.elementOf(node), this.#view instanceof WalksView);
+  }
+
+  #select(node) {
+    if (!node) return;
+    this.#selected = { type: node.type, id: node.id, subject: this.#subject };
+    this.#onSelect({ type: node.type, id: node.id });
   }
 
   #pickBy(node) {

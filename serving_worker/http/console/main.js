@@ -3,12 +3,16 @@
 import { get, setToken, token } from "./api.js";
 import { byId, fill } from "./elements.js";
 import { Explorer } from "./explorer.js";
+import { Outputs } from "./outputs.js";
 import { showHealth, showPlans, showRejected, showStatus } from "./panels.js";
 import { Plots } from "./plots.js";
 import { reading } from "./readings.js";
 
 const POLL_MS = 1000;
-const explorer = new Explorer(chooseWalk);
+const LINGER_MS = 120; // so that a pointer that crosses the drawing does not ask about every dot on its way
+const explorer = new Explorer(chooseWalk, select);
+const outputs = new Outputs();
+const selection = { vertex: null, timer: null };
 const plots = new Plots();
 const state = { paused: false, locked: false, queries: null, lastStatus: null, rejectedCount: null, suggestion: null };
 
@@ -70,6 +74,32 @@ const refreshSample = poll(async (isOutdated) => {
   const isEmpty = body.offsets ? body.id.length < body.offsets.length : body.hops.every((hop) => !hop.center.length);
   if (isEmpty) state.suggestion = null;
 });
+
+const refreshOutputs = poll(async (isOutdated) => {
+  const { vertex } = selection;
+  if (!vertex) return;
+  const isStale = () => isOutdated() || vertex !== selection.vertex;
+  const listing = await get("v1/models");
+  if (isStale()) return;
+  if (listing.problem) return outputs.say(`No outputs: ${listing.problem}.`);
+  const models = listing.body.models.filter((model) => model.kind === "embeddings");
+  if (!models.length) return outputs.follow(null);
+  const query = new URLSearchParams({ id: vertex.id, vertex: vertex.type });
+  const lookUp = async (model) => ({ model, ...(await get(`v1/models/${encodeURIComponent(model.name)}/embeddings?${query}`)) });
+  // If no graph worker can say which types a model has, its lookup gives the reason.
+  const mayHaveType = (model) => !model.outputs || Object.hasOwn(model.outputs, vertex.type);
+  const readings = await Promise.all(models.filter(mayHaveType).map(lookUp));
+  if (isStale()) return;
+  outputs.follow(vertex);
+  outputs.show(readings, `No model has outputs for the type ${vertex.type}.`);
+});
+
+function select(vertex) {
+  if (JSON.stringify(vertex) === JSON.stringify(selection.vertex)) return;
+  clearTimeout(selection.timer);
+  Object.assign(selection, { vertex, timer: setTimeout(refreshOutputs, LINGER_MS) });
+  outputs.follow(vertex);
+}
 
 async function answerTo(query, seed) {
   const ask = (route) => get(`v1/queries/${encodeURIComponent(query.name)}/${route}?${new URLSearchParams({ seed, ids: "string" })}`);
