@@ -8,7 +8,7 @@ import numpy as np
 
 import helios
 from tests.cluster import eventually
-from tests.oracle import Oracle
+from tests.oracle_whole_graph import WholeGraphOracle
 from tests.real_data import FOLDER
 
 GRAPH = """
@@ -52,7 +52,7 @@ class Stream:
     """Sends each batch until it is acknowledged. On Kafka, every other one goes through the `updates` topic."""
 
     def __init__(self, cluster):
-        self.oracle, self.edges, self.students = Oracle(GRAPH), set(), set()
+        self.oracle, self.edges, self.students = WholeGraphOracle(GRAPH), set(), set()
         self.acknowledged, self.refusals = 0, []
         self._cluster = cluster
         self._connect()
@@ -74,7 +74,7 @@ class Stream:
 
     def start_again_from(self, edges):
         """While paused: forgets all other messages, as a restored log has."""
-        self.oracle, self.edges, self.students = Oracle(GRAPH), set(), set()
+        self.oracle, self.edges, self.students = WholeGraphOracle(GRAPH), set(), set()
         self._note(np.array(sorted(edges)) // [1, 1, 10**6])
         for writer in self._writers:
             writer.close()

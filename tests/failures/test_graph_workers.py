@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 import helios
+from helios.graph_file import parse_graph_file
 from helios.store import saved
 from tests.cluster import Cluster, RoleProcess, eventually
+from tests.embeddings.comparing import assert_outputs
 from tests.failures import faults
 from tests.failures.scene import Scene, http, is_running
 from tests.failures.stream import GRAPH
@@ -75,6 +77,27 @@ def test_kill_9_under_writes_loses_nothing_and_reads_only_the_tail(scene):
     check(scene)
     assert numbers(scene, "graph-1")["builds"] == 0
     assert sum(numbers(scene, id)["edges"] for id in ("graph-0", "graph-1")) > 0
+
+
+@pytest.mark.soak_on("kafka")
+def test_kill_9_under_writes_leaves_every_output_of_a_model_right(scene, tmp_path):
+    from tests.embeddings.files import MeanModel  # skips without onnx
+
+    model = MeanModel(parse_graph_file(GRAPH).schema, "Message")
+    (tmp_path / "model.onnx").write_bytes(model.content)
+    scene.client.install_model("mean", tmp_path / "model.onnx")
+    scene.stream.flow(2)
+    faults.kill_pids(scene, [scene.worker("graph-1")["pid"]])
+    scene.stream.flow(5)
+    scene.stream.pause()
+    scene.client.barrier(timeout_s=120)
+
+    graph = scene.stream.oracle.whole_graph(model.relations, model.features)
+    ids = [*graph.ids["Student"][-5000:], -1]
+    found = scene.client.embeddings("mean", ids)
+    assert_outputs(ids, found.values, found.present, graph.ids["Student"], model.outputs(graph)["Student"])
+    scene.client.remove_model("mean")
+    check(scene)
 
 
 def _zero_the_middle(folder):
