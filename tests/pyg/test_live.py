@@ -15,6 +15,7 @@ from helios.models.loading import load_models
 from serving_worker.cache.compiled_query import Answer, CompiledQuery
 from serving_worker.models.predictions import Predictions, PredictRequest
 from tests.cluster import Cluster, run_cli
+from tests.offline.graphs import graph_of
 from tests.pyg.shop import ITEMS, TEXT, USERS, PairScorer, Sage, fill, gnn, shop_graph, torch
 
 # isort: split
@@ -65,6 +66,20 @@ def cluster(shop):
 @pytest.fixture
 def client(cluster):
     return cluster.client
+
+
+def test_the_whole_graph_is_the_same_after_read_history(shop, client, tmp_path):
+    copied = graph_of(tmp_path, TEXT)
+    copied.read_history(client)
+    found, expected = (
+        {
+            (key, name): a.tolist()
+            for key, store in own.to_pyg().to_dict().items()
+            for name, a in store.items()
+        }
+        for own in (copied, shop.graph)
+    )
+    assert found == expected and found["User", "n_id"] == sorted(USERS)
 
 
 def test_served_predictions_match_pytorch_and_follow_a_new_edge(shop, client):

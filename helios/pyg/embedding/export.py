@@ -147,9 +147,8 @@ def _in_pytorch(subject: Subject, graph: Tensors, what: str) -> dict[str | None,
 
     def run(dtype: Any) -> dict[str | None, np.ndarray]:
         subject.model.to(dtype)
-        x, weights = (
-            {k: own.to(dtype, copy=True) for k, own in d.items()} for d in (graph.x, graph.edge_weight)
-        )
+        x = {vertex: own.to(dtype, copy=True) for vertex, own in graph.x.items()}
+        weights = {key: own.to(dtype) for key, own in graph.edge_weight.items()}
         outputs = subject(Tensors(x, graph.edge_index, weights), what)
         return {name: output.double().numpy() for name, output in outputs.items()}
 
