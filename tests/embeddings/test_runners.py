@@ -30,18 +30,25 @@ class Turnover(ModelScenario):
 
     def ids(self, vertex_type):
         newest = 2 + NEW_A_SECOND * self.now_s
-        return self.named(vertex_type, [0, 1, *range(newest, newest + 3 * NEW_A_SECOND)])
+        return self._named(vertex_type, [0, 1, *range(newest, newest + 3 * NEW_A_SECOND)])
 
-    def named(self, vertex_type, numbers):
+    def every_id(self, vertex_type):
+        return self._named(vertex_type, range(NEW_A_SECOND * (self.now_s + 4)))
+
+    def _named(self, vertex_type, numbers):
         return [f"v{n}" for n in numbers] if self.vertices[vertex_type]["id"] == "string" else list(numbers)
 
     def _kind(self, **keys):
         return super()._kind(**keys) | {"ttl": self.rng.choice(["5s", "20s"])}
 
 
+class Small(ModelScenario):
+    every_id = ModelScenario.ids
+
+
 class Shards:
-    def __init__(self, rng, folder, shards):
-        self.rng, self.folder, self.scenario = rng, folder, Turnover(rng, changing=True)
+    def __init__(self, rng, folder, shards, scenario=Turnover):
+        self.rng, self.folder, self.scenario = rng, folder, scenario(rng, changing=True)
         self.log, self.oracle = MemoryLog(), WholeGraphOracle(self.scenario.toml)
         self.catalog = apply_graph_file(self.log, parse_graph_file(self.scenario.toml), 1, False)
         self.model = RandomModel(rng, self.catalog.schema)
@@ -82,10 +89,10 @@ class Shards:
     def check(self, watchers):
         graph = self.oracle.whole_graph(self.model.relations, self.model.features)
         for vertex, expected in self.model.outputs(graph).items():
-            ids = self.scenario.named(vertex, range(NEW_A_SECOND * (self.scenario.now_s + 4)))
+            ids = self.scenario.every_id(vertex)
             tables = [runner.outputs[vertex] for runner in self.runners]
             values, present = map(sum, zip(*(table.get(keys_for(ids)) for table in tables), strict=True))
-            assert present.max() == 1
+            assert present.max() <= 1
             assert_outputs(ids, values, present > 0, graph.ids[vertex], expected)
             watched = {}
             for table in tables:
@@ -147,3 +154,26 @@ def test_shards_become_ready_though_writes_and_barriers_never_pause(tmp_path):
         for runner in shards.runners:
             runner.turn(shards.catalog, 0)
     assert all(runner.ready for runner in shards.runners)
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(12), pytest.param(range(12, 1000), marks=pytest.mark.soak)], ids=["few", "many"]
+)
+def test_outputs_are_right_after_every_few_updates(seeds, tmp_path):
+    """In the simulator, a crash or a later update may repair a wrong output before a barrier shows it."""
+    for seed in seeds:
+        check_after_every_few_updates(seed, tmp_path / str(seed))
+
+
+def check_after_every_few_updates(seed, folder):
+    rng, watchers = Random(seed), {}
+    shards = Shards(rng, folder, 1 + seed % 3, Small)
+    for _ in range(25):
+        shards.scenario.now_s += rng.choice([0, 0, 1, 1, 3, 12])
+        shards.send(shards.scenario.records(rng.choice([1, 2, 5, 20])))
+        shards.catch_up()
+        try:
+            shards.check(watchers)
+        except AssertionError as error:
+            error.add_note(f"seed {seed}\n{shards.scenario.toml}\n{shards.model}")
+            raise

@@ -104,6 +104,11 @@ class ModelWorld(World):
     def _remove_a_model(self):
         self.models.remove("second")
 
+    def _add_a_type(self):
+        self.seen["type added"] += 1
+        self.scenario.add_a_type()
+        self._start_with_the_graph_file()
+
     def _add_a_graph_replica(self):
         if len(self.graph_replicas) < _MOST_GRAPH_WORKERS:
             super()._add_a_graph_replica()
@@ -113,7 +118,7 @@ class ModelWorld(World):
             self._frozen[replica] = self.turns + self.rng.randint(0, 80)
 
     _CHANGES = (
-        *(_install_a_model, _install_a_model, _remove_a_model, World._edit_the_graph_file),
+        *(_install_a_model, _install_a_model, _remove_a_model, World._edit_the_graph_file, _add_a_type),
         *(_add_a_graph_replica, _add_a_graph_replica, World._reshard_the_graph_workers),
     )
     _FAULTS = (

@@ -156,6 +156,12 @@ class ModelScenario(Scenario):
         super().__init__(rng, changing)
         self.queries = {"t0": self.traversal()} if rng.random() < 0.25 else {}
 
+    def add_a_type(self):
+        """Its updates move the event clock, and a later model may use it."""
+        if self.rng.random() < 0.5:
+            self.vertices[f"V{len(self.vertices)}"] = self._kind(id=self.rng.choice(["int", "string"]))
+        self.edges[f"D{len(self.edges)}"] = self._edge()
+
 
 def _toml(value):
     if isinstance(value, dict):

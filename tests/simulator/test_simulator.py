@@ -56,6 +56,10 @@ def test_a_seed_replays_exactly():
     assert simulate(7) == simulate(7)
 
 
+def test_a_seed_with_models_replays_exactly():
+    assert simulate_models(7, "random") == simulate_models(7, "random")
+
+
 @pytest.mark.parametrize("seeds", [SEEDS // 8, pytest.param(500, marks=pytest.mark.soak)])
 @pytest.mark.timeout(1800)
 def test_the_outputs_of_random_models_equal_their_definition_through_every_fault(seeds):
@@ -71,6 +75,12 @@ def test_the_outputs_of_random_models_equal_their_definition_through_every_fault
             "graph reshard",
         ),
         *("reply between shards lost", "question or reply delayed", "shard asked another replica"),
-        *("snapshot damaged", "feature added", "clock jump", "shards fell back on a slow replica"),
+        *(
+            "snapshot damaged",
+            "feature added",
+            "type added",
+            "clock jump",
+            "shards fell back on a slow replica",
+        ),
     }
     assert seeds < 100 or expected <= (+seen).keys()

@@ -304,6 +304,9 @@ class World:
     def _edit_the_graph_file(self):
         self.seen["feature added"] += 1
         self.scenario.add_a_feature()
+        self._start_with_the_graph_file()
+
+    def _start_with_the_graph_file(self):
         self.coordinator.crash()
         self._catalogs.append(apply_graph_file(self.log, parse_graph_file(self.scenario.toml), None, False))
 
