@@ -14,6 +14,8 @@ from starlette.routing import Mount
 import helios
 from coordinator.routes import coordinator_app
 from graph_worker.routes import graph_routes
+from helios.client.calls import Request
+from helios.client.line import Lines
 from helios.errors import Forbidden, Unauthorized
 from helios.web.access import Level, Tokens, required_level
 from sampling_worker.main import sampling_app
@@ -153,6 +155,18 @@ def test_the_shortcut_for_a_workers_own_seeds_needs_a_token(guarded, ask):
         for target in (f"/v1/queries/buyers/sample?seed={seed}" for seed in range(8)):
             assert ok(ask(url, "GET", target, TOKENS[READ]))
             refusal(ask(url, "GET", target, None), 401)
+
+
+def test_lookups_and_watches_go_over_tls_and_check_the_certificate(guarded, monkeypatch):
+    with helios.Client(guarded.url, token=TOKENS[READ]) as client:
+        with pytest.raises(helios.NotFound, match="no model is named"):
+            client.embeddings("nothing", [1])
+        with pytest.raises(Forbidden, match="HELIOS_WRITE_TOKEN"):
+            client.watch("nothing")
+    monkeypatch.delenv("HELIOS_TLS_CA")
+    assert (
+        b"CERTIFICATE_VERIFY_FAILED" in Lines().exchange(Request("GET", guarded.url, "/", {}, None, 60)).body
+    )
 
 
 def test_a_final_line_break_lowers_no_level():
