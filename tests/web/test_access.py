@@ -13,6 +13,7 @@ from starlette.routing import Mount
 
 import helios
 from coordinator.routes import coordinator_app
+from graph_worker.embeddings.lookups import OWN_ROWS_PATH
 from graph_worker.routes import graph_routes
 from helios.client.calls import Request
 from helios.client.line import Lines
@@ -66,6 +67,8 @@ LEVELS = {
     "POST /internal/reach": ADMIN,
     "POST /internal/rows": ADMIN,
     "POST /internal/question": ADMIN,
+    "POST /internal/outputs": ADMIN,
+    "POST /internal/messages": ADMIN,
     "POST /internal/seed": ADMIN,
 }
 
@@ -88,6 +91,9 @@ def routes_of(role):
         nodes = ast.walk(ast.parse(inspect.getsource(sample_requests)))
         paths = {n.value for n in nodes if isinstance(n, ast.Constant) and str(n.value).startswith("/")}
         routes |= {("POST", path.replace("([^/]+)", "{name}").removesuffix(r"\n?")) for path in paths}
+    if role == "graph":  # nor have the routes of embeddings
+        routes |= {("POST", OWN_ROWS_PATH), ("GET", "/v1/models/{name}/changes")}
+        routes |= {(method, "/v1/models/{name}/embeddings") for method in ("GET", "POST")}
     return sorted(routes)
 
 
