@@ -23,9 +23,11 @@ def open_session(model: bytes | Path, trusted: bool = False) -> Any:
         options.add_session_config_entry("session.model_external_initializers_file_folder_path", os.devnull)
         settings = {"read_config_from_model": False}
     try:
-        return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"], **settings)
+        session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"], **settings)
     except Exception as error:
         raise CorruptData(f"onnxruntime cannot load it: {error}") from None
+    session._model_bytes = None  # a copy of the file, which it keeps only to change to other providers
+    return session
 
 
 def require_onnxruntime() -> Any:

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+import weakref
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Annotated, Any, NamedTuple
@@ -52,7 +53,9 @@ class _Prediction(NamedTuple):
 class Predictions:
     def __init__(self, model: Model, plans: dict[str, Plan], gatherer: Gatherer) -> None:
         self._model, self._plans, self._gatherer = model, plans, gatherer
-        self._batcher: Batcher[_Rows, _Prediction] = Batcher(self._run, _BATCH_SEEDS)
+        # With a circle of references, a model that is replaced would stay in memory until a full collection.
+        run: Any = weakref.WeakMethod(self._run)
+        self._batcher: Batcher[_Rows, _Prediction] = Batcher(lambda rows: run()(rows), _BATCH_SEEDS)
 
     async def predict(
         self, request: PredictRequest, hold: Callable[[int], None] = lambda size: None

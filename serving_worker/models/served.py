@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -11,12 +12,14 @@ from helios.errors import NotFound, Unavailable
 from helios.log.interface import Log
 from helios.models.loading import open_upload, plans_of
 from helios.models.model import Model, Upload
+from helios.process.heap import return_freed_memory
 from helios.query.model import Plan
 from helios.wire.catalog import Catalog, ModelVersion
 from serving_worker.gathering import Gatherer
 from serving_worker.models.predictions import Predictions
 
 _LOOK_S, _RETRY_S = 0.05, 1.0
+_TIDY_S = 0.5  # requests under way still hold a version that has just been retired
 _LOAD_PATIENCE_S = 20.0
 _logger = logging.getLogger("helios.serving")
 
@@ -68,12 +71,19 @@ class ServedModels:
 
     def keep_up(self, stopping: threading.Event) -> None:
         """For a thread of its own, so that no update waits for a file."""
+        tidy_at_s = math.inf
         while not stopping.wait(_LOOK_S):
+            before = set(self.held), set(self.refused)
             try:
                 self.turn()
             except Unavailable as error:
                 _logger.warning("cannot read a model from the log: %s; trying again", error)
                 stopping.wait(_RETRY_S)
+            if before != (set(self.held), set(self.refused)):
+                tidy_at_s = time.monotonic() + _TIDY_S
+            elif time.monotonic() > tidy_at_s:
+                tidy_at_s = math.inf
+                return_freed_memory()
 
     def turn(self) -> None:
         """Drops the versions that are retired, and loads one that is new."""
