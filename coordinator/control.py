@@ -176,6 +176,11 @@ class Control:
             self.catalog, version
         )
 
+    def _without_failed_models(self) -> Catalog:
+        """A switch does not wait for them, or none could be replaced."""
+        failed = [each.id for each in self.catalog.embeddings if self._models.refusal(self.catalog, each)]
+        return changes.without_model_versions(self.catalog, failed)
+
     def _drop_refused_models(self) -> None:
         """The graph file's stay, since no caller hears the reason. Status gives it."""
         refused = {
@@ -195,7 +200,7 @@ class Control:
         shards = max((generation.shards for generation in whole), default=0)
         ends = yield from barrier(self._log, self.catalog, shards, self._servers, self._now_us)
         if with_graph_workers:
-            yield from until_caught_up(self._log, self._graphs, lambda: self.catalog, self._now_us())
+            yield from until_caught_up(self._log, self._graphs, self._without_failed_models, self._now_us())
         lost_below = max(report.lost_below for report in self.samplers.reports())
         whole_at = {g.id: tuple(ends[g.shards]) for g in whole if g.id >= lost_below}
         ids = [version.id for version in models if not self._why_not_ready(version)]

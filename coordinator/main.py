@@ -33,6 +33,7 @@ def command(
             refuse_second_coordinator(role.log, role.graph_file.schema.name)
             file = with_checked_embeddings(role.graph_file)
             catalog = apply_graph_file(role.log, file, shards, replace_queries, check_model=check_upload)
+            del file  # which holds the models' files
             note_unpublished(catalog, role.on_kafka)
         coordinator = Coordinator(role.log, catalog, role.heartbeat, role.tokens, checkpoint_seconds)
         role.on_exit(coordinator.control.close)

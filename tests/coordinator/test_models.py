@@ -100,6 +100,15 @@ def test_a_failed_model_shows_in_status_and_can_be_installed_again(rig):
     assert rig.control.catalog.model("m").id > old.id
 
 
+def test_a_failed_model_of_the_whole_graph_can_be_replaced(rig):
+    rig.install(b"old", ModelKeys())
+    old = rig.control.catalog.model("m")
+    task, id = rig.begin(b"new", ModelKeys())
+    rig.graph = {"w": holding(id, refused={old.id: "its file is damaged"})}
+    rig.run(task)
+    assert rig.control.catalog.model("m").id == id
+
+
 def test_only_a_catalog_with_versions_has_the_new_format(rig):
     assert rig.restart(WHOLE + 'query = "sample"').format_version == 1
     rig.install(b"file")
