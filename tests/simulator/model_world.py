@@ -30,6 +30,8 @@ class ModelWorld(World):
         super().__init__(seed, folder)
         self.models = Models(self, source)
         del self.samplers[1:]
+        # How many of a model's turns end a window. With few, it is the barrier that makes the outputs whole.
+        self.window_share = self.rng.choice([0.02, 0.02, 0.1, 0.5])
 
     def __str__(self):
         return f"{self.scenario.toml}{self.models}"
@@ -87,6 +89,7 @@ class ModelWorld(World):
             if replica is not slow and replica.shard == slow.shard:
                 replica.crash()
         for replica in 2 * [each for each in self.graph_replicas if each.shard != slow.shard]:
+            replica.runners.hurry()
             replica.turn()
             self.models.check_again(replica)
         self._check_that_nothing_goes_back()
@@ -95,6 +98,7 @@ class ModelWorld(World):
         """No update has come since the barrier, so whoever answers must give the same."""
         for _ in range(10 * len(self.graph_replicas)):
             if not self.is_frozen(replica := self.rng.choice(self.graph_replicas)):
+                replica.runners.hurry()
                 replica.turn()
                 self.models.check_again(replica)
 

@@ -154,6 +154,7 @@ class GraphReplica(Process):
     def __init__(self, world, shard, shards):
         super().__init__(world)
         self.shard, self.shards, self.folder = shard, shards, world.folder / world.unique("snapshot")
+        self.runners = Runners(self)
 
     @property
     def answering(self):

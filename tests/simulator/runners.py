@@ -17,7 +17,7 @@ class Runners:
     def __init__(self, replica):
         self.replica, self.world, self.rng = replica, replica.world, replica.rng
         self.by_version, self.watchers, self._last_asked = {}, {}, {}
-        self.is_in_a_turn = False
+        self.is_in_a_turn, self._hurried = False, set()
 
     @property
     def versions(self):
@@ -32,18 +32,22 @@ class Runners:
         return self.replica.follower.catalog
 
     def is_behind(self, history, clock_us):
-        behind = [
-            runner.is_behind(history, clock_us) for runner in self.by_version.values()
-        ]  # each must hear
-        return any(behind)
+        behind = {id for id, runner in self.by_version.items() if runner.is_behind(history, clock_us)}
+        self._hurried |= behind
+        return bool(behind)
+
+    def hurry(self):
+        self._hurried |= self.by_version.keys()
 
     def turn(self):
         wanted = {version.id: version for version in self._catalog.embeddings}
         for id in self.by_version.keys() - wanted.keys():
             self.by_version.pop(id).close()
         for id, version in wanted.items():
-            if self.rng.random() < 0.3:
+            is_waiting = id in self.versions and id not in self._hurried
+            if self.rng.random() > (self.world.window_share if is_waiting else 0.7):
                 continue
+            self._hurried.discard(id)
             if id not in self.by_version:
                 self.by_version[id] = self._start(version)
                 continue
