@@ -72,7 +72,8 @@ class Scene:
 def scene(kafka, monkeypatch):
     monkeypatch.setattr(publish_mirror, "_PAGE_ROWS", 64)
     with ExitStack() as exits:
-        yield Scene(kafka, exits)
+        yield (scene := Scene(kafka, exits))
+    del scene.admin  # which has no `close`
 
 
 def put(table, rows):
@@ -179,3 +180,9 @@ def test_strange_keys_are_left_alone_and_a_newer_format_or_a_lost_topic_is_an_er
         eventually(lambda: scene.run(mirror) < 0)  # a broker hears of it a moment later
     assert scene.run(scene.mirror(accounts({1: [1]}))) == 1
     assert scene.values() == {"Account:1": [1]}
+
+
+def test_a_record_that_the_broker_refuses_fails_the_write(scene):
+    topic = scene.log.compacted("embeddings.risk", 4, [0], [])
+    with closing(topic), pytest.raises(Unavailable, match=r"cannot write to .*embeddings\.risk: Broker"):
+        topic.write([None], [b"a compacted topic needs a key"], [0])

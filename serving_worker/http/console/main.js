@@ -90,7 +90,6 @@ const refreshOutputs = poll(async (isOutdated) => {
   const mayHaveType = (model) => !model.outputs || Object.hasOwn(model.outputs, vertex.type);
   const readings = await Promise.all(models.filter(mayHaveType).map(lookUp));
   if (isStale()) return;
-  outputs.follow(vertex);
   outputs.show(readings, `No model has outputs for the type ${vertex.type}.`);
 });
 

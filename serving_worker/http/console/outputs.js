@@ -13,12 +13,11 @@ export class Outputs {
 
   /** With no vertex, the card is hidden. Another vertex starts with no history. */
   follow(vertex) {
-    const subject = JSON.stringify(vertex);
-    if (subject === this.#subject) return;
-    this.#subject = subject;
-    this.#histories.clear();
     if (!vertex) byId("outputs").hidden = true;
-    else fill(byId("outputs-title"), `Outputs for ${vertex.type} ${shortened(vertex.id, 80)}`);
+    if (!vertex || JSON.stringify(vertex) === this.#subject) return;
+    this.#subject = JSON.stringify(vertex);
+    this.#histories.clear();
+    fill(byId("outputs-title"), `Outputs for ${vertex.type} ${shortened(vertex.id, 80)}`);
     // The rows keep their room, so that the page does not jump under the pointer.
     byId("output-list").classList.add("waiting");
   }
