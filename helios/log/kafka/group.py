@@ -9,6 +9,7 @@ from typing import Any
 from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
 
 from helios.errors import Unavailable
+from helios.log.kafka.background import in_background
 from helios.log.kafka.settings import Properties, Settings, error_of, logger
 from helios.log.kafka.topics import Topics
 
@@ -48,7 +49,7 @@ class Seat:
         self._new_terms = count(time.time_ns() // 1000)
         self._closed = False
         self._last_member_id: str | None = None
-        self._question: Future[Any] | None = None
+        self._question: Future[list[Any]] | None = None
         self._ask_at = 0.0
         self._consumer: Consumer | None = self._join()
 
@@ -115,14 +116,14 @@ class Seat:
     def _is_vacant(self) -> bool:
         """Asks in the background, so that it never waits."""
         if self._question is None and time.monotonic() >= self._ask_at:
-            self._question = self._topics.describe_group(self._group)
+            self._question = in_background("vacancy", lambda: self._topics.members_of(self._group))
         if self._question is None or not self._question.done():
             return False
         answer, self._question = self._question, None
         self._ask_at = time.monotonic() + VACANCY_CHECK_S
         return answer.exception() is None and not any(
             member.group_instance_id == self._worker_id and member.member_id != self._last_member_id
-            for member in answer.result().members
+            for member in answer.result()
         )
 
     def _gained(self, consumer: Consumer, places: list[TopicPartition]) -> None:

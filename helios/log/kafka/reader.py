@@ -12,7 +12,9 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Message
 
 from helios.errors import Unavailable
 from helios.log.interface import Address, Fetched
-from helios.log.kafka.settings import Properties, Settings, error_of
+from helios.log.kafka.background import in_background
+from helios.log.kafka.lookout import Lookout
+from helios.log.kafka.settings import Properties, Settings, error_of, logger
 from helios.log.kafka.topics import Topics
 from helios.log.rules import out_of_range, send_to_back
 
@@ -87,7 +89,9 @@ class KafkaReader:
         self._settings, self._topics = settings, topics
         # librdkafka insists on a group. This one is never joined and commits nothing.
         own = {"group.id": topics.name("readers"), "fetch.wait.max.ms": fetch_wait_ms}
-        self._consumer = settings.open(Consumer, {**_CONSUMER, **own})
+        self._properties = {**_CONSUMER, **own}
+        self._consumer = settings.open(Consumer, self._properties)
+        self._lookout = Lookout(topics.stable_ends)
         self._cursors: dict[Address, _Cursor] = {}
         self._described: set[str] = set()
         self._retry_at = 0.0
@@ -108,6 +112,8 @@ class KafkaReader:
             self._assign_waiting()
             while True:
                 self._fill(max_bytes)
+                if self._lookout.is_due:
+                    self._replace_a_stuck_consumer()
                 self._assign_waiting()
                 if (fetched := self._take(max_bytes)) or (left_s := deadline - time.monotonic()) <= 0:
                     return fetched
@@ -122,6 +128,20 @@ class KafkaReader:
             self._closed = True
             self._cursors.clear()
             self._consumer.close()
+
+    def _replace_a_stuck_consumer(self) -> None:
+        """A consumer that is once told that there are no brokers forgets them all, and stops with no error."""
+        fetching = {address: cursor.reached for address, cursor in self._cursors.items() if cursor.assigned}
+        if not (overdue := self._lookout.overdue(fetching)):
+            return
+        names = ", ".join(f"{self._topics.name(topic)}[{partition}]" for topic, partition in overdue)
+        logger.warning("Kafka has records in %s that do not arrive, so the reader connects again", names)
+        stuck, self._consumer = self._consumer, self._settings.open(Consumer, self._properties)
+        in_background("closing", stuck.close)
+        self._described.clear()
+        self._retry_at = 0.0
+        for cursor in self._cursors.values():
+            cursor.assigned = cursor.heard = False
 
     def _assign_waiting(self) -> None:
         """Start fetching each partition that exists, and raise for a position that it does not have."""
@@ -176,13 +196,12 @@ class KafkaReader:
         records = compress(messages, map(not_, errors)) if events else messages
         for name, of_topic in groupby(records, Message.topic):
             for partition, of_partition in groupby(of_topic, Message.partition):
-                self._hold_records(self._cursor_of(name, partition), list(of_partition))
+                if cursor := self._cursor_of(name, partition):
+                    self._hold_records(cursor, list(of_partition))
         for event in events:
             self._notice(event)
 
-    def _hold_records(self, cursor: _Cursor | None, messages: list[Any]) -> None:
-        if cursor is None:
-            return
+    def _hold_records(self, cursor: _Cursor, messages: list[Any]) -> None:
         values: list[Any] = list(map(self._value_of, messages))
         if None in values:
             values = [value or b"" for value in values]
@@ -195,6 +214,7 @@ class KafkaReader:
         cursor.times_ms += map(itemgetter(1), map(Message.timestamp, messages))
         cursor.reached, cursor.heard = last + 1, True
         cursor.held_bytes += sum(map(len, values))
+        self._lookout.heard(self._topics.address(messages[0].topic(), messages[0].partition()))
 
     def _notice(self, event: Any) -> None:
         """librdkafka gets over most errors by itself, a broker that is down among them."""
@@ -208,6 +228,7 @@ class KafkaReader:
             return
         if error.code() == KafkaError._PARTITION_EOF:
             cursor.reached, cursor.heard = max(cursor.reached, event.offset()), True
+            self._lookout.heard(self._topics.address(name, partition))
         elif error.code() == KafkaError._AUTO_OFFSET_RESET or error.code() in _UNKNOWN:
             self._unassign(self._topics.address(name, partition), cursor)
             cursor.suspect = True

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Future
+from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -104,9 +105,15 @@ class Topics:
             failure = self._settings.unavailable(f"trim {place.topic}", error)
             raise Refused(str(failure)) if error.code() in REFUSALS else failure
 
-    def describe_group(self, group: str) -> Future[Any]:
-        with self.admin.asking(f"describe the group {group}") as client:
-            return client.describe_consumer_groups([group], request_timeout=REQUEST_TIMEOUT_S)[group]
+    def members_of(self, group: str) -> list[Any]:
+        """One attempt, with a client of its own.
+
+        A client that knew the group's coordinator before it restarted times out for ever, or aborts the process.
+        """
+        admin = Admin(self._settings, self.name("catalog"), CONNECT_TIMEOUT_S)
+        with closing(admin), admin.asking(f"describe the group {group}") as client:
+            answers = client.describe_consumer_groups([group], request_timeout=REQUEST_TIMEOUT_S)
+            return answers[group].result().members
 
     def close(self) -> None:
         self.admin.close()

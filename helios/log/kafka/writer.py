@@ -3,13 +3,14 @@
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
+from helios.errors import Unavailable
 from helios.log.interface import MAX_MESSAGE_BYTES, Address, Output
 from helios.log.kafka.admin import REQUEST_TIMEOUT_S
+from helios.log.kafka.background import in_background
 from helios.log.kafka.settings import Properties, Settings, error_of
 from helios.log.kafka.topics import Topics
 
@@ -148,10 +149,12 @@ class TransactionalWriter:
             sender.producer.begin_transaction()
             yield sender
             persist(sender.producer.commit_transaction)
-        except BaseException:
+        except BaseException as error:
             try:
                 sender.producer.abort_transaction(REQUEST_TIMEOUT_S / 5)
             except KafkaException:
+                self.close()
+            if _reached_no_leader(error):
                 self.close()
             raise
 
@@ -159,6 +162,13 @@ class TransactionalWriter:
         if self._sender is not None:
             self._sender.discard()
             self._sender = None
+
+
+def _reached_no_leader(error: BaseException) -> bool:
+    """A producer that has forgotten every broker can still abort, by its connection to the coordinator."""
+    if isinstance(error, KafkaException):
+        return error_of(error).code() == KafkaError._MSG_TIMED_OUT
+    return isinstance(error, Unavailable)
 
 
 def persist(call: Callable[[float], object]) -> None:
@@ -180,17 +190,7 @@ class Abandoned(KafkaException):
 
 def persist_or_abandon(call: Callable[[float], object], patience_s: float) -> None:
     """For a call that may ignore its timeout. It is left on its thread, and its producer can then only be closed."""
-    outcome: Future[None] = Future()
-
-    def run() -> None:
-        try:
-            persist(call)
-            outcome.set_result(None)
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=run, name="transaction", daemon=True).start()
     try:
-        outcome.result(patience_s)
+        in_background("transaction", lambda: persist(call)).result(patience_s)
     except TimeoutError:
         raise Abandoned(KafkaError(KafkaError._TIMED_OUT, "the call never returned")) from None
