@@ -1,13 +1,14 @@
 """Measures lag and staleness from the log's ends and everyone's positions."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from coordinator.barrier import Samplers
 from coordinator.expiry_warnings import expiry_warnings
 from helios.cluster import topics
 from helios.cluster.graph_sets import Standing, why_no_set
 from helios.cluster.presence import Heartbeat, Summary
+from helios.cluster.standstills import Standstills
 from helios.log.interface import Address, Log
 from helios.updates.batches import BEFORE_ALL_US
 from helios.wire.catalog import Catalog
@@ -21,9 +22,9 @@ class Survey:
     def __init__(self, log: Log, samplers: Samplers) -> None:
         self._log, self._samplers = log, samplers
         self._marks: deque[tuple[float, dict[Address, int]]] = deque()
-        self.summary = Summary()
+        self.summary, self.standstills = Summary(), Standstills()
 
-    def take(self, catalog: Catalog, replicas: Iterable[Heartbeat], now_s: float) -> None:
+    def take(self, catalog: Catalog, workers: list[Heartbeat], now_s: float) -> None:
         partitions = catalog.schema.partitions
         layouts = {generation.shards for generation in catalog.active.values()}
         inputs = [
@@ -38,7 +39,11 @@ class Survey:
         lags = [0] * partitions
         for address in inputs:
             lags[address.partition % partitions] += max(0, ends[address] - offsets.get(address, 0))
-        ready = [beat for beat in replicas if beat.ready]
+        # One that expires takes no input, and one that nobody runs is reported as that.
+        expiring = {number for number, report in enumerate(reports) if report.expiring}
+        holders = {number: beat.id for beat in workers for number in set(beat.partitions) - expiring}
+        self.standstills.note(_waits(inputs, offsets, ends, holders, partitions), now_s)
+        ready = [beat for beat in workers if beat.ready]
         for beat in ready:  # any of them may be asked, so a shard is as stale as its slowest
             for count, position in beat.positions.items():
                 address = topics.samples(count, beat.shard or 0)
@@ -54,7 +59,6 @@ class Survey:
             self._marks = deque(list(self._marks)[::2])
         self._marks.append((now_s, ends))
         fresh_at_s = self.summary.fresh_at_s
-        expiring = any(report.expiring for report in reports)
         while self._marks and not expiring:
             marked_s, marked_ends = self._marks[0]
             if any(offsets.get(address, 0) < end for address, end in marked_ends.items() if address in ends):
@@ -79,3 +83,16 @@ class Survey:
                 count: [ends[address] for address in topics.every_shard(count)] for count in layouts
             },
         )
+
+
+def _waits(
+    inputs: Iterable[Address],
+    offsets: dict[Address, int],
+    ends: dict[Address, int],
+    holders: dict[int, str],
+    partitions: int,
+) -> Iterator[str]:
+    for address in inputs:
+        offset, number = offsets.get(address, 0), address.partition % partitions
+        if offset < ends[address] and number in holders:
+            yield f"{holders[number]} has not got past offset {offset} of {address.topic}[{address.partition}]"

@@ -14,7 +14,7 @@ from coordinator.task_runner import TaskRunner
 from coordinator.trim_thread import TrimThread
 from coordinator.worker_progress import Workers
 from helios.clock import CLOCK
-from helios.cluster.presence import ALIVE_S, Heard, Heartbeat, Role, Roster
+from helios.cluster.presence import ALIVE_S, Heard, Heartbeat, Roster
 from helios.cluster.status import cluster_status
 from helios.errors import Overloaded
 from helios.log.interface import Log, Refused
@@ -74,6 +74,7 @@ class Coordinator:
         beat.ready, beat.summary = True, self._survey.summary
         if problem := self.trimming.problem:
             beat.problems.append(f"{beat.id}: {problem}")
+        beat.problems += self._survey.standstills.problems
         return beat
 
     def survey(self) -> Iterator[str]:
@@ -90,12 +91,11 @@ class Coordinator:
     def alive(self) -> list[Heartbeat]:
         return [worker.beat for worker in self.roster.workers.values() if worker.is_alive(CLOCK.now_s())]
 
-    def _replicas(self, heard_within_s: float, role: Role = "serving") -> list[Heartbeat]:
-        return [w.beat for w in self.roster.of_role(role) if CLOCK.now_s() - w.at_s < heard_within_s]
+    def _replicas(self, heard_within_s: float) -> list[Heartbeat]:
+        return [w.beat for w in self.roster.of_role("serving") if CLOCK.now_s() - w.at_s < heard_within_s]
 
     def _take_survey(self) -> None:
-        replicas = self._replicas(ALIVE_S) + self._replicas(ALIVE_S, "graph")
-        self._survey.take(self.control.catalog, replicas, CLOCK.now_s())
+        self._survey.take(self.control.catalog, self.alive(), CLOCK.now_s())
 
     def _tick(self) -> None:
         self.control.samplers.tick(self.control.catalog, CLOCK.now_us())

@@ -16,6 +16,11 @@ class RangeReader:
         self._reader, self._max_bytes = reader, max_bytes
         self._next: tuple[Address, int] | None = None
 
+    @property
+    def awaited(self) -> tuple[Address, int] | None:
+        """Where an unfinished range goes on."""
+        return self._next
+
     def read(self, address: Address, position: int, end: int, set_aside: Container[int] = ()) -> Fetched:
         """Some of the records from `position` to `end`, maybe none yet. Raises `Lost` at one newly damaged."""
         if self._next != (address, position):

@@ -48,6 +48,7 @@ class _Process:
         beat = self._role.heartbeat()
         beat.partitions, beat.ready = sorted(self.worker.live), self.why_not_ready() is None
         beat.problems += list(self.worker.stalled.values())
+        beat.problems += [f"{beat.id}: {problem}" for problem in self.worker.standstills.problems]
         beat.numbers = {"state_bytes": self.worker.state_bytes, "steps": sum(self._commits.counts)}
         return beat
 

@@ -1,11 +1,12 @@
 """The sampling worker's turn: follow the lease, read, step each partition, and commit it all as one."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from helios.cluster import topics
 from helios.cluster.catalog_log import CatalogReader
+from helios.cluster.standstills import Standstills
 from helios.errors import Unavailable
 from helios.log.interface import Address, Fenced, Fetched, Lease, Log, Output, Progress, Trimmed
 from sampling_worker.held_partition import HeldPartition, Sizes, Surroundings
@@ -43,6 +44,7 @@ class SamplingWorker:
         self.held: dict[int, HeldPartition] = {}
         self.stalled: dict[int, str] = {}
         """Partitions that cannot go on, for lack of memory or of updates that nothing else holds."""
+        self.standstills = Standstills()
 
     @property
     def live(self) -> list[int]:
@@ -80,6 +82,7 @@ class SamplingWorker:
         self._follow(lease)
         outbox = Outbox(self._partitions, sizes.output_bytes, sizes.step_us, self._around.now_us)
         busy = self._work_on_the_past(outbox) | self._work_on_a_checkpoint(outbox) | self._expire(outbox)
+        self.standstills.note(self._waits(), self._around.now_us() / 1e6)
         if not self._unread:
             self._poll(0 if busy else wait_s, outbox)
         read = self._take_inputs(outbox)
@@ -128,6 +131,14 @@ class SamplingWorker:
                     self.held[number] = HeldPartition(number, progress, self._around)
         if self._around.now_us() - self._inboxes_checked_us > _INBOX_CHECK_US:
             self._follow_inboxes()
+
+    def _waits(self) -> Iterator[str]:
+        for number in self.terms.keys() - self.held.keys() - self.stalled.keys():
+            yield f"partition {number} has waited for Kafka to decide a transaction on progress[{number}]"
+        if awaited := self._around.ranges.awaited:
+            (topic, number), offset = awaited
+            if number in self.held and self.held[number].recovering:
+                yield f"the recovery of partition {number} has waited for offset {offset} of {topic}[{number}]"
 
     def _follow_inboxes(self) -> None:
         """An operator may give `updates` more partitions than the graph has, at any time."""

@@ -24,7 +24,7 @@ from helios.process.heap import reuse_freed_memory
 from helios.process.listening import Endpoint, open_endpoint
 from helios.process.logs import configure_logs
 from helios.process.pinned_graph import pinned_graph
-from helios.process.signals import exit_on_signals, stop_on_signals
+from helios.process.signals import exit_on_signals, print_stacks_on_a_signal, stop_on_signals
 from helios.process.stopping import nothing, serve_until_stopped
 from helios.process.storage import data_folder, open_log
 from helios.web.access import Tokens
@@ -79,6 +79,7 @@ class Role:
 
     def __enter__(self) -> "Role":
         exit_on_signals()  # until `run`
+        print_stacks_on_a_signal()
         return self
 
     def __exit__(self, *exception: object) -> None:

@@ -115,6 +115,12 @@ class LocalBroker:
     def wait(self):
         return self._process.wait()
 
+    def last_output(self):
+        """Its last complaints, and then its last lines of any kind."""
+        lines = [line[:300] for line in self.output.read_text(errors="replace").splitlines()]
+        complaints = [line for line in lines if " WARN " in line or " ERROR " in line]
+        return "\n".join([f"{self.output}:", *complaints[-15:], "...", *lines[-25:]])
+
     def _wait_until_started(self):
         deadline = time.monotonic() + START_TIMEOUT_S
         while "Kafka Server started" not in self.output.read_text(errors="replace"):

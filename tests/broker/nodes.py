@@ -75,6 +75,9 @@ class LocalBrokers:
             assert time.monotonic() < deadline, "the replicas never caught up"
             time.sleep(0.2)
 
+    def last_output(self):
+        return "\n".join(node.last_output() for node in self.nodes.values())
+
     def restart_in_turn(self):
         for node in self.nodes.values():
             node.restart()

@@ -40,3 +40,24 @@ def test_a_wall_clock_that_was_once_believed_too_far_is_reported():
     assert not survey.summary.warnings
     survey.take(lone.control.catalog, [], 100)
     assert "clock at 1970-01-02T00:00:00Z is ahead of now" in survey.summary.warnings[0]
+
+
+def test_a_partition_that_is_held_and_stands_still_is_named():
+    lone = Lone(GRAPH)
+    lone.settle()
+    survey = Survey(lone.log, lone.control.samplers)
+    sampler = Heartbeat(role="sampling", id="s", url="", pid=0, partitions=[0])
+
+    def problems_at(now_s, workers=(sampler,)):
+        survey.take(lone.control.catalog, list(workers), now_s)
+        return survey.standstills.problems
+
+    assert problems_at(0) == problems_at(100) == []  # idle
+    for now_s in (200, 300):  # behind each time, but moving
+        lone.settle()
+        lone.add_edges("E", [1], [2])
+        assert problems_at(now_s) == []
+    offset = lone.control.samplers.offsets()[topics.every(topics.HISTORY, 1)[0]]
+    assert problems_at(330) == []
+    assert problems_at(331) == [f"for over 30 s, s has not got past offset {offset} of history[0]"]
+    assert problems_at(332, []) == problems_at(400) == []  # a new holder has its own 30 s

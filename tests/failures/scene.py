@@ -1,5 +1,7 @@
 """A real cluster under a stream, with the means to look inside it and to check it against the oracle."""
 
+import json
+import os
 import signal
 import subprocess
 import threading
@@ -11,6 +13,7 @@ import urllib3
 
 import helios
 from coordinator.barrier import Samplers
+from helios.cluster import topics
 from helios.errors import Unavailable
 from helios.graph_file import read_graph_file
 from helios.process.storage import open_log
@@ -108,15 +111,17 @@ class Scene:
 
     def wait_until_recovered(self):
         """Until a write made from now on is visible, and status is ready."""
-        self.stream.flow(2)  # the first may have been under way already
-        self.client.barrier(timeout_s=120)
-        self.wait_until_ready()
+        with self._explaining_a_failure():
+            self.stream.flow(2)  # the first may have been under way already
+            self.client.barrier(timeout_s=120)
+            self.wait_until_ready()
 
     def check(self):
         """Leaves the stream flowing."""
         self.wait_until_recovered()
-        self.stream.pause()
-        self.client.barrier(timeout_s=120)
+        with self._explaining_a_failure():
+            self.stream.pause()
+            self.client.barrier(timeout_s=120)
         self.assert_answers(lambda query, seeds: self.client.sample(query, seeds).to_dict())
         shards = self.client.status()["shards"]
         rows = sum(self.rows_of(shard, shards) for shard in range(shards))
@@ -125,6 +130,46 @@ class Scene:
         assert self.client.status()["cache"]["rows"] == rows
         assert "Traceback" not in self.cluster.output
         self.stream.flow(1)
+
+    def stacks_of(self, pid):
+        said = len(self.cluster.output)
+        os.kill(pid, signal.SIGUSR1)
+        eventually(lambda: "most recent call first" in self.cluster.output[said:], 10)
+        time.sleep(0.2)  # nothing marks the last thread
+        return self.cluster.output[said:]
+
+    @contextmanager
+    def _explaining_a_failure(self):
+        """A cluster that is stuck seldom gets stuck again, so this is the one chance to look."""
+        try:
+            yield
+        except Exception as error:
+            for look in (self._status_and_stacks, self._offsets, self._brokers_output):
+                try:
+                    error.add_note("\n".join(look()))
+                except Exception as also:
+                    error.add_note(f"{look.__name__} failed: {also!r}")
+            raise
+
+    def _status_and_stacks(self):
+        status = self.client.status()
+        yield json.dumps(status)
+        for worker in status["workers"]:
+            if worker["alive"] and worker["role"] == "sampling" and worker["pid"] not in self.killed:
+                with suppress(AssertionError):  # one that is frozen, or was started by hand
+                    yield f"{worker['id']}:\n{self.stacks_of(worker['pid'])}"
+
+    def _offsets(self):
+        committed = Samplers(self.log, PARTITIONS).offsets()
+        for topic in ("updates", "history", "wants", *(["progress"] if self.broker else [])):
+            addresses = topics.every(topic, PARTITIONS)
+            yield f"{topic}: committed {[committed.get(address) for address in addresses]}"
+            yield f"{topic}: ends {list(self.log.ends(addresses).values())}"
+            if self.broker:
+                yield f"{topic}: decided up to {list(self.log._topics.stable_ends(addresses).values())}"
+
+    def _brokers_output(self):
+        return [self.broker.last_output()] if self.broker else []
 
     def rows_of(self, shard, shards):
         rows = self.stream.oracle.cache_rows
