@@ -4,6 +4,7 @@ SEEDS ?= 1000
 FIRST_SEED ?= 0
 BROKERS ?= 1
 JOBS ?= 2
+LANES ?= 3
 FUZZ_SECONDS ?= 120
 DAMAGE_ROUNDS ?= 20
 PYTEST := $(BIN)/pytest -q --durations=15 -m 'not soak'
@@ -13,6 +14,11 @@ FAILURE_TESTS := tests/failures
 BROKER_TESTS := tests/replicated tests/log/kafka tests/upgrades
 KERNEL_TESTS := tests/kernels tests/tables tests/wire tests/simulator
 STORE_TESTS := tests/store tests/offline/test_graph.py tests/offline/test_traversal_cases.py
+BOUNDS_TESTS := $(KERNEL_TESTS) $(STORE_TESTS)
+# These run in one process and wait for nothing, so it does them no harm to be slowed down.
+COMPUTING_TESTS := tests/simulator tests/embeddings tests/query tests/sampling_worker tests/schema \
+	$(patsubst %,tests/offline/test_%.py,traversals traversal_statistics) \
+	$(patsubst %,tests/pyg/test_%.py,convert embedding_refusals export export_embedding loader pagerank whole_graph)
 HTTP_TESTS := tests/web tests/serving_worker/http
 # `make check` runs all but these.
 SLOW_TESTS := $(FAILURE_TESTS) $(BROKER_TESTS) tests/cli tests/client tests/docker tests/docs tests/process \
@@ -29,8 +35,9 @@ LOWEST_TESTS ?= tests/kernels tests/process/test_compiling.py tests/log tests/cl
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo lint check check-kernels check-http check-rest
-.PHONY: test test-failures test-brokers test-bounds test-rest test-all test-lowest
-.PHONY: soak soak-scenarios soak-damage soak-fuzzing simulate kafka bench bench-quick clean
+.PHONY: test test-failures test-brokers test-bounds test-computing test-rest test-all test-lowest
+.PHONY: lane-faults lane-spare-time
+.PHONY: soak soak-unchecked soak-scenarios soak-damage soak-fuzzing simulate kafka bench bench-quick clean
 
 install: .venv/.installed
 
@@ -55,9 +62,15 @@ check-http: .venv/.installed-dev
 check-rest: .venv/.installed-dev
 	$(QUICK) $(addprefix --ignore=,$(KERNEL_TESTS) $(HTTP_TESTS))
 
-# The longest parts go first, so that both jobs end at about the same time.
-test: lint
-	$(MAKE) -j$(JOBS) --keep-going test-failures test-rest test-brokers test-bounds
+# Two lanes run real clusters. The third gets only the time in which they wait, so it makes none of them late.
+test: .venv/.installed-dev
+	$(MAKE) -j$(LANES) --keep-going lane-faults test-rest lane-spare-time
+
+lane-faults:
+	$(MAKE) -j1 --keep-going test-failures test-brokers
+
+lane-spare-time:
+	PYTEST_TIMEOUT=2400 nice -n 19 $(MAKE) -j1 --keep-going lint test-bounds test-computing
 
 test-failures: .venv/.installed-dev
 	$(PYTEST) $(FAILURE_TESTS)
@@ -66,16 +79,22 @@ test-brokers: .venv/.installed-dev
 	$(PYTEST) $(BROKER_TESTS)
 
 test-rest: .venv/.installed-dev
-	$(PYTEST) $(addprefix --ignore=,$(FAILURE_TESTS) $(BROKER_TESTS))
+	$(PYTEST) $(addprefix --ignore=,$(FAILURE_TESTS) $(BROKER_TESTS) $(BOUNDS_TESTS) $(COMPUTING_TESTS))
 
-# Kernels check no bounds, so the tests that reach them in-process run once more with checks compiled in.
+test-computing: .venv/.installed-dev
+	$(PYTEST) $(COMPUTING_TESTS)
+
+# Kernels check no bounds, so the tests that reach them in-process run with checks compiled in.
 test-bounds: .venv/.installed-dev
-	NUMBA_BOUNDSCHECK=1 HELIOS_SIMULATOR_SEEDS=25 $(PYTEST) $(KERNEL_TESTS) $(STORE_TESTS)
+	NUMBA_BOUNDSCHECK=1 HELIOS_SIMULATOR_SEEDS=25 $(PYTEST) $(BOUNDS_TESTS)
 
 test-all: .venv/.installed-pyg test
 
 soak: .venv/.installed-dev
-	$(MAKE) -j$(JOBS) --keep-going soak-fuzzing simulate soak-damage soak-scenarios
+	$(MAKE) -j$(JOBS) --keep-going soak-fuzzing simulate soak-damage soak-scenarios soak-unchecked
+
+soak-unchecked: .venv/.installed-dev
+	$(PYTEST) $(filter-out $(COMPUTING_TESTS),$(BOUNDS_TESTS))
 
 soak-scenarios: .venv/.installed-dev
 	$(PYTEST) -m soak
@@ -119,4 +138,4 @@ $(BIN)/python:
 
 .venv/.installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev,onnx,$*]'
-	touch $@ .venv/.installed
+	touch $@ .venv/.installed .venv/.installed-dev

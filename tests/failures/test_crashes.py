@@ -16,6 +16,17 @@ def test_a_calm_run_matches_the_oracle(scene):
     scene.check()
 
 
+def test_all_but_history_is_trimmed_under_a_steady_stream(scene):
+    """Whatever is in these topics at one moment is gone later, round after round."""
+    trimmed = [*topics.every(topics.WANTS, PARTITIONS), *topics.every(topics.CHECKPOINTS, PARTITIONS)]
+    trimmed += topics.every_shard(2) + (topics.every(topics.UPDATES, PARTITIONS) if scene.broker else [])
+    for _ in range(2):
+        ends = scene.log.ends(trimmed)
+        eventually(lambda ends=ends: all(start >= ends[a] for a, start in scene.log.starts(trimmed).items()))
+    assert not any(scene.log.starts(topics.every(topics.HISTORY, PARTITIONS)).values())
+    scene.check()
+
+
 @pytest.mark.parametrize("id", ["sampling-0", "serving-0-0", "serving-1-0", "coordinator"])
 def test_a_killed_worker_is_restarted(scene, id):
     faults.kill(scene, id)
@@ -23,11 +34,20 @@ def test_a_killed_worker_is_restarted(scene, id):
     assert f"{id} ended with code -9" in scene.cluster.output
 
 
+@pytest.mark.soak_on("kafka")
+def test_sigusr1_prints_a_workers_stacks_and_it_goes_on(scene):
+    pid = scene.worker("sampling-0")["pid"]
+    assert "sampling_worker/main.py" in scene.stacks_of(pid)
+    scene.wait_until_recovered()
+    assert scene.worker("sampling-0")["pid"] == pid
+
+
 def test_every_worker_is_killed_at_once(scene):
     faults.kill_every_worker(scene)
     scene.check()
 
 
+@pytest.mark.soak_on("kafka")
 def test_no_child_outlives_a_killed_serve_and_a_restart_loses_nothing(scene):
     pids = [worker["pid"] for worker in scene.workers().values()]
     assert len(pids) == 5
@@ -60,6 +80,7 @@ def test_serve_replaces_a_frozen_child_which_could_lock_the_log(scene):
     assert "sampling-0 has been silent" in scene.cluster.output
 
 
+@pytest.mark.soak_on("sqlite")
 def test_a_wiped_cache_is_sent_again(scene):
     faults.wipe_serving_folder(scene)
     scene.check()

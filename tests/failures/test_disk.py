@@ -1,9 +1,8 @@
 import pytest
 
-from helios.cluster import topics
 from tests.cluster import eventually
 from tests.failures import faults
-from tests.failures.scene import PARTITIONS, Scene
+from tests.failures.scene import Scene
 
 
 def test_a_full_disk_is_reported_and_loses_nothing(broker, tmp_path):
@@ -28,14 +27,3 @@ def test_a_full_disk_is_reported_and_loses_nothing(broker, tmp_path):
             scene.check()
             faults.kill_every_worker(scene)  # what reached the disk must be right too
             scene.check()
-
-
-def test_all_but_history_is_trimmed_under_a_steady_stream(scene):
-    """Whatever is in these topics at one moment is gone later, round after round."""
-    trimmed = [*topics.every(topics.WANTS, PARTITIONS), *topics.every(topics.CHECKPOINTS, PARTITIONS)]
-    trimmed += topics.every_shard(2) + (topics.every(topics.UPDATES, PARTITIONS) if scene.broker else [])
-    for _ in range(2):
-        ends = scene.log.ends(trimmed)
-        eventually(lambda ends=ends: all(start >= ends[a] for a, start in scene.log.starts(trimmed).items()))
-    assert not any(scene.log.starts(topics.every(topics.HISTORY, PARTITIONS)).values())
-    scene.check()

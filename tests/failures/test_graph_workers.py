@@ -71,6 +71,7 @@ def restart(scene, id, meanwhile=lambda folder: None):
     eventually(lambda: scene.worker(id)["pid"] != pid)
 
 
+@pytest.mark.soak_on("sqlite")
 def test_kill_9_under_writes_loses_nothing_and_reads_only_the_tail(scene):
     assert [(w["shard"], w["shards"]) for w in scene.cluster.workers("graph")] == [(0, 2), (1, 2)]
     restart(scene, "graph-1")
@@ -116,6 +117,7 @@ def test_a_lost_disk_and_a_damaged_snapshot_are_made_good_from_history(scene):
     assert "graph-1 cannot be used, so history is read again" in scene.cluster.output
 
 
+@pytest.mark.soak_on("sqlite")
 def test_a_live_install_that_needs_the_other_direction_and_features(scene):
     described = scene.client.install_query("near", NEAR)
     assert (described["kind"], described["state"]) == ("ppr", "ready")

@@ -11,6 +11,8 @@ from tests.failures import faults
 from tests.failures.scene import Scene, http
 from tests.failures.stream import GRAPH
 
+pytestmark = pytest.mark.soak_on("sqlite")  # other folders install queries there
+
 # No query reads a message from its recipient's end.
 OUTWARD = GRAPH.replace("inV", "outV").replace(
     "[queries]", '[edges.Blocks]\nfrom = "Student"\nto = "Student"\npartition = "source"\n\n[queries]'
@@ -30,7 +32,6 @@ def test_a_query_in_a_new_direction_sees_all_history_while_the_others_answer(sce
     scene.check()
 
 
-@pytest.mark.soak_on("kafka")
 def test_the_command_line_installs_replaces_and_removes_a_query(scene):
     for strategy in ("by('EdgeWeight')", "by('TimeDecay', '1d')"):
         text = f"g.V('Student').outV('Message').sample(4).{strategy}.outV('Message').sample(2)"

@@ -13,6 +13,8 @@ from tests.cluster import eventually
 from tests.failures import faults
 from tests.failures.scene import Scene, http, is_running
 
+pytestmark = pytest.mark.soak_on("kafka")  # readers never open the log
+
 READERS, WORKER = 2, "serving-0-0"
 SLACK_BYTES = 256 << 10  # the board, the directory, and the last page of each array
 
@@ -99,7 +101,6 @@ def test_readers_answer_without_their_keeper_and_never_open_the_disk_or_the_log(
     assert stored(family.keeper) and not any(map(stored, [family.parent, *family.readers]))
 
 
-@pytest.mark.soak_on("kafka")
 def test_a_killed_worker_takes_its_keeper_and_readers_along(scene):
     family = Family(scene)
     pids = [family.parent, *family.children]
@@ -111,7 +112,6 @@ def test_a_killed_worker_takes_its_keeper_and_readers_along(scene):
     scene.check()
 
 
-@pytest.mark.soak_on("kafka")
 def test_once_a_barrier_passes_a_frozen_keeper_by_its_readers_answer_no_more(scene):
     with scene.by_hand("helios-serving-worker", "second") as second:
         eventually(lambda: scene.worker("second")["ready"])

@@ -16,6 +16,8 @@ from tests.cluster import START_S, Cluster, RoleProcess, eventually
 from tests.failures.scene import http
 from tests.failures.stream import GRAPH
 
+pytestmark = pytest.mark.soak_on("kafka")  # tests/docker starts the roles there
+
 
 class Roles:
     def __init__(self, cluster, exits):

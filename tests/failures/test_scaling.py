@@ -33,6 +33,7 @@ def test_samplers_join_and_leave(scene):
     scene.check()
 
 
+@pytest.mark.soak_on("sqlite")
 def test_a_replica_added_to_one_shard_is_ready_only_once_it_has_caught_up(scene):
     eventually(lambda: scene.start_of(topics.samples(2, 1)) > 0)
     scene.stream.pause()
@@ -69,6 +70,7 @@ def test_resharding_up_and_down_fails_no_request(scene):
         scene.check()
 
 
+@pytest.mark.soak_on("sqlite")
 def test_a_restart_with_other_flags_reshards(scene):
     scene.restart(shards=3, samplers=1)
     assert scene.client.status()["shards"] == 3

@@ -19,6 +19,7 @@ def refusal_of_a_barrier(scene):
     return str(refusal.value)
 
 
+@pytest.mark.soak_on("sqlite")
 def test_offsets_trimmed_before_they_were_read_are_named(broker, tmp_path):
     inbox, history = Address(topics.UPDATES, 1), Address(topics.HISTORY, 2)
     with Scene(tmp_path, broker, **{"checkpoint-seconds": 3600}) as scene:
@@ -48,6 +49,7 @@ def test_offsets_trimmed_before_they_were_read_are_named(broker, tmp_path):
         eventually(lambda: missing in scene.cluster.cli("status").stdout)
 
 
+@pytest.mark.soak_on("kafka")
 def test_history_retention_trims_history_and_refuses_queries_that_need_it(broker, tmp_path):
     graph = GRAPH.replace("partitions = 4", 'partitions = 4\nhistory_retention = "1s"')
     with Scene(tmp_path, broker, graph) as scene:
