@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from helios.errors import InvalidInput
-from helios.graph_file import ModelEntry
-from helios.models import Model
+from helios.models.loading import open_upload
+from helios.models.model import Upload
 from tests.offline.graphs import graph_of
 from tests.pyg.shop import ITEMS, TEXT, USERS, PairScorer, Sage, gnn, shop_graph, torch
 
@@ -17,7 +17,7 @@ def graph(tmp_path):
 
 
 def served(graph, path, queries):
-    return Model("m", ModelEntry(path, queries), graph._schema, graph._plans)
+    return open_upload("m", Upload(path.read_bytes(), queries), graph._schema, graph._plans)
 
 
 def assert_served_like_pytorch(graph, path, query, batches, forward):

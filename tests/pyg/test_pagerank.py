@@ -7,8 +7,8 @@ import pytest
 
 from helios import Graph
 from helios.errors import Conflict, InvalidInput
-from helios.graph_file import ModelEntry
-from helios.models import Model
+from helios.models.loading import open_upload
+from helios.models.model import Upload
 from tests.offline.graphs import graph_of
 from tests.pyg.ranked import RANKED, Shadow, ranked_graph
 from tests.pyg.shop import ITEMS, USERS, Sage, gnn, torch
@@ -133,7 +133,7 @@ def test_an_opened_graph_gives_the_same_batches(graph, tmp_path):
 
 
 def served(graph, path, queries):
-    return Model("m", ModelEntry(path, queries), graph._schema, graph._plans)
+    return open_upload("m", Upload(path.read_bytes(), queries), graph._schema, graph._plans)
 
 
 def assert_served_like_pytorch(graph, path, query, known, forward):
