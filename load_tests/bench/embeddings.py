@@ -26,7 +26,7 @@ def _engine(results: Results) -> Rows:
     for (graph, shown), size in product(GRAPHS.items(), engine.BATCHES):
         if rates := _figures(results, f"{graph}.{size}", "helios", "changed", "whole", "subgraph"):
             ratio = ratio_cells(rates[0], max(rates[1:]), _ENGINE_TARGETS[size])
-            yield [shown, f"{size:,}", *map(number, rates), *ratio]
+            yield [shown, f"{size:,}", *map(number, rates), f"{number(rates[0] / rates[-1])}×", *ratio]
 
 
 def _sustained(results: Results) -> Rows:
@@ -86,7 +86,7 @@ _TABLES = [
         "Edges a second in the engine alone",
         "engine",
         "Graph | Edges a batch | Helios | PyG, the changed vertices | PyG, the whole graph"
-        " | PyG, `k_hop_subgraph` | Ratio to the quickest | Target",
+        " | PyG, `k_hop_subgraph` | Ratio to that | Ratio to the quickest | Target",
         _engine,
     ),
     (
