@@ -65,3 +65,18 @@ def test_the_walks_examples_features_are_the_same_without_the_pairs_own_time_and
             found, expected = (example.walk_features(g, query, pairs, times, 0) for g in (whole, past))
             assert found[times == time].equal(expected[times == time])
             assert time == 15 or not found[times > time].equal(expected[times > time])
+
+
+def test_the_stream_example_follows_a_change_that_its_first_model_misses(tmp_path):
+    """Odd traders are rated badly. From the second part on only even ones are, whose past is the better one."""
+    rng, week_s = np.random.default_rng(0), 7 * 24 * 3600
+    rater, rated = rng.integers(60, size=(2, 4500))
+    times = 2000 * week_s + np.arange(4500) * 9 * week_s // 4500
+    is_bad = rng.random(4500) < np.where(times < 2003 * week_s, 0.7 * (rated % 2), 0.2 * (1 - rated % 2))
+    np.savetxt(tmp_path / "ratings.csv", np.c_[rater, rated, 1 - 2 * is_bad, times], "%d", ",")
+    figure = figures("stream.py", tmp_path / "ratings.csv", "--parts", "3")
+    assert figure("part 2.* AUC retrained") == figure("part 2.* never retrained")
+    assert figure("differ: retrained") > 0.5 > figure("differ: .* never retrained")
+    assert figure("alerts:") > 0 and figure(", reads:") > 0
+    assert figure("failed:") == 0
+    assert figure("served and PyTorch:") < 1e-4
