@@ -19,4 +19,4 @@ def test_outputs_equal_pygs_on_the_whole_graph(name, laps, caplog):
     caplog.set_level(logging.CRITICAL, "helios")
     for lap in laps:
         seed = 5 * (lap * len(zoo.NAMES) + zoo.NAMES.index(name)) + 1  # every fifth seed has no faults
-        assert simulate_models(seed, name)[f"{name} checked"] >= 5
+        assert simulate_models(seed, name)[f"{name} checked"] >= 3

@@ -16,7 +16,7 @@ def simulate_models(seed, models):
     if models == "random":
         from tests.embeddings.programs import RandomModel  # it needs onnx
 
-        source = SimpleNamespace(scenario=ModelScenario, model=RandomModel)
+        source = SimpleNamespace(scenario=ModelScenario, model=RandomModel, barriers=4)
     else:
         from tests.simulator.pyg_models import PygSource  # it needs PyTorch
 
@@ -46,7 +46,7 @@ class ModelWorld(World):
         self.models.install("first")
         if rng.random() < 0.7:  # otherwise it is built from updates that are already there
             self._until(lambda: not self.coordinator.requests)
-        for _ in range(4):
+        for _ in range(self._source.barriers):
             slow = self._start_a_slow_replica() if not self.calm and rng.random() < 0.4 else None
             for _ in range(rng.randint(1, 3)):
                 self.scenario.now_s += rng.choice([0, 1, 3, 12])

@@ -22,6 +22,8 @@ _HETEROGENEOUS = [
 
 
 class PygSource:
+    barriers = 2  # before the last one. Each of the zoo's many models has a history in every run of the tests
+
     def __init__(self, name, seed):
         """With the name "pyg", seeds go through the zoo."""
         self._name = zoo.NAMES[seed % len(zoo.NAMES)] if name == "pyg" else name
