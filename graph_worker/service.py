@@ -85,7 +85,7 @@ class GraphWorker:
         self.embeddings.stop(saves=True)
 
     def why_not_ready(self) -> str | None:
-        if self.follower.ready and self.embeddings.ready:
+        if self.follower.ready and self._has_models:
             return None
         return "; ".join(self.problems) or "this worker has not caught up with the graph's history"
 
@@ -94,7 +94,7 @@ class GraphWorker:
         return replace(
             standing,
             behind=self.embeddings.is_behind(history, clock_us) or standing.behind,
-            ready=standing.ready and self.embeddings.ready,
+            ready=standing.ready and self._has_models,
             generations=standing.generations + self.embeddings.versions,
             published=self.publishing.published(history, clock_us),
         )
@@ -132,6 +132,18 @@ class GraphWorker:
             expose(name, meaning, lambda name=name: self._embedding_numbers[name])  # type: ignore[misc]
 
     @property
+    def _has_models(self) -> bool:
+        """A model that has failed on another shard may never get ready here, and must not hold up the rest."""
+        graph_workers = self.roster.of_role("graph") if (awaited := self.embeddings.awaited) else []
+        beats = [heard.beat for heard in graph_workers if heard.is_alive(CLOCK.now_s())]
+        others = [
+            beat
+            for beat in beats
+            if beat.shards == self.follower.shards and beat.shard != self.follower.shard
+        ]
+        return awaited <= {id for beat in others for id in beat.refused}
+
+    @property
     def _embedding_numbers(self) -> dict[str, float]:
         return self.embeddings.numbers | self.publishing.numbers
 
@@ -141,15 +153,13 @@ class GraphWorker:
         self._kernels.load_jobs(jobs.FOR_EMBEDDINGS)
         headers = role.tokens.cluster_headers | {GRAPH_HEADER: follower.catalog.graph_id}
         return Runner(
-            *(
-                role.log,
-                follower.catalog,
-                version,
-                model,
-                self._models_folder,
-                follower.shard,
-                follower.shards,
-            ),
+            role.log,
+            follower.catalog,
+            version,
+            model,
+            self._models_folder,
+            follower.shard,
+            follower.shards,
             now_us=CLOCK.now_us,
             snapshot_s=self._snapshot_s,
             ask=MessageAsker(self.roster, headers, version.id, follower.shards),

@@ -103,10 +103,12 @@ class Embeddings:
         return {hosted.version.id: fault for hosted in self._current if (fault := hosted.fault)}
 
     @property
-    def ready(self) -> bool:
-        """Whether every active model answers, apart from those that have failed."""
-        settled = {*self.versions, *self.refused}
-        return all(version.id in settled for version in self._catalog().embeddings if version.active)
+    def awaited(self) -> set[int]:
+        """The active versions that it neither answers nor has given up on."""
+        return {each.id for each in self._catalog().embeddings if each.active} - {
+            *self.versions,
+            *self.refused,
+        }
 
     @property
     def problems(self) -> list[str]:

@@ -194,7 +194,7 @@ class Engine:
 
     def _change(self, name: str, vertices: np.ndarray, rows: np.ndarray) -> None:
         state = self._state_of(name)
-        changed, old = swap_rows(state.all["value", name], vertices, rows, self._has_started)
+        changed, old = swap_rows(state.all["value", name], vertices, rows)
         if not (self._has_started and len(changed)):  # the first window computes everything anyway
             return
         self._tell_readers(name, state.owned(changed))

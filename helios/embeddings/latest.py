@@ -9,7 +9,8 @@ import numpy as np
 from msgspec import Struct
 
 from helios.embeddings.vertices import NO_VERTICES
-from helios.kernels.embeddings.rows import stamped_after, swap_rows, take_rows
+from helios.kernels.embeddings.rows import take_rows
+from helios.kernels.embeddings.stamps import ABSENT, FINITE, NOT_FINITE, Stamped, put_rows, stamped_after
 from helios.store.arrays import with_room
 from helios.store.names import Names
 from helios.store.numbering import Numbering
@@ -41,18 +42,25 @@ class Latest:
     """One thread writes it, and any may read. Whatever takes long is done on a copy, outside the lock."""
 
     def __init__(self, width: int, has_texts: bool = False) -> None:
-        self.width, self.id, self.present_count = width, 1 + secrets.randbits(62), 0
-        self.not_finite_count = 0
+        self.width, self.id = width, 1 + secrets.randbits(62)
         self._has_texts, self._numbering, self._names = has_texts, Numbering(), Names("", warns=False)
-        self._values, self._stamps = np.zeros((1, width), np.float32), np.zeros(1, np.int64)
-        self._present, self._not_finite = np.zeros(1, bool), np.zeros(1, bool)
+        self._table = Stamped(np.zeros((1, width), np.float32), np.zeros(1, np.int64), np.zeros(1, np.int8))
+        self._counts = np.zeros(3, np.int64)
         self._stamp = self._layout = 0
         self._unnamed, self._tidied_at = NO_VERTICES, _FEW_ROWS
         self._cursors, self._lock = WeakSet[Cursor](), threading.Lock()
 
     @property
     def nbytes(self) -> int:
-        return self._numbering.count * (4 * self.width + 10) + self._numbering.nbytes + self._names.nbytes
+        return self._numbering.count * (4 * self.width + 9) + self._numbering.nbytes + self._names.nbytes
+
+    @property
+    def present_count(self) -> int:
+        return int(self._counts[FINITE] + self._counts[NOT_FINITE])
+
+    @property
+    def not_finite_count(self) -> int:
+        return int(self._counts[NOT_FINITE])
 
     @property
     def unnamed_keys(self) -> np.ndarray:
@@ -64,7 +72,7 @@ class Latest:
         with self._lock:
             rows = self._numbering.find(keys)
             rows[rows < 0] = self._numbering.count  # a spare row
-            return self._values.take(rows, axis=0), self._present[rows]
+            return self._table.values.take(rows, axis=0), self._table.states[rows] != ABSENT
 
     def cursor(self, from_start: bool) -> Cursor:
         """While it is referenced, the table keeps the removals that it has yet to see."""
@@ -84,14 +92,14 @@ class Latest:
             count = self._numbering.count if self.has_changes(cursor) else 0
             if not 0 < cursor.at < count or cursor.layout != self._layout:
                 cursor.began, cursor.at, cursor.layout = self._stamp, 0, self._layout
-            rows, cursor.at = stamped_after(self._stamps, cursor.after, cursor.at, count, most_rows)
+            rows, cursor.at = stamped_after(self._table.stamps, cursor.after, cursor.at, count, most_rows)
             if cursor.at == count:
                 cursor.after, cursor.at = cursor.began, 0
             if self._has_texts:
                 rows = rows[self._names.of(rows) != b""]
             keys = self._numbering.keys[rows]
             ids = self._names.of(rows) if self._has_texts else keys
-            return Changes(keys, ids, take_rows(self._values, rows), self._present[rows])
+            return Changes(keys, ids, take_rows(self._table.values, rows), self._table.states[rows] != ABSENT)
 
     def put(self, keys: np.ndarray, values: np.ndarray, present: np.ndarray) -> None:
         """No key may come twice."""
@@ -105,16 +113,10 @@ class Latest:
         with self._lock:
             if len(new):
                 rows[new] = self._numbering.give(keys[new])
-            flipped = rows[self._present[rows] != present]
-            self._present[flipped] ^= True
-            changed, _ = swap_rows(self._values, rows, values, False)
-            self._stamp_rows(changed, flipped)
-        if len(flipped):
-            self._count_in_and_out(flipped)
-        if self.not_finite_count or not np.isfinite(values).all():
-            not_finite = ~np.isfinite(values).all(axis=1)
-            self.not_finite_count += int(not_finite.sum()) - int(self._not_finite[rows].sum())
-            self._not_finite[rows] = not_finite
+            changes, flipped = put_rows(self._table, rows, values, present, self._stamp + 1, self._counts)
+            self._stamp += changes > 0
+        if self._has_texts and len(flipped):
+            self._note_unnamed(flipped)
 
     def name(self, texts: np.ndarray) -> None:
         """One for each of `unnamed_keys`, which is empty if it has not arrived."""
@@ -122,7 +124,8 @@ class Latest:
         rows, self._unnamed = self._numbering.find(self._unnamed[known]), self._unnamed[~known]
         with self._lock:
             self._names.add(rows, texts[known], np.zeros(len(rows), np.int64))
-            self._stamp_rows(rows)
+            self._stamp += len(rows) > 0
+            self._table.stamps[rows] = self._stamp
 
     def tidy(self) -> None:
         """Forgets the vertices that have left, once they are many and every cursor has seen them go."""
@@ -131,20 +134,16 @@ class Latest:
             return
         with self._lock:
             seen = min((cursor.after for cursor in self._cursors), default=self._stamp)
-        rows = np.flatnonzero(self._present[:count] | (self._stamps[:count] > seen))
+        rows = np.flatnonzero((self._table.states[:count] != ABSENT) | (self._table.stamps[:count] > seen))
         numbering, names = Numbering(len(rows)), Names("", warns=False)
         numbering.give(self._numbering.keys[rows])
         if self._has_texts:
             names.add(np.arange(len(rows)), self._names.of(rows), np.zeros(len(rows), np.int64))
-        arrays = [with_room(array[rows], len(rows), len(rows) + 1) for array in self._arrays]
+        table = Stamped(*(with_room(array[rows], len(rows), len(rows) + 1) for array in self._table))
         with self._lock:
-            self._values, self._stamps, self._present, self._not_finite = arrays
+            self._table = table
             self._numbering, self._names, self._layout = numbering, names, self._layout + 1
         self._tidied_at = max(len(rows), _FEW_ROWS)
-
-    @property
-    def _arrays(self) -> tuple[np.ndarray, ...]:
-        return self._values, self._stamps, self._present, self._not_finite
 
     def _make_room(self, needed: int) -> None:
         count, numbering = self._numbering.count, self._numbering
@@ -153,20 +152,12 @@ class Latest:
         if needed > numbering.room:
             numbering = Numbering(needed)
             numbering.give(self._numbering.keys[:count])
-        arrays = [with_room(array, count, needed + 1) for array in self._arrays]
+        table = Stamped(*(with_room(array, count, needed + 1) for array in self._table))
         with self._lock:
-            self._values, self._stamps, self._present, self._not_finite = arrays
+            self._table = table
             self._numbering = numbering
 
-    def _stamp_rows(self, *lists: np.ndarray) -> None:
-        if any(map(len, lists)):
-            self._stamp += 1
-            for rows in lists:
-                self._stamps[rows] = self._stamp
-
-    def _count_in_and_out(self, flipped: np.ndarray) -> None:
-        came, keys = self._present[flipped], self._numbering.keys[flipped]
-        self.present_count += 2 * int(came.sum()) - len(flipped)
-        if self._has_texts:
-            staying = self._unnamed if came.all() else np.setdiff1d(self._unnamed, keys[~came])
-            self._unnamed = np.concatenate([staying, keys[came & (self._names.of(flipped) == b"")]])
+    def _note_unnamed(self, flipped: np.ndarray) -> None:
+        came, keys = self._table.states[flipped] != ABSENT, self._numbering.keys[flipped]
+        staying = self._unnamed if came.all() else np.setdiff1d(self._unnamed, keys[~came])
+        self._unnamed = np.concatenate([staying, keys[came & (self._names.of(flipped) == b"")]])

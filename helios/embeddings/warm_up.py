@@ -8,6 +8,7 @@ from helios.embeddings.engine import Engine, holding_for
 from helios.models.program import PROGRAM_FORMAT, Aggregate, Attention, Program, Stage, Value, relations_of
 from helios.store.store import Store
 from helios.store.warm_up import SCHEMA
+from helios.tables.entries import keys_of
 from helios.updates.batches import EdgeBatch
 
 
@@ -36,3 +37,4 @@ def embeddings() -> None:
         engine.window(0)
     outputs = engine.outputs["V"]
     outputs.changes(outputs.cursor(from_start=True), 1)
+    outputs.get(keys_of(np.array([b"a text"])))

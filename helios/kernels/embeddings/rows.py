@@ -24,7 +24,7 @@ def copy_row(target: np.ndarray, to: int, source: np.ndarray, row: int) -> None:
 
 
 @routine
-def _differs(a: np.ndarray, b: np.ndarray) -> bool:
+def differs(a: np.ndarray, b: np.ndarray) -> bool:
     bits = np.int32(0)
     for column in range(len(a)):
         bits |= a[column] ^ b[column]
@@ -41,30 +41,16 @@ def take_rows(stored: np.ndarray, vertices: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def swap_rows(
-    stored: np.ndarray, vertices: np.ndarray, fresh: np.ndarray, keeps_old: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Stores the fresh rows. Gives the vertices whose rows differed, and those old rows if they are wanted."""
+def swap_rows(stored: np.ndarray, vertices: np.ndarray, fresh: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Stores the fresh rows. Gives the vertices whose rows differed, and those old rows."""
     changed, count = np.empty(len(vertices), np.int64), 0
-    old = np.empty((len(vertices) * keeps_old, stored.shape[1]), np.float32)
+    old = np.empty((len(vertices), stored.shape[1]), np.float32)
     stored_bits, fresh_bits = stored.view(np.int32), fresh.view(np.int32)
     for row in range(len(vertices)):
         prefetch_row(stored, vertices[min(row + AHEAD, len(vertices) - 1)])
-        if _differs(stored_bits[vertices[row]], fresh_bits[row]):
-            if keeps_old:
-                copy_row(old, count, stored, vertices[row])
+        if differs(stored_bits[vertices[row]], fresh_bits[row]):
+            copy_row(old, count, stored, vertices[row])
             copy_row(stored, vertices[row], fresh, row)
             changed[count] = vertices[row]
             count += 1
     return changed[:count], old[:count]
-
-
-@kernel
-def stamped_after(stamps: np.ndarray, after: int, start: int, end: int, most: int) -> tuple[np.ndarray, int]:
-    """Up to `most` rows from `start` on that have a later stamp, and the row at which the search stopped."""
-    rows, count, at = np.empty(min(most, end - start), np.int64), 0, start
-    while at < end and count < most:
-        rows[count] = at
-        count += stamps[at] > after
-        at += 1
-    return rows[:count], at
