@@ -105,7 +105,7 @@ def test_vertices_that_have_expired_are_forgotten_and_the_rest_stay_right(count,
         ids = (time * 250 + rng.integers(0, 600, (3, 200))).tolist()
         shards.pay(ids[0], ids[1], time)
         shards.rate(ids[2], rng.normal(size=(200, 3)), time)
-        shards.windows(2)
+        shards.windows(count)
         sizes.append(shards.engines[0].nbytes)
         numberings.append(shards.stores[0].vertices["Account"].numbering)
         if time % 16 == 15:
