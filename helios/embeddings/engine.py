@@ -13,6 +13,7 @@ from helios.embeddings.live_features import LiveFeatures
 from helios.embeddings.vertices import Flags, VertexState
 from helios.kernels.embeddings.rows import swap_rows, take_rows
 from helios.models.program import Aggregate, Program, Stage, relations_of
+from helios.store.arrays import give_back_freed_memory
 from helios.store.holding import Holding
 from helios.store.store import Store
 
@@ -107,6 +108,8 @@ class Engine:
             if len(keys := outputs.unnamed_keys):
                 table = self._store.vertices[vertex]
                 outputs.name(table.names.of(table.numbering.find(keys)))
+        if not self._has_started:
+            give_back_freed_memory()
         self._has_started = True
 
     def forget(self, clock_us: int) -> None:

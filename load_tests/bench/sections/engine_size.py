@@ -29,12 +29,18 @@ def _sizes_mb(graph: WholeGraph, model_file: Path) -> dict[str, float]:
     ours.store_features()
     with_features = trimmed_bytes()
     ours.start()
+    before = _lane_bytes(ours)
     edges_per_s(ours.add, ours.coming(1_000, 10))
+    grown = _lane_bytes(ours) - before  # the new edges, and the room that their vertices' spans take for more
     sizes = {
-        "edges": with_edges - empty,
+        "edges": with_edges + grown - empty,
         "features": with_features - with_edges,
-        "resident": own_bytes("VmRSS") - with_edges,
-        "trimmed": trimmed_bytes() - with_edges,
+        "resident": own_bytes("VmRSS") - with_edges - grown,
+        "trimmed": trimmed_bytes() - with_edges - grown,
         "bare": graph.seed_count * LAYERS * WIDTH * (_OUTPUT_BYTES + _AGGREGATE_BYTES),
     }
     return {name: size / 2**20 for name, size in sizes.items()}
+
+
+def _lane_bytes(ours: LoneEngine) -> int:
+    return sum(lane.nbytes for edges in ours.store.edges.values() for lane in edges.lanes)
