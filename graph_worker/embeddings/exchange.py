@@ -21,6 +21,11 @@ Ask = Callable[[int, bytes], bytes]
 _REPLY_BYTES = 16 << 20
 
 
+class _Question(Struct):
+    cursors: dict[str, Cursor]
+    is_urgent: bool
+
+
 class _Page(Struct):
     cursor: Cursor
     keys: np.ndarray
@@ -29,14 +34,19 @@ class _Page(Struct):
     """What the table showed before this page was read."""
 
 
-_decode_question: Decoder[dict[str, Cursor]] = Decoder(dict[str, Cursor], "a graph shard's question")
+_decode_question: Decoder[_Question] = Decoder(_Question, "a graph shard's question")
 _decode_reply: Decoder[dict[str, _Page]] = Decoder(dict[str, _Page], "a graph shard's messages")
+
+
+def is_urgent(question: bytes) -> bool:
+    """Whether the asker gives no outputs until it has newer messages."""
+    return _decode_question(question).is_urgent
 
 
 def reply(sent: Mapping[str, Latest], marks: Mapping[str, Mark], question: bytes) -> bytes:
     """Leaves out the values that have no mark."""
     pages = {}
-    for name, cursor in _decode_question(question).items():
+    for name, cursor in _decode_question(question).cursors.items():
         if name not in sent:
             raise InvalidInput(f"this model has no message {name!r}")
         if name in marks:
@@ -60,10 +70,10 @@ class OtherShard:
     def has_more(self) -> bool:
         return not self.problem and bool(self._marks_of_passes)
 
-    def pull(self) -> list[Messages]:
+    def pull(self, is_urgent: bool = False) -> list[Messages]:
         """What it gives must go into the next window. While the shard is away, its last messages stand."""
         try:
-            pages = _decode_reply(self._ask(self._shard, encode(self._cursors)))
+            pages = _decode_reply(self._ask(self._shard, encode(_Question(self._cursors, is_urgent))))
             for name, page in pages.items():
                 self._check(name, page)
         except (Unavailable, InvalidInput) as error:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from pathlib import Path
 
+from graph_worker.embeddings.exchange import is_urgent
 from graph_worker.embeddings.runner import Runner
 from helios.errors import HeliosError, Unavailable
 from helios.wire.catalog import Catalog, ModelVersion
@@ -137,9 +138,12 @@ class Embeddings:
         raise Unavailable(f"this graph worker cannot give the model's outputs: {reasons[0]}")
 
     def reply(self, version_id: int, question: bytes) -> bytes:
+        """A shard that is starting does not wait out this one's window."""
         hosted = self._hosted.get(version_id)
-        if not (runner := hosted and hosted.runner):
+        if not (hosted and (runner := hosted.runner)):
             raise Unavailable((hosted and hosted.fault) or "it has not loaded the model")
+        if is_urgent(question):
+            hosted.hurry.set()
         return runner.reply(question)
 
     def is_behind(self, history: Sequence[int], clock_us: int | None) -> bool:
@@ -173,7 +177,8 @@ class Embeddings:
         self._hosted = kept | new
         for hosted in new.values():  # only now, so that a barrier which misses one is before its start
             hosted.thread.start()
-        if not self._is_tidy:
+        # A runner borrows a spare snapshot as it is made.
+        if not self._is_tidy and all(each.runner or each.fault for each in self._current):
             self._delete_spare_snapshots()
 
     def stop(self, saves: bool) -> None:

@@ -183,7 +183,7 @@ class Runner:
             self._shown, self._floor = _Shown(), Mark()
 
     def _run_window(self, view: View, engine: Engine) -> None:
-        received = [page for other in self._others for page in other.pull()]
+        received = [page for other in self._others for page in other.pull(is_urgent=not self.ready)]
         is_wall = self._catalog.schema.clock == "wall"
         self._clock_us = max(self._clock_us, self._now_us() if is_wall else view.store.newest_us)
         computed = engine.computed
