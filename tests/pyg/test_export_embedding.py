@@ -265,6 +265,29 @@ def test_data_that_the_service_would_not_have_is_refused(graph, export, relation
         export(zoo.WeightedStack(gnn.GraphConv(4, 2)), transform(graph.to_pyg(relations)))
 
 
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x // 7,
+        lambda x: x.long() // 7,
+        lambda x: 7 // (x + 0.25),
+        lambda x: x.clone().__ifloordiv__(7),
+        functional.logsigmoid,
+    ],
+)
+def test_functions_hold_for_negative_values_that_the_data_lacks(tmp_path, export, function):
+    class OnFeatures(nn.Module):
+        def forward(self, x, edge_index):
+            return function(x)
+
+    text = '[graph]\nname = "g"\n[vertices.Account]\nfeatures = { sum = "float32" }\n'
+    graph = graph_of(tmp_path, text + '[edges.Pays]\nfrom = "Account"\nto = "Account"\n')
+    graph.set_vertices("Account", [1, 2], features={"sum": [0.5, 9]}, time=0)
+    exported = export(OnFeatures(), graph.to_pyg(["Pays"]))
+    graph.set_vertices("Account", [3, 4, 5], features={"sum": [-1, -17, -200]}, time=0)
+    assert_like_pytorch(exported, OnFeatures(), graph.to_pyg(["Pays"]))
+
+
 def test_a_samples_data_and_a_later_releases_are_refused(graph, export):
     with pytest.raises(InvalidInput, match="use export_onnx"):
         export(Around(), graph.sample("payers", [1]).to_pyg())

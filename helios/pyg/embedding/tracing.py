@@ -132,6 +132,10 @@ class _Spelling(TorchFunctionMode):
             function = _squeezed
         elif function in (torch.rms_norm, torch.nn.functional.rms_norm):
             function = _rms_norm
+        elif function in _FLOOR_DIVISIONS:
+            function = _FLOOR_DIVISIONS[function]
+        elif function is torch.nn.functional.logsigmoid:
+            function = _log_sigmoid
         return function(*arguments, **(keywords or {}))
 
 
@@ -146,6 +150,25 @@ def _rms_norm(x: Any, normalized_shape: Any, weight: Any = None, eps: float | No
     squares = (x * x).mean(tuple(range(-len(normalized_shape), 0)), keepdim=True)
     x = x * (squares + (torch.finfo(x.dtype).eps if eps is None else eps)).rsqrt()
     return x if weight is None else x * weight
+
+
+def _floor_divide(input: Any, other: Any) -> Any:
+    """The exporter's own rounds toward zero, which no check shows while the data has no negative value."""
+    return torch.div(input, other, rounding_mode="floor")
+
+
+_FLOOR_DIVISIONS: dict[Any, Callable[..., Any]] = {
+    torch.floor_divide: _floor_divide,
+    torch.Tensor.floor_divide: _floor_divide,
+    torch.Tensor.__floordiv__: _floor_divide,
+    torch.Tensor.__rfloordiv__: lambda divisor, other: _floor_divide(other, divisor),
+    torch.Tensor.floor_divide_: lambda tensor, other: tensor.div_(other, rounding_mode="floor"),
+}
+
+
+def _log_sigmoid(input: Any) -> Any:
+    """The exporter's own takes the logarithm of a sigmoid that has lost its digits, or is zero."""
+    return -torch.nn.functional.softplus(-input)
 
 
 class _Flat(torch.nn.Module):
