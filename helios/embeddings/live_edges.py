@@ -108,7 +108,7 @@ def _netted(changes: EdgeChanges) -> EdgeChanges:
     distinct, numbers = number_keys(pairs << 32 | changes.weights.view(np.uint32))
     counts, rows = np.bincount(numbers, changes.counts), np.empty(len(distinct), np.int64)
     rows[numbers] = np.arange(len(numbers))
-    rows = rows[counts != 0]
-    return EdgeChanges(
-        changes.sources[rows], changes.targets[rows], changes.weights[rows], counts[counts != 0]
-    )
+    # Self-loops stay, since one that takes another's place may change which is the newest.
+    stays = (counts != 0) | (changes.sources[rows] == changes.targets[rows])
+    rows = rows[stays]
+    return EdgeChanges(changes.sources[rows], changes.targets[rows], changes.weights[rows], counts[stays])

@@ -4,6 +4,7 @@ import random
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from graph_worker.embeddings import exchange
 from graph_worker.embeddings.marks import Mark
@@ -47,10 +48,11 @@ class Shards:
         sent = self.engines[shard].sent
         return exchange.reply(sent, dict.fromkeys(sent, Mark()), question)
 
-    def pay(self, src, dst, time):
-        self._add(edge_batch(SCHEMA, "Pays", src, dst, time=time, now_us=10**12))
+    def pay(self, src, dst, time, weight=1.0):
+        self._add(edge_batch(SCHEMA, "Pays", src, dst, time=time, weight=[weight] * len(src), now_us=10**12))
         self.oracle.add_all(
-            {"edge": "Pays", "src": a, "dst": b, "time": time} for a, b in zip(src, dst, strict=True)
+            {"edge": "Pays", "src": a, "dst": b, "time": time, "weight": weight}
+            for a, b in zip(src, dst, strict=True)
         )
 
     def rate(self, ids, risks, time):
@@ -122,3 +124,15 @@ def test_a_shard_has_only_its_own_vertices_outputs():
     for shard, engine in enumerate(shards.engines):
         _, present = engine.outputs["Account"].get(np.arange(51))
         assert present.tolist() == [shard_of(id, 2) == shard for id in range(51)]
+
+
+def test_a_self_loop_becomes_the_newest_though_its_like_expires_in_the_same_window():
+    model = MeanModel(SCHEMA, "Pays")
+    model.program.steps[0] = replace(model.program.steps[0], kind="last_loop", weighted=True)
+    model.content = model._file()
+    shards = Shards(model)
+    shards.rate([0], np.ones((1, 3)), 0)
+    for time, weight in [(0, 3.0), (2, 1.0), (5, 3.0)]:
+        shards.pay([0], [0], time, weight)
+        shards.windows()
+        shards.assert_right(np.arange(1))
