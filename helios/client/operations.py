@@ -189,7 +189,8 @@ def install_model(
     assert isinstance(content, bytes)
     target += "?" + urlencode({**parameters_of(checked), "timeout_s": f"{timeout_s:f}"})
     # The server's wait begins only once the file has arrived and has been checked.
-    answer = yield from connection.send("PUT", target, content, timeout_s=timeout_s + 1, work_s=_UPLOAD_S)
+    # `work_s` covers that. With a later deadline of our own, its timeout would be tried again in full.
+    answer = yield from connection.send("PUT", target, content, timeout_s=timeout_s or 1, work_s=_UPLOAD_S)
     return orjson.loads(answer)
 
 
