@@ -30,16 +30,15 @@ def until_caught_up(
     if not _held(catalog()):
         return
     ends, schema = history_ends(log, catalog()), catalog().schema
-    clock_us = (
-        now_us if schema.expires and schema.clock == "wall" else None
-    )  # history decides the other clock
+    # The event clock follows from history.
+    clock_us = now_us if schema.expires and schema.clock == "wall" else None
     while held := _held(catalog()):
         standings = workers.standings(ends, clock_us)
         active = [each.id for each in held if each.active]
         if behind := [id for id, standing in standings.items() if standing is None or standing.behind]:
             yield f"the graph worker {behind[0]} has not caught up"
         elif active and (lacking := why_no_set(filter(None, standings.values()), active)):
-            yield lacking
+            yield _why_failed(catalog(), standings) or lacking
         elif with_topics and isinstance(log, CompactingLog) and (late := _unpublished(catalog(), standings)):
             yield f"the topic of the model {late[0]!r} has not caught up"
         else:
@@ -69,3 +68,11 @@ def _unpublished(catalog: Catalog, standings: Mapping[str, Standing | None]) -> 
 
 def _held(catalog: Catalog) -> list[Generation | ModelVersion]:
     return [*catalog.traversals, *catalog.embeddings]
+
+
+def _why_failed(catalog: Catalog, standings: Mapping[str, Standing | None]) -> str | None:
+    for id, standing in standings.items():
+        for version in catalog.embeddings:
+            if standing and version.active and version.id in standing.refused:
+                return f"{id} cannot run the model {version.name!r}: {standing.refused[version.id]}"
+    return None

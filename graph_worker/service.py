@@ -1,5 +1,6 @@
 """The graph worker's parts, and what it says about itself."""
 
+from collections import defaultdict
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -90,18 +91,19 @@ class GraphWorker:
         return "; ".join(self.problems) or "this worker has not caught up with the graph's history"
 
     def reach(self, history: list[int], clock_us: int | None) -> Standing:
-        standing = self.follower.reach(history)
+        standing, failed = self.follower.reach(history), self._failed_elsewhere
         return replace(
             standing,
-            behind=self.embeddings.is_behind(history, clock_us) or standing.behind,
-            ready=standing.ready and self._has_models,
-            generations=standing.generations + self.embeddings.versions,
+            behind=self.embeddings.is_behind(history, clock_us, failed) or standing.behind,
+            ready=standing.ready and self._takes_requests,
+            generations=standing.generations + [id for id in self.embeddings.versions if id not in failed],
+            refused=self.embeddings.refused,
             published=self.publishing.published(history, clock_us),
         )
 
     def describe(self) -> Heartbeat:
         beat, follower = self.role.heartbeat(), self.follower
-        beat.ready, beat.shard, beat.shards = not self.why_not_ready(), follower.shard, follower.shards
+        beat.ready, beat.shard, beat.shards = self._takes_requests, follower.shard, follower.shards
         beat.generations = follower.generations + self.embeddings.versions
         shown = [
             follower.positions,
@@ -132,16 +134,26 @@ class GraphWorker:
             expose(name, meaning, lambda name=name: self._embedding_numbers[name])  # type: ignore[misc]
 
     @property
+    def _takes_requests(self) -> bool:
+        """Walks and PageRank do not wait for a model, although /readyz does."""
+        return self.follower.ready and (bool(self.follower.generations) or self._has_models)
+
+    @property
     def _has_models(self) -> bool:
-        """A model that has failed on another shard may never get ready here, and must not hold up the rest."""
-        graph_workers = self.roster.of_role("graph") if (awaited := self.embeddings.awaited) else []
-        beats = [heard.beat for heard in graph_workers if heard.is_alive(CLOCK.now_s())]
-        others = [
-            beat
-            for beat in beats
-            if beat.shards == self.follower.shards and beat.shard != self.follower.shard
-        ]
-        return awaited <= {id for beat in others for id in beat.refused}
+        return not (awaited := self.embeddings.awaited) or awaited <= self._failed_elsewhere
+
+    @property
+    def _failed_elsewhere(self) -> set[int]:
+        """Models that some other shard cannot run. They get no further here, and must not hold up the rest."""
+        own, by_shard = self.follower, defaultdict[int | None, list[set[int]]](list)
+        for heard in self.roster.of_role("graph"):
+            if (
+                heard.is_alive(CLOCK.now_s())
+                and heard.beat.shards == own.shards
+                and heard.beat.shard != own.shard
+            ):
+                by_shard[heard.beat.shard].append(set(heard.beat.refused))
+        return {id for replicas in by_shard.values() for id in set.intersection(*replicas)}
 
     @property
     def _embedding_numbers(self) -> dict[str, float]:

@@ -1,9 +1,11 @@
 """How a graph shard gets the messages of another's vertices.
 
-It asks for the latest rows that changed since its cursors, and never for differences. So the other side keeps
-nothing for it, a repeat is harmless, and after a crash on either side the cursors start again.
+It asks for the latest rows that changed since its cursors, and never for differences. So the other side
+queues nothing for it, a repeat is harmless, and after a crash on either side the cursors start again.
 """
 
+import secrets
+import threading
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -19,11 +21,13 @@ Ask = Callable[[int, bytes], bytes]
 """Takes a shard and a question, and gives the reply or raises `Unavailable`."""
 
 _REPLY_BYTES = 16 << 20
+_REMEMBERED_US = 300_000_000
 
 
 class _Question(Struct):
     cursors: dict[str, Cursor]
     is_urgent: bool
+    asker: int
 
 
 class _Page(Struct):
@@ -43,18 +47,30 @@ def is_urgent(question: bytes) -> bool:
     return _decode_question(question).is_urgent
 
 
-def reply(sent: Mapping[str, Latest], marks: Mapping[str, Mark], question: bytes) -> bytes:
-    """Leaves out the values that have no mark."""
-    pages = {}
-    for name, cursor in _decode_question(question).cursors.items():
-        if name not in sent:
-            raise InvalidInput(f"this model has no message {name!r}")
-        if name in marks:
-            changes = sent[name].changes(
-                cursor, max(1, _REPLY_BYTES // len(sent) // (4 * sent[name].width + 8))
-            )
-            pages[name] = _Page(cursor, changes.keys, changes.values, marks[name])
-    return encode(pages)
+class Replies:
+    """It remembers who asked lately, only so that the tables keep the removals that those have yet to see."""
+
+    def __init__(self, now_us: Callable[[], int]) -> None:
+        self._now_us, self._lock = now_us, threading.Lock()
+        self._askers: dict[int, tuple[int, dict[str, Cursor]]] = {}
+
+    def to(self, question: bytes, sent: Mapping[str, Latest], marks: Mapping[str, Mark]) -> bytes:
+        """Leaves out the values that have no mark."""
+        asked, pages, now_us = _decode_question(question), {}, self._now_us()
+        for name, cursor in asked.cursors.items():
+            if name not in sent:
+                raise InvalidInput(f"this model has no message {name!r}")
+            if name in marks:
+                changes = sent[name].changes(
+                    cursor, max(1, _REPLY_BYTES // len(sent) // (4 * sent[name].width + 8))
+                )
+                pages[name] = _Page(cursor, changes.keys, changes.values, marks[name])
+        with self._lock:
+            self._askers = {
+                id: each for id, each in self._askers.items() if now_us - each[0] < _REMEMBERED_US
+            }
+            self._askers[asked.asker] = now_us, asked.cursors
+        return encode(pages)
 
 
 class OtherShard:
@@ -63,7 +79,7 @@ class OtherShard:
         """Of the messages that it has given."""
         self.problem: str | None = None
         self._shard, self._widths, self._ask = shard, widths, ask
-        self._cursors = {name: Cursor() for name in widths}
+        self._id, self._cursors = secrets.randbits(62), {name: Cursor() for name in widths}
         self._marks_of_passes: dict[str, Mark] = {}
 
     @property
@@ -73,7 +89,9 @@ class OtherShard:
     def pull(self, is_urgent: bool = False) -> list[Messages]:
         """What it gives must go into the next window. While the shard is away, its last messages stand."""
         try:
-            pages = _decode_reply(self._ask(self._shard, encode(_Question(self._cursors, is_urgent))))
+            pages = _decode_reply(
+                self._ask(self._shard, encode(_Question(self._cursors, is_urgent, self._id)))
+            )
             for name, page in pages.items():
                 self._check(name, page)
         except (Unavailable, InvalidInput) as error:

@@ -5,7 +5,7 @@ import shutil
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from contextlib import closing
 from pathlib import Path
 
@@ -121,7 +121,7 @@ class Embeddings:
 
     @property
     def numbers(self) -> dict[str, float]:
-        """Counters go on from those of the runners that have ended."""
+        """Counters go on from those of retired versions, and start again after a fault."""
         runners = self.runners
         counts = sum((Counter(runner.counts) for runner in runners), self._ended_counts)
         return {
@@ -146,11 +146,10 @@ class Embeddings:
             hosted.hurry.set()
         return runner.reply(question)
 
-    def is_behind(self, history: Sequence[int], clock_us: int | None) -> bool:
+    def is_behind(self, history: Sequence[int], clock_us: int | None, but: Set[int] = frozenset()) -> bool:
         """A barrier does not wait out a window."""
-        behind = [
-            each for each in self._current if (runner := each.runner) and runner.is_behind(history, clock_us)
-        ]
+        asked = [each for each in self._current if each.version.id not in but]
+        behind = [each for each in asked if (runner := each.runner) and runner.is_behind(history, clock_us)]
         for hosted in behind:
             hosted.hurry.set()
         return bool(behind)

@@ -73,6 +73,7 @@ class Runner:
         self._view: View | None = None
         self._engine: Engine | None = None
         self._others: list[exchange.OtherShard] = []
+        self._replies = exchange.Replies(now_us)
         self._shown, self._lock = _Shown(), threading.Lock()
         self._ends_at_start: list[int] = []
         self._floor = Mark()
@@ -106,10 +107,10 @@ class Runner:
     @property
     def problems(self) -> list[str]:
         view, not_finite = self._view, sum(table.not_finite_count for table in self.outputs.values())
+        cause = (self._engine and self._engine.last_failure) or "are some features too large?"
         problems = [
             view and view.stalled and f"it has stopped rather than give partial outputs: {view.stalled}",
-            not_finite
-            and f"the outputs of {not_finite:,} vertices are not finite; are some features too large?",
+            not_finite and f"the outputs of {not_finite:,} vertices are not finite: {cause}",
             self._snapshots.problem,
             *(other.problem for other in self._others if self.ready),
         ]
@@ -127,7 +128,7 @@ class Runner:
         engine, marks, *_ = self._shown
         if engine is None:
             raise Unavailable("it has not caught up with the graph's history")
-        return exchange.reply(engine.sent, marks, question)
+        return self._replies.to(question, engine.sent, marks)
 
     def turn(self, catalog: Catalog, wait_s: float) -> None:
         """One window, which has all that has come since the last."""

@@ -2,11 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from helios.embeddings.aggregators import Aggregator, aggregator_for
+from helios.embeddings.failures import Failures
 from helios.embeddings.latest import Latest
 from helios.embeddings.live_edges import LiveEdges
 from helios.embeddings.live_features import LiveFeatures
@@ -37,7 +39,7 @@ _FEWEST_ROWS = 64
 def holding_for(program: Program, shard: int = 0, shards: int = 1) -> Holding:
     """Changes go forward along edges, and an aggregate is made again backward, so it needs both ends."""
     lanes = {(each.edge, sides) for each in program.relations for sides in (each.sides, each.source_sides)}
-    return Holding(frozenset(lanes), frozenset(program.outputs), frozenset(program.x), shard, shards, True)
+    return Holding(frozenset(lanes), frozenset(program.x), frozenset(program.x), shard, shards, True)
 
 
 class Engine:
@@ -55,7 +57,9 @@ class Engine:
         """The messages of this shard's vertices, for the other shards."""
         if shards == 1:
             self.sent = {}
-        self.computed, self._has_started = 0, False
+        self.computed, self._has_started, self._failures = 0, False, Failures()
+        self.last_failure: str | None = None
+        """The last vertex that a stage could not compute, and why."""
 
         self._states = {
             name: VertexState(store.vertices[name].numbering, shard, shards) for name in program.x
@@ -92,6 +96,7 @@ class Engine:
     def window(self, clock_us: int, received: Sequence[Messages] = ()) -> None:
         """Takes in all that the store has settled. The clock must never go back."""
         numbered = [self._state_of(name).numbering.give(keys) for name, keys, _ in received]
+        self._failures.in_window = 0
         self._admit()
         self._follow_edges(clock_us)
         for (name, _, rows), vertices in zip(received, numbered, strict=True):
@@ -176,6 +181,10 @@ class Engine:
     def _compute(self, stage: Stage) -> None:
         vertices, columns = self._due[stage].take(), self._states[stage.vertex].all
         self.computed += len(vertices)
+        run, widths = (
+            partial(self._run_stage, stage),
+            [self._program.values[name].width for name in stage.outputs],
+        )
         for part in self._parts(vertices, (*stage.inputs, *stage.outputs)):
             inputs = [
                 take_rows(columns["value", name], part)
@@ -183,8 +192,12 @@ class Engine:
                 else self._aggregators[name].read(part)
                 for name in stage.inputs
             ]
-            for name, rows in zip(stage.outputs, self._run_stage(stage, inputs), strict=True):
+            for name, rows in zip(stage.outputs, self._failures.run(run, inputs, widths, part), strict=True):
                 self._keep(name, part, rows)
+        if failure := self._failures.last:
+            table, (number, reason), self._failures.last = self._store.vertices[stage.vertex], failure, None
+            id = table.names.of(np.array([number]))[0].decode() or table.numbering.keys[number]
+            self.last_failure = f"for {stage.vertex} {id}, {reason}"
 
     def _keep(self, name: str, vertices: np.ndarray, rows: np.ndarray) -> None:
         """For this shard's own vertices."""

@@ -2,6 +2,7 @@
 
 import secrets
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass
 from weakref import WeakSet
 
@@ -10,7 +11,15 @@ from msgspec import Struct
 
 from helios.embeddings.vertices import NO_VERTICES
 from helios.kernels.embeddings.rows import take_rows
-from helios.kernels.embeddings.stamps import ABSENT, FINITE, NOT_FINITE, Stamped, put_rows, stamped_after
+from helios.kernels.embeddings.stamps import (
+    ABSENT,
+    BLOCK_BITS,
+    FINITE,
+    NOT_FINITE,
+    Stamped,
+    put_rows,
+    stamped_after,
+)
 from helios.store.arrays import with_room
 from helios.store.names import Names
 from helios.store.numbering import Numbering
@@ -44,7 +53,9 @@ class Latest:
     def __init__(self, width: int, has_texts: bool = False) -> None:
         self.width, self.id = width, 1 + secrets.randbits(62)
         self._has_texts, self._numbering, self._names = has_texts, Numbering(), Names("", warns=False)
-        self._table = Stamped(np.zeros((1, width), np.float32), np.zeros(1, np.int64), np.zeros(1, np.int8))
+        self._table = _table_of(
+            [np.zeros((0, width), np.float32), np.zeros(0, np.int64), np.zeros(0, np.int8)], 0, 0
+        )
         self._counts = np.zeros(3, np.int64)
         self._stamp = self._layout = 0
         self._unnamed, self._tidied_at = NO_VERTICES, _FEW_ROWS
@@ -87,12 +98,13 @@ class Latest:
     def changes(self, cursor: Cursor, most_rows: int) -> Changes:
         """Moves the cursor. Afterwards `cursor.at` is 0 if a pass has ended."""
         with self._lock:
+            self._cursors.add(cursor)
             if cursor.table != self.id:
                 cursor.table, cursor.after, cursor.at = self.id, 0, 0
             count = self._numbering.count if self.has_changes(cursor) else 0
             if not 0 < cursor.at < count or cursor.layout != self._layout:
                 cursor.began, cursor.at, cursor.layout = self._stamp, 0, self._layout
-            rows, cursor.at = stamped_after(self._table.stamps, cursor.after, cursor.at, count, most_rows)
+            rows, cursor.at = stamped_after(self._table, cursor.after, cursor.at, count, most_rows)
             if cursor.at == count:
                 cursor.after, cursor.at = cursor.began, 0
             if self._has_texts:
@@ -125,7 +137,7 @@ class Latest:
         with self._lock:
             self._names.add(rows, texts[known], np.zeros(len(rows), np.int64))
             self._stamp += len(rows) > 0
-            self._table.stamps[rows] = self._stamp
+            self._table.stamps[rows] = self._table.block_stamps[rows >> BLOCK_BITS] = self._stamp
 
     def tidy(self) -> None:
         """Forgets the vertices that have left, once they are many and every cursor has seen them go."""
@@ -139,7 +151,7 @@ class Latest:
         numbering.give(self._numbering.keys[rows])
         if self._has_texts:
             names.add(np.arange(len(rows)), self._names.of(rows), np.zeros(len(rows), np.int64))
-        table = Stamped(*(with_room(array[rows], len(rows), len(rows) + 1) for array in self._table))
+        table = _table_of([array[rows] for array in self._table[:3]], len(rows), len(rows))
         with self._lock:
             self._table = table
             self._numbering, self._names, self._layout = numbering, names, self._layout + 1
@@ -152,7 +164,7 @@ class Latest:
         if needed > numbering.room:
             numbering = Numbering(needed)
             numbering.give(self._numbering.keys[:count])
-        table = Stamped(*(with_room(array, count, needed + 1) for array in self._table))
+        table = self._table if needed < len(self._table.stamps) else _table_of(self._table[:3], count, needed)
         with self._lock:
             self._table = table
             self._numbering = numbering
@@ -161,3 +173,11 @@ class Latest:
         came, keys = self._table.states[flipped] != ABSENT, self._numbering.keys[flipped]
         staying = self._unnamed if came.all() else np.setdiff1d(self._unnamed, keys[~came])
         self._unnamed = np.concatenate([staying, keys[came & (self._names.of(flipped) == b"")]])
+
+
+def _table_of(columns: Sequence[np.ndarray], count: int, room: int) -> Stamped:
+    """It has their first rows, and a spare one after its room."""
+    values, stamps, states = (with_room(column[:count], count, room + 1) for column in columns)
+    block_stamps = np.zeros(1 + (len(stamps) >> BLOCK_BITS), np.int64)
+    np.maximum.at(block_stamps, np.arange(count) >> BLOCK_BITS, stamps[:count])
+    return Stamped(values, stamps, states, block_stamps)

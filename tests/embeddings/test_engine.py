@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from graph_worker.embeddings import exchange
 from graph_worker.embeddings.marks import Mark
 from helios.embeddings.engine import Engine, holding_for
+from helios.errors import HeliosError
 from helios.graph_file import parse_graph_file
 from helios.keys import shard_of
 from helios.models.whole_graph import WholeGraphModel
@@ -39,6 +40,7 @@ class Shards:
         self.stores = [Store(SCHEMA, holding_for(file.program, shard, count)) for shard in range(count)]
         self.engines = [Engine(store, file.program, file.run) for store in self.stores]
         widths = {name: table.width for name, table in self.engines[0].sent.items()}
+        self._replies = [exchange.Replies(lambda: 0) for _ in range(count)]
         self.others = [
             [exchange.OtherShard(other, widths, self._ask) for other in range(count) if other != shard]
             for shard in range(count)
@@ -46,7 +48,7 @@ class Shards:
 
     def _ask(self, shard, question):
         sent = self.engines[shard].sent
-        return exchange.reply(sent, dict.fromkeys(sent, Mark()), question)
+        return self._replies[shard].to(question, sent, dict.fromkeys(sent, Mark()))
 
     def pay(self, src, dst, time, weight=1.0):
         self._add(edge_batch(SCHEMA, "Pays", src, dst, time=time, weight=[weight] * len(src), now_us=10**12))
@@ -136,3 +138,34 @@ def test_a_self_loop_becomes_the_newest_though_its_like_expires_in_the_same_wind
         shards.pay([0], [0], time, weight)
         shards.windows()
         shards.assert_right(np.arange(1))
+
+
+def test_a_shard_forgets_the_messages_of_vertices_that_all_left_at_once():
+    shards = Shards(MeanModel(SCHEMA, "Pays"), 2)
+    shards.rate(list(range(6_000)), np.ones((6_000, 3)), 0)
+    shards.windows(2)
+    assert len(shards.engines[0]._keys_with_messages("Account")) > 2_000
+    shards.pay([0], [0], 100)
+    shards.windows(3)
+    assert all(len(engine._keys_with_messages("Account")) <= 1 for engine in shards.engines)
+
+
+def test_a_vertex_that_the_model_cannot_compute_spoils_only_the_outputs_that_depend_on_it():
+    shards = Shards(MeanModel(SCHEMA, "Pays"))
+    (engine,), run = shards.engines, shards.engines[0]._run_stage
+
+    def run_unless_out_of_range(stage, inputs):
+        if stage.inputs[0] == "x" and (inputs[0] == 7).any():
+            raise HeliosError("7 is out of range")
+        return run(stage, [np.nan_to_num(each) for each in inputs])  # as a ReLU may
+
+    engine._run_stage = run_unless_out_of_range
+    shards.pay(list(range(9)), list(range(1, 10)), 0)
+    shards.rate([2, 3], [[1, 1, 1], [7, 0, 0]], 0)
+    shards.windows()
+    values, _ = engine.outputs["Account"].get(np.arange(10))
+    assert np.flatnonzero(np.isnan(values).any(axis=1)).tolist() == [3, 4]
+    assert engine.last_failure == "for Account 3, 7 is out of range"
+    shards.rate([3], [[2, 0, 0]], 1)
+    shards.windows()
+    shards.assert_right(np.arange(10))

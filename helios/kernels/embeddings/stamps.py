@@ -9,6 +9,7 @@ from helios.kernels.embeddings.rows import AHEAD, copy_row, differs, prefetch_ro
 from helios.kernels.memory import prefetch_word
 
 ABSENT, FINITE, NOT_FINITE = range(3)
+BLOCK_BITS = 8
 _EXPONENT = 0x7F800000
 
 
@@ -16,6 +17,8 @@ class Stamped(NamedTuple):
     values: np.ndarray
     stamps: np.ndarray
     states: np.ndarray
+    block_stamps: np.ndarray
+    """The latest in each block of rows, so that a reader of a large table skips most of it."""
 
 
 @routine
@@ -46,18 +49,21 @@ def put_rows(
         state = ABSENT if not present[index] else FINITE if _is_finite(bits[index]) else NOT_FINITE
         counts[table.states[row]] -= 1
         counts[state] += 1
-        table.states[row], table.stamps[row] = state, stamp
+        table.states[row], table.stamps[row], table.block_stamps[row >> BLOCK_BITS] = state, stamp, stamp
         copy_row(table.values, row, values, index)
         changes += 1
     return changes, flipped[:flips]
 
 
 @kernel
-def stamped_after(stamps: np.ndarray, after: int, start: int, end: int, most: int) -> tuple[np.ndarray, int]:
+def stamped_after(table: Stamped, after: int, start: int, end: int, most: int) -> tuple[np.ndarray, int]:
     """Up to `most` rows from `start` on that have a later stamp, and the row at which the search stopped."""
     rows, count, at = np.empty(min(most, end - start), np.int64), 0, start
     while at < end and count < most:
-        rows[count] = at
-        count += stamps[at] > after
-        at += 1
+        if table.block_stamps[at >> BLOCK_BITS] > after:
+            rows[count] = at
+            count += table.stamps[at] > after
+            at += 1
+        else:
+            at = min(end, (at >> BLOCK_BITS) + 1 << BLOCK_BITS)
     return rows[:count], at
