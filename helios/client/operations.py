@@ -4,6 +4,7 @@ import random
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
+from os import PathLike
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode
@@ -180,6 +181,8 @@ def admin(
 def install_model(
     connection: Connection, name: str, path: FilePath, keys: Mapping[str, Any], timeout_s: float
 ) -> Call[dict[str, Any]]:
+    if not isinstance(path, str | PathLike):
+        raise InvalidInput(f"path must name the file of an exported model, not be a {type(path).__name__}")
     target, catalog = model_path(name), (yield from connection.catalog(fresh=True))
     given = {key: dict(value) if isinstance(value, Mapping) else value for key, value in keys.items()}
     checked = parse_model_keys(
