@@ -6,6 +6,7 @@ from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any
 
+from coordinator import absentees
 from coordinator.checkpoints_and_trims import CheckpointsAndTrims
 from coordinator.control import Control
 from coordinator.lag_survey import Survey
@@ -17,7 +18,7 @@ from helios.clock import CLOCK
 from helios.cluster.presence import ALIVE_S, Heard, Heartbeat, Roster
 from helios.cluster.status import cluster_status
 from helios.errors import Overloaded
-from helios.log.interface import Log, Refused
+from helios.log.interface import Log, Refused, SeatingLog
 from helios.web.access import Tokens
 from helios.wire.catalog import Catalog
 
@@ -49,6 +50,9 @@ class Coordinator:
             self._tick: _TICK_S,
             self._trims.trigger_checkpoints: checkpoint_s,
         }
+        if isinstance(log, SeatingLog):
+            missing = absentees.Absentees(log, catalog.schema.partitions)
+            self._chores[lambda: missing.look(self.alive())] = absentees.PERIOD_S
         self._due_s = {chore: self._started_s + period for chore, period in self._chores.items()}
         self.trimming = TrimThread(self._trim, min(_TRIM_S, checkpoint_s))
 

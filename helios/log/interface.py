@@ -198,3 +198,14 @@ class CompactingLog(Protocol):
         self, topic: str, partitions: int, own: Collection[int], shared: Collection[int]
     ) -> CompactedTopic:
         """Makes sure that the topic exists. Others write to the `shared` partitions, and seldom to the `own`."""
+
+
+@runtime_checkable
+class SeatingLog(Protocol):
+    """A log whose group can keep a member that is gone, which is to say Kafka."""
+
+    def seated(self) -> set[str]:
+        """The IDs of the workers in the samplers' group."""
+
+    def unseat(self, worker_id: str) -> None:
+        """Puts one out, so that the others take over. If it is alive after all, it is fenced and joins again."""

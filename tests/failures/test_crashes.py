@@ -2,6 +2,7 @@
 
 import os
 import signal
+from contextlib import closing
 
 import pytest
 
@@ -135,6 +136,16 @@ def test_workers_find_the_new_leaders_after_the_broker_has_hung(scene):
             lambda: scene.client.status()["stale_s"] > SETTINGS["broker.session.timeout.ms"] / 1000 + 2
         )
     scene.check()
+
+
+def test_partitions_that_kafka_keeps_for_a_worker_that_is_gone_are_freed(scene):
+    """A restarted broker can bring one back. This one keeps its seat too, and never works or beats."""
+    if not scene.broker:
+        pytest.skip("SQLite has no broker")
+    with closing(scene.log.join("absent", PARTITIONS)) as member:
+        eventually(lambda: member.lease().terms)
+        scene.check()
+        assert "Kafka keeps partitions for absent" in scene.cluster.output
 
 
 @pytest.mark.soak_on("sqlite")

@@ -13,7 +13,7 @@ from helios.log.kafka.background import in_background
 from helios.log.kafka.settings import Properties, Settings, error_of, logger
 from helios.log.kafka.topics import Topics
 
-LEASED_TOPIC = "history"
+GROUP, LEASED_TOPIC = "samplers", "history"
 HEARTBEAT_S = 0.3
 LEAVE_TIMEOUT_S = 2.0
 VACANCY_CHECK_S = 1.0
@@ -45,7 +45,7 @@ class Seat:
         self._settings, self._topics = settings, topics
         self._worker_id = worker_id
         self._partitions = partitions
-        self._group = topics.name("samplers")
+        self._group = topics.name(GROUP)
         self._new_terms = count(time.time_ns() // 1000)
         self._closed = False
         self._last_member_id: str | None = None
@@ -81,6 +81,12 @@ class Seat:
                 self._give_up()
             elif error.code() in _REFUSED:
                 raise self._settings.unavailable("join the samplers' group", error)
+
+    def wait_until_joined(self, timeout_s: float) -> None:
+        deadline = time.monotonic() + timeout_s
+        while self._consumer is not None and not self._consumer.memberid() and time.monotonic() < deadline:
+            self.follow(0.05)
+        self.follow(HEARTBEAT_S)  # for its assignment
 
     def close(self) -> None:
         self._closed = True

@@ -3,6 +3,7 @@
 import threading
 import uuid
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import closing
 from types import MappingProxyType
 
 from confluent_kafka import KafkaException
@@ -11,7 +12,7 @@ from helios.log.interface import Address, Output, Progress, TopicOptions
 from helios.log.kafka import progress as kafka_progress
 from helios.log.kafka.admin import REQUEST_TIMEOUT_S
 from helios.log.kafka.compacted import KafkaCompactedTopic
-from helios.log.kafka.group import LEASED_TOPIC
+from helios.log.kafka.group import GROUP, LEASED_TOPIC, Seat
 from helios.log.kafka.member import KafkaMember
 from helios.log.kafka.progress import ProgressTail
 from helios.log.kafka.reader import KafkaReader
@@ -108,6 +109,14 @@ class KafkaLog:
         self._setup.ensure(LEASED_TOPIC, partitions, kept_for(None), restore=False)
         self._setup.ensure(kafka_progress.TOPIC, partitions, kafka_progress.CONFIG)
         return KafkaMember(self._settings, self._topics, worker_id, partitions)
+
+    def seated(self) -> set[str]:
+        return {each.group_instance_id for each in self._topics.members_of(self._topics.name(GROUP))} - {None}
+
+    def unseat(self, worker_id: str) -> None:
+        """The client has no call for that, so it takes the worker's seat and leaves it."""
+        with closing(Seat(self._settings, self._topics, worker_id, 0)) as seat:
+            seat.wait_until_joined(REQUEST_TIMEOUT_S)
 
     def progress(self, partitions: int) -> dict[int, Progress]:
         addresses = [Address(kafka_progress.TOPIC, partition) for partition in range(partitions)]
