@@ -4,7 +4,6 @@ SEEDS ?= 1000
 FIRST_SEED ?= 0
 BROKERS ?= 1
 JOBS ?= 2
-LANES ?= 3
 FUZZ_SECONDS ?= 120
 DAMAGE_ROUNDS ?= 20
 PYTEST := $(BIN)/pytest -q --durations=15 -m 'not soak'
@@ -15,7 +14,7 @@ BROKER_TESTS := tests/replicated tests/log/kafka tests/upgrades
 KERNEL_TESTS := tests/kernels tests/tables tests/wire tests/simulator
 STORE_TESTS := tests/store tests/offline/test_graph.py tests/offline/test_traversal_cases.py
 BOUNDS_TESTS := $(KERNEL_TESTS) $(STORE_TESTS)
-# These run in one process and wait for nothing, so it does them no harm to be slowed down.
+# These run in one process and wait for nothing.
 COMPUTING_TESTS := tests/simulator tests/embeddings tests/query tests/sampling_worker tests/schema \
 	$(patsubst %,tests/offline/test_%.py,traversals traversal_statistics) \
 	$(patsubst %,tests/pyg/test_%.py,convert embedding_refusals export export_embedding loader pagerank whole_graph)
@@ -36,7 +35,6 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo lint check check-kernels check-http check-rest
 .PHONY: test test-failures test-brokers test-bounds test-computing test-rest test-all test-lowest
-.PHONY: lane-faults lane-spare-time
 .PHONY: soak soak-unchecked soak-scenarios soak-damage soak-fuzzing simulate kafka bench bench-quick clean
 
 install: .venv/.installed
@@ -62,15 +60,9 @@ check-http: .venv/.installed-dev
 check-rest: .venv/.installed-dev
 	$(QUICK) $(addprefix --ignore=,$(KERNEL_TESTS) $(HTTP_TESTS))
 
-# Two lanes run real clusters. The third gets only the time in which they wait, so it makes none of them late.
+# The longest parts go first, so that both jobs end at about the same time. A third job slows the others by more.
 test: .venv/.installed-dev
-	$(MAKE) -j$(LANES) --keep-going lane-faults test-rest lane-spare-time
-
-lane-faults:
-	$(MAKE) -j1 --keep-going test-failures test-brokers
-
-lane-spare-time:
-	PYTEST_TIMEOUT=2400 nice -n 19 $(MAKE) -j1 --keep-going lint test-bounds test-computing
+	$(MAKE) -j$(JOBS) --keep-going test-rest test-failures test-brokers test-computing test-bounds lint
 
 test-failures: .venv/.installed-dev
 	$(PYTEST) $(FAILURE_TESTS)

@@ -33,6 +33,7 @@ def test_cora_through_the_loader_is_within_two_points_of_the_full_graph():
     assert figure("served and PyTorch:") < 1e-4
 
 
+@pytest.mark.soak
 def test_the_temporal_example_reports_fresh_and_frozen():
     figure = figures("temporal.py", data_file("snap/CollegeMsg.txt.gz"), "--replies", "2000")
     assert figure("with fresh neighborhoods:") > 0.6
@@ -40,12 +41,14 @@ def test_the_temporal_example_reports_fresh_and_frozen():
     assert figure("served and PyTorch:") < 1e-4
 
 
+@pytest.mark.soak
 def test_the_shadow_example_reports_pagerank_beside_hops_and_serves_it():
     figure = figures("shadow.py", data_file("cora"), "--runs", "1")
     assert min(figure("with two hops:"), figure("with two hops, pooled:"), figure("with PageRank:")) > 65
     assert figure("served and PyTorch:") < 1e-4
 
 
+@pytest.mark.soak
 def test_the_walks_example_reports_temporal_beside_static():
     options = ["--replies", "1000", "--runs", "1"]
     figure = figures("temporal_walks.py", data_file("snap/CollegeMsg.txt.gz"), *options)

@@ -20,7 +20,9 @@ def expected_of(name):
 
 
 @pytest.mark.soak_on("kafka")  # the replays load files there too
-@pytest.mark.parametrize("name", ["movielens", "finbench", "snb", "mathoverflow"])
+@pytest.mark.parametrize(
+    "name", ["movielens", "finbench", "snb", pytest.param("mathoverflow", marks=pytest.mark.soak)]
+)
 def test_a_loaded_graph_matches_the_oracle(serve, name):
     expected, records = expected_of(name)
     with serve(example_graph(name)) as cluster:

@@ -104,7 +104,7 @@ def test_bitcoin_ratings_as_state_edges_follow_deletes_and_new_weights(serve):
         points[-1][1].check(cluster.client)
 
 
-@pytest.mark.soak_on("kafka")
+@pytest.mark.soak
 def test_mathoverflow_keeps_30_days_by_the_event_clock(serve):
     points = expiry_points()
     with serve(LAST_30_DAYS) as cluster:
