@@ -175,6 +175,8 @@ def test_the_command_prints_changes_until_it_is_interrupted(whole):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "env": environment}
     whole.client.barrier()
     with ExitStack() as stack:
+        # A job in the background ignores SIGINT, and so would its children.
+        stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.default_int_handler))
         text, lines = processes = [
             stack.enter_context(
                 subprocess.Popen([*command(), "watch", "risk", "--above", "1e6", *flags], **pipes)
