@@ -24,6 +24,7 @@ _REQUIRED: Any = object()
 _FIXED_TOPIC_CONFIG = ("cleanup.policy", "retention.bytes", "retention.ms")
 _MODEL_KEYS = ["query", "queries", "window", "publish"]
 DEFAULT_WINDOW_US = 20_000
+DEFAULT_SERVER_TIMEOUT_US = 1_000_000
 
 
 class ModelKeys(NamedTuple):
@@ -43,6 +44,9 @@ class ModelEntry:
     """What to load instead of the file, which may have changed since it was checked."""
     window_us: int = DEFAULT_WINDOW_US
     publish: bool = False
+    url: str | None = None
+    """Of an Open Inference Protocol server that runs the model in the service's place."""
+    timeout_us: int = DEFAULT_SERVER_TIMEOUT_US
 
     @property
     def keys(self) -> ModelKeys:
@@ -94,7 +98,7 @@ def parse_graph_file(text: str, folder: Path = Path()) -> GraphFile:
     queries = _queries(root.table("queries"), schema)
     models = {
         name: _model(table, queries, folder)
-        for name, table in root.table("models").children("model", ["path", *_MODEL_KEYS])
+        for name, table in root.table("models").children("model", ["path", "url", "timeout", *_MODEL_KEYS])
     }
     topics = _topic_options(root.table("topics", ["replication", "config"]))
     return GraphFile(schema, queries, models, _flattened(root.table("kafka")), topics)
@@ -247,7 +251,13 @@ def _queries(table: _Table, schema: Schema) -> dict[str, str]:
 
 def _model(table: _Table, queries: dict[str, str], folder: Path) -> ModelEntry:
     keys = _model_keys(table, list(queries))
-    return ModelEntry(folder / table.get("path", str), dict(keys.queries), None, keys.window_us, keys.publish)
+    path, url = folder / table.get("path", str), table.get("url", str, None)
+    if url is None and "timeout" in table.values:
+        raise table.error("timeout is for a model with a url")
+    if url is not None and not keys.queries:
+        raise table.error("url is for a model of samples, so it needs a query; graph workers run the others")
+    timeout_us = table.duration("timeout") or DEFAULT_SERVER_TIMEOUT_US
+    return ModelEntry(path, dict(keys.queries), None, keys.window_us, keys.publish, url, timeout_us)
 
 
 def _model_keys(table: _Table, queries: list[str]) -> ModelKeys:

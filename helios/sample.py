@@ -52,6 +52,7 @@ class Hop:
         weight: Each edge's weight.
         features: Each edge feature by name.
         id: Each edge's ID, or None if the edge type declares none.
+        present: For each edge feature, whether each edge has a value.
     """
 
     edge: str
@@ -65,6 +66,7 @@ class Hop:
     weight: np.ndarray
     features: dict[str, np.ndarray]
     id: np.ndarray | None = None
+    present: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(eq=False)
@@ -132,6 +134,7 @@ def from_msgpack(body: bytes | memoryview, undirected: frozenset[str] = frozense
             *(hop[key] for key in ("edge", "direction", "parent", "center_type", "neighbor_type")),
             **{key: unpacked(hop.get(key)) for key in ("center", "neighbor", "time_us", "weight", "id")},
             features=_arrays(hop["features"]),
+            present=_arrays(hop.get("present", {})),
         )  # type: ignore[misc]
         for hop in tree["hops"]
     ]

@@ -13,6 +13,8 @@ from helios.schema.durations import duration_text
 from helios.schema.model import EdgeType, Schema, VertexType
 
 METADATA_KEY = "helios"
+SAMPLES_FORMAT = 4
+"""Of the models of samples that this release exports. Formats 1 and 2 are earlier ones."""
 
 T = TypeVar("T")
 
@@ -41,6 +43,11 @@ class Manifest(Struct):
     inputs: dict[str, Column]
     outputs: dict[str, Column]
 
+    @property
+    def repeats_edges(self) -> bool:
+        """Whether it was trained on data that had an edge once for each hop that sampled it."""
+        return self.format < SAMPLES_FORMAT
+
     def check_fit(self, queries: Mapping[str | None, str], schema: Schema, plans: Mapping[str, Plan]) -> None:
         if {role.name for role in self.roles} != set(queries):
             exported = _roles_text([role.name for role in self.roles])
@@ -63,11 +70,6 @@ class _Head(Struct):
     format: int
 
 
-def format_for(roles: list[Role]) -> int:
-    """The oldest format that can hold them, so that earlier releases keep serving what they can."""
-    return 2 if any(role.score_names for role in roles) else 1
-
-
 def check_gives_samples(query: str, plan: Plan) -> None:
     if plan.is_walk:
         raise InvalidInput(
@@ -79,8 +81,8 @@ def check_gives_samples(query: str, plan: Plan) -> None:
 def is_whole_graph(text: str) -> bool:
     """Which kind of model has this metadata. A newer format is refused."""
     head = _decoded(text, _Head)
-    if head.format > PROGRAM_FORMAT:
-        raise NewerFormat("the file", head.format, PROGRAM_FORMAT)
+    if head.format > SAMPLES_FORMAT:
+        raise NewerFormat("the file", head.format, SAMPLES_FORMAT)
     return head.format == PROGRAM_FORMAT
 
 

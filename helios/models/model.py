@@ -17,7 +17,7 @@ from helios.errors import (
     suggest,
 )
 from helios.graph_file import ModelEntry
-from helios.models.manifest import METADATA_KEY, read_manifest
+from helios.models.manifest import METADATA_KEY, Column, read_manifest
 from helios.models.sessions import open_session, require_onnxruntime
 from helios.models.tensors import Arrays, graph_arrays, input_name
 from helios.query.model import Hop as PlannedHop
@@ -65,6 +65,10 @@ class Model:
             self._wanted = [wanted.name for wanted in self._session.get_inputs()]
             self._check_arrays(schema, plans)
 
+    @property
+    def outputs(self) -> Mapping[str, Column]:
+        return self._manifest.outputs
+
     def try_out(self, schema: Schema, plans: Mapping[str, Plan]) -> None:
         """Runs it for a seed with no neighbors, as its export did. No ID is sure to suit a model that reads IDs."""
         if not any(name.endswith(".n_id") for name in self._wanted):
@@ -93,11 +97,9 @@ class Model:
         rows = len(next(iter(samples.values())).seed_index)
         if not rows:
             return {name: np.empty((0, *column.shape), column.dtype) for name, column in outputs.items()}
-        arrays = self._arrays(samples) | {input_name("inputs", name): array for name, array in inputs.items()}
+        tensors = self.tensors(samples, inputs)
         try:
-            results = self._session.run(
-                None, {name: np.ascontiguousarray(arrays[name]) for name in self._wanted}
-            )
+            results = self._session.run(None, tensors)
         except Exception as error:  # onnxruntime's exceptions have no base of their own
             raise HeliosError(f"the model {self.name!r} failed: {error}") from None
         for name, result in zip(outputs, results, strict=True):
@@ -107,10 +109,17 @@ class Model:
                 )
         return dict(zip(outputs, results, strict=True))
 
+    def tensors(self, samples: Mapping[str | None, Sample], inputs: Mapping[str, np.ndarray]) -> Arrays:
+        """The file's inputs, by their ONNX names."""
+        arrays = self._arrays(samples) | {input_name("inputs", name): array for name, array in inputs.items()}
+        return {name: np.ascontiguousarray(arrays[name]) for name in self._wanted}
+
     def _arrays(self, samples: Mapping[str | None, Sample]) -> Arrays:
         arrays: Arrays = {}
         for role in self._manifest.roles:
-            graph = graph_arrays(samples[role.name], self._manifest.features, role.score_names)
+            graph = graph_arrays(
+                samples[role.name], self._manifest.features, role.score_names, self._manifest.repeats_edges
+            )
             arrays |= graph.by_name(role.name)
         return arrays
 

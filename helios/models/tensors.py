@@ -89,7 +89,10 @@ def check_features(
 
 
 def graph_arrays(
-    sample: Sample, features: Features | None, score_names: Mapping[str, str] | None = None
+    sample: Sample,
+    features: Features | None,
+    score_names: Mapping[str, str] | None = None,
+    repeats_edges: bool = False,
 ) -> GraphArrays:
     """Takes `features` as checked. It may name types that this sample lacks.
 

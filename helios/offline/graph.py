@@ -24,7 +24,7 @@ from helios.updates.columns import checked_salt, id_column, is_scalar
 from helios.updates.times import now_us, time_column
 from helios.updates.writer import Batches, Writer
 from helios.walks import Walks
-from helios.wire.envelope import Decoder, encode
+from helios.wire.envelope import FILTERS_VERSION, Decoder, encode
 
 _decode_plans: Decoder[dict[str, Plan]] = Decoder(dict[str, Plan], "a saved graph's queries")
 
@@ -95,8 +95,9 @@ class Graph(Writer[int]):
             self._store.settle()
             for plan in self._plans.values():
                 self._store.prepare(plan)
+            version = FILTERS_VERSION if any(plan.is_filtered for plan in self._plans.values()) else 1
             try:
-                saved.save(self._store, _folder(folder), encode(self._plans))
+                saved.save(self._store, _folder(folder), encode(self._plans, version))
             except OSError as error:
                 raise InvalidInput(f"cannot save the graph in {folder}: {error.strerror or error}") from None
 

@@ -17,11 +17,11 @@ from helios.files.options import FilePath
 from helios.graph_file import ModelEntry
 from helios.models.manifest import (
     METADATA_KEY,
+    SAMPLES_FORMAT,
     Column,
     Manifest,
     Role,
     fingerprint,
-    format_for,
     kind_named,
 )
 from helios.models.model import Model
@@ -154,7 +154,7 @@ class _Export:
             for role, name in loader._queries.items()
         ]
         manifest = Manifest(
-            format=format_for(roles),
+            format=SAMPLES_FORMAT,
             roles=roles,
             features=loader._features,
             feature_types={

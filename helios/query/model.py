@@ -6,6 +6,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from helios.schema.durations import duration_text
+from helios.schema.model import EdgeType
 
 Strategy = Literal["Random", "TopK", "EdgeWeight", "TimeDecay"]
 STRATEGIES: tuple[Strategy, ...] = ("Random", "TopK", "EdgeWeight", "TimeDecay")
@@ -13,7 +14,20 @@ Bias = Literal["Random", "EdgeWeight", "Linear", "TimeDecay"]
 BIASES: tuple[Bias, ...] = ("Random", "EdgeWeight", "Linear", "TimeDecay")
 
 
-class ReservoirSpec(Struct, frozen=True):
+Test = Literal["eq", "neq", "gt", "gte", "lt", "lte", "within"]
+
+
+class Condition(Struct, frozen=True):
+    """One `has` of a hop."""
+
+    feature: str | None
+    """None for the edge's weight."""
+    test: Test
+    values: tuple[int | float | str, ...]
+    """One, unless the test is `within`. They are floats, whole numbers or a category's texts, as the field is."""
+
+
+class ReservoirSpec(Struct, frozen=True, omit_defaults=True):
     """One table of samples: for every center, its `size` best edges of one type."""
 
     edge: str
@@ -22,6 +36,14 @@ class ReservoirSpec(Struct, frozen=True):
     strategy: Strategy
     half_life_us: int
     size: int
+    conditions: tuple[Condition, ...] = ()
+    """It ranks only the edges that pass them all. They are sorted, so their spelling does not matter."""
+    window_us: int | None = None
+    """It ranks only the edges with time > clock − window."""
+
+    def lifetime_us(self, edge: EdgeType) -> int | None:
+        """How long an edge can stay in this table."""
+        return min((each for each in (edge.ttl_us, self.window_us) if each is not None), default=None)
 
 
 class Hop(Struct, frozen=True):
@@ -90,6 +112,11 @@ class Plan(Struct, frozen=True, omit_defaults=True):
     def is_walk(self) -> bool:
         """Whether it gives walks. Any other query gives samples."""
         return self.traversal is not None and isinstance(self.traversal.method, Walk)
+
+    @property
+    def is_filtered(self) -> bool:
+        """Whether some hop has a `has` or a `last`."""
+        return any(spec.conditions or spec.window_us for spec in self.reservoirs)
 
     @property
     def level_types(self) -> list[str]:

@@ -19,12 +19,19 @@ SIDES_BY_NAME = {"source": SOURCE, "destination": DESTINATION, "both": BOTH}
 SIDE_NAMES = {sides: name for name, sides in SIDES_BY_NAME.items()}
 
 
-class Feature(Struct, frozen=True):
+class Feature(Struct, frozen=True, omit_defaults=True):
     name: str
     dtype: Literal["float32", "float16", "int64"]
     shape: tuple[int, ...]
     offset: int
     """Where rows hold it: a byte that says whether it was sent, then the value. New features go last."""
+    values: tuple[str, ...] = ()
+    buckets: int = 0
+    """With either of these it is a category: one int64, which is its text's hash until it is answered."""
+
+    @property
+    def is_category(self) -> bool:
+        return bool(self.values or self.buckets)
 
     @property
     def size(self) -> int:
@@ -40,6 +47,8 @@ class Feature(Struct, frozen=True):
 
     @property
     def type_text(self) -> str:
+        if self.is_category:
+            return f"a category of {self.buckets} buckets" if self.buckets else "a category of listed values"
         return self.dtype + "".join(f"[{size}]" for size in self.shape)
 
 
@@ -105,6 +114,11 @@ class Schema(Struct, frozen=True, kw_only=True):
     @property
     def undirected(self) -> frozenset[str]:
         return frozenset(name for name, kind in self.edges.items() if not kind.directed)
+
+    @property
+    def has_categories(self) -> bool:
+        kinds = (*self.vertices.values(), *self.edges.values())
+        return any(feature.is_category for kind in kinds for feature in kind.features.values())
 
     @property
     def expires(self) -> bool:

@@ -5,7 +5,7 @@ from msgspec import Struct
 from helios.errors import InvalidInput, NotFound, Unavailable, shown, suggest
 from helios.query.model import Plan
 from helios.schema.model import BOTH, SOURCE, Schema
-from helios.wire.envelope import MODELS_VERSION, TRAVERSALS_VERSION
+from helios.wire.envelope import FILTERS_VERSION, MODELS_VERSION, TRAVERSALS_VERSION
 
 
 class Generation(Struct, frozen=True):
@@ -130,6 +130,8 @@ class Catalog(Struct, frozen=True, tag="catalog"):
     @property
     def format_version(self) -> int:
         """The least that a message which holds it must have."""
+        if self.schema.has_categories or any(each.plan.is_filtered for each in self.generations):
+            return FILTERS_VERSION
         return MODELS_VERSION if self.model_versions else TRAVERSALS_VERSION if self.traversals else 1
 
     @property

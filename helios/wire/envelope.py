@@ -24,7 +24,9 @@ TRAVERSALS_VERSION = 3
 """Of whatever holds a plan with a traversal, which an earlier release would take for one with no hops."""
 MODELS_VERSION = 4
 """Of whatever holds a catalog with versions of models, which an earlier release would drop from it."""
-FORMAT_VERSION = MODELS_VERSION
+FILTERS_VERSION = 5
+"""Of whatever holds a hop's filter or window, or a schema with a category, which an earlier release would ignore."""
+FORMAT_VERSION = FILTERS_VERSION
 """The newest that can be read. Each message is written in the oldest that can hold it, which is mostly 1."""
 MAGIC = b"\xc1HL"  # neither MessagePack nor UTF-8 ever uses the byte C1
 

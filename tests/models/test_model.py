@@ -130,7 +130,7 @@ def test_bad_inputs_are_refused_by_name(exported, inputs, words):
 @pytest.mark.parametrize(
     ("metadata", "error", "words"),
     [
-        ({"helios": json.dumps({"format": 4})}, NewerFormat, "format version 4"),
+        ({"helios": json.dumps({"format": 5})}, NewerFormat, "format version 5"),
         ({"helios": "{"}, CorruptData, "metadata is damaged"),
         ({}, InvalidInput, "write it with helios.pyg.export_onnx"),
     ],

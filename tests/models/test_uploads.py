@@ -64,8 +64,8 @@ def with_a_stage_that_reads_a_file():
     [
         (of_samples, ON_ALL, "runs on samples, so it needs either query"),
         (of_all, ON_SAMPLES, "runs on the whole graph, so it takes no query"),
-        (lambda: of_samples(format=4), ON_SAMPLES, "format version 4.*upgrade Helios"),
-        (lambda: of_samples(format=4), ON_ALL, "format version 4.*upgrade Helios"),
+        (lambda: of_samples(format=5), ON_SAMPLES, "format version 5.*upgrade Helios"),
+        (lambda: of_samples(format=5), ON_ALL, "format version 5.*upgrade Helios"),
         (lambda: of_samples(roles="ab"), ON_SAMPLES, "exported for the roles a, b"),
         (lambda: of_all(GRAPH.replace("age", "size")), ON_ALL, "takes Account.size as float32"),
         (lambda: of_all(GRAPH.replace("Pays", "Owes"), "Owes"), ON_ALL, "along Owes edges"),

@@ -243,14 +243,14 @@ def test_a_model_fits_another_spelling_but_not_hops(shadow, tmp_path):
         served(graph, shadow[1], {None: "similar"})
 
 
-def test_only_a_model_of_pagerank_needs_the_newer_format(graph, shadow, tmp_path):
+def test_only_a_model_of_pagerank_names_its_scores(graph, shadow, tmp_path):
     def manifest(path):
         return json.loads(onnx.load(path).metadata_props[-1].value)
 
     export_onnx(Sage(), Loader(graph, "similar", ITEMS), tmp_path / "m.onnx")
     hops = manifest(tmp_path / "m.onnx")
-    assert (hops["format"], list(hops["roles"][0])) == (1, ["name", "fingerprint"])
-    assert manifest(shadow[1])["format"] == 2
+    assert list(hops["roles"][0]) == ["name", "fingerprint"]
+    assert "score_names" in manifest(shadow[1])["roles"][0]
 
 
 def test_a_walk_query_is_refused_by_loaders_and_models(graph, shadow):
