@@ -1,6 +1,6 @@
 """A planned query: one-hop queries with the tables that hold their samples, or a traversal."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -15,6 +15,7 @@ BIASES: tuple[Bias, ...] = ("Random", "EdgeWeight", "Linear", "TimeDecay")
 
 
 Test = Literal["eq", "neq", "gt", "gte", "lt", "lte", "within"]
+TESTS: tuple[Test, ...] = get_args(Test)
 
 
 class Condition(Struct, frozen=True):
@@ -25,6 +26,16 @@ class Condition(Struct, frozen=True):
     test: Test
     values: tuple[int | float | str, ...]
     """One, unless the test is `within`. They are floats, whole numbers or a category's texts, as the field is."""
+
+    @property
+    def step(self) -> str:
+        return f".has('{self.feature or 'weight'}', {self.test}({', '.join(map(_literal, self.values))}))"
+
+
+def _literal(value: int | float | str) -> str:
+    if isinstance(value, str):
+        return f'"{value}"' if "'" in value else f"'{value}'"
+    return repr(value).removesuffix(".0")
 
 
 class ReservoirSpec(Struct, frozen=True, omit_defaults=True):
@@ -40,6 +51,12 @@ class ReservoirSpec(Struct, frozen=True, omit_defaults=True):
     """It ranks only the edges that pass them all. They are sorted, so their spelling does not matter."""
     window_us: int | None = None
     """It ranks only the edges with time > clock − window."""
+
+    @property
+    def filter_steps(self) -> str:
+        """Its `has` and `last`, as a query spells them."""
+        window = f".last('{duration_text(self.window_us)}')" if self.window_us else ""
+        return "".join(condition.step for condition in self.conditions) + window
 
     def lifetime_us(self, edge: EdgeType) -> int | None:
         """How long an edge can stay in this table."""
@@ -156,7 +173,7 @@ class Plan(Struct, frozen=True, omit_defaults=True):
         spec = self.reservoirs[hop.table]
         half_life = f", '{duration_text(spec.half_life_us)}'" if spec.half_life_us else ""
         return (
-            f"V('{hop.center_type}', ID).{hop.direction}V('{hop.edge}')"
+            f"V('{hop.center_type}', ID).{hop.direction}V('{hop.edge}'){spec.filter_steps}"
             f".sample({hop.fanout}).by('{spec.strategy}'{half_life})"
         )
 

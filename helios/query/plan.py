@@ -5,7 +5,8 @@ from typing import Literal
 from msgspec.structs import replace
 
 from helios import limits
-from helios.errors import shown
+from helios.errors import InvalidInput, shown
+from helios.query.filters import FILTER_STEPS, plan_filters
 from helios.query.model import STRATEGIES, Hop, Plan, ReservoirSpec
 from helios.query.steps import Steps
 from helios.query.syntax import Step, Token
@@ -33,6 +34,8 @@ class _Planner:
         level = 0
         aliases: dict[str, int] = {}
         while self._steps.left:
+            if any(map(self._steps.is_next, FILTER_STEPS)):
+                raise self._misplaced(self._steps.left[0].name)
             step = self._steps.take("outV", "inV", "alias", "select", "values")
             name = step.name.value.lower()
             if name == "values":
@@ -53,6 +56,13 @@ class _Planner:
         with_rows = tuple(kind.name for kind in kinds if kind.features or kind.id == "string")
         return Plan(self._level_types[0], tuple(self._hops), tuple(self._reservoirs), with_rows)
 
+    def _misplaced(self, name: Token) -> InvalidInput:
+        return self._steps.error(
+            name,
+            f"{name.value.lower()} chooses among a hop's edges, so it goes between outV or inV and sample: "
+            ".outV('Edge').has('weight', gt(1)).last('7d').sample(10)",
+        )
+
     def _seed_type(self, step: Step) -> str:
         if len(step.arguments) > 1 and (step.arguments[1].kind, step.arguments[1].value.upper()) != (
             "word",
@@ -71,8 +81,10 @@ class _Planner:
         edge = self._schema.edges[self._steps.known(name, "edge type", self._schema.edges)]
         center_type = self._level_types[level]
         sides = self._sides(name, edge, direction, center_type)
+        filters = plan_filters(self._steps, edge)
         fanout = self._fanout(self._steps.take("sample"), edge, level)
-        table = self._table(ReservoirSpec(edge.name, sides, *self._steps.strategy(STRATEGIES), fanout))
+        strategy = self._steps.strategy(STRATEGIES)
+        table = self._table(ReservoirSpec(edge.name, sides, *strategy, fanout, *filters))
         neighbor_type = edge.destination if sides == SOURCE else edge.source
         parent = level - 1 if level else None
         self._hops.append(Hop(edge.name, direction, parent, center_type, neighbor_type, fanout, table))
@@ -98,6 +110,12 @@ class _Planner:
 
     def _fanout(self, step: Step, edge: EdgeType, level: int) -> int:
         (token,) = self._steps.arguments(step, "number")
+        if token.value == "-1":
+            raise self._steps.error(
+                token,
+                "a hop cannot take every edge, because each vertex's sample is kept ready in a row of bounded "
+                f"size; the greatest fan-out is {limits.MAX_FANOUT}, and a vertex with fewer edges gives them all",
+            )
         fanout = int(token.value) if token.value.isdigit() and len(token.value) < 10 else 0
         if not 1 <= fanout <= limits.MAX_FANOUT:
             raise self._steps.error(token, f"a fan-out is a whole number from 1 to {limits.MAX_FANOUT}")

@@ -12,6 +12,8 @@ _FORMS = {
     "outv": "outV('Edge')",
     "inv": "inV('Edge')",
     "bothv": "bothV('Edge')",
+    "has": "has('field', test), with a test such as gt(100) or eq('text')",
+    "last": "last('7d')",
     "sample": "sample(fan-out)",
     "ppr": "ppr(k, alpha=0.15, epsilon=1e-6)",
     "walks": "walks(n, length=10, time=None, p=1, q=1)",
@@ -75,16 +77,22 @@ class Steps:
         """Takes any `by`, and gives its strategy and half-life. The first valid one is the default."""
         if not self.is_next("by"):
             return valid[0], 0
-        step, by_folded = self.take("by"), {name.lower(): name for name in valid}
-        if step.arguments and step.arguments[0].value.lower() not in by_folded:
-            self.known(step.arguments[0], "strategy", valid)
-        if step.arguments and step.arguments[0].value.lower() == "timedecay":
-            half_life = self.arguments(step, "text", "text")[1]
-            try:
-                return by_folded["timedecay"], parse_duration(half_life.value)
-            except InvalidInput as error:
-                raise self.error(half_life, str(error)) from None
-        return by_folded[self.arguments(step, "text")[0].value.lower()], 0
+        step = self.take("by")
+        name = self.known_in_any_case(step.arguments[0], "strategy", valid) if step.arguments else valid[0]
+        if name == "TimeDecay":
+            return name, self.duration(self.arguments(step, "text", "text")[1])
+        self.arguments(step, "text")
+        return name, 0
+
+    def duration(self, token: Token) -> int:
+        try:
+            return parse_duration(token.value)
+        except InvalidInput as error:
+            raise self.error(token, str(error)) from None
+
+    def known_in_any_case(self, token: Token, what: str, valid: Sequence[Name]) -> Name:
+        by_folded = {name.lower(): name for name in valid}
+        return by_folded.get(token.value.lower()) or by_folded[self.known(token, what, valid)]
 
     def known(self, token: Token, what: str, valid: Iterable[Any]) -> str:
         if token.value not in valid:

@@ -17,11 +17,13 @@ _TOKEN = re.compile(
 
 @dataclass(frozen=True)
 class Token:
-    kind: str  # word, number, text, end, or the mark itself
+    kind: str  # word, number, text, call, end, or the mark itself
     value: str
     position: int
     keyword: "Token | None" = None
     """For an argument that was given as `keyword=value`."""
+    arguments: tuple["Token", ...] = ()
+    """For an argument that is a call, such as `gt(1)`."""
 
 
 @dataclass(frozen=True)
@@ -58,24 +60,29 @@ def parse_steps(query: str) -> list[Step]:
             raise error_at(query, token.position, f"expected {expected}, found {found}")
         return token
 
+    def bracketed(may_call: bool) -> tuple[list[Token], Token]:
+        """The arguments from the opening bracket on, and the closing bracket."""
+        arguments, last = [], tokens.pop()
+        if tokens[-1].kind == ")":
+            last = tokens.pop()
+        while last.kind != ")":
+            argument = take(("word", "number", "text"), "an argument")
+            if argument.kind == "word" and tokens[-1].kind == "=":
+                tokens.pop()
+                argument = replace(take(("word", "number", "text"), "a value"), keyword=argument)
+            elif argument.kind == "word" and tokens[-1].kind == "(" and may_call:
+                argument = replace(argument, kind="call", arguments=tuple(bracketed(may_call=False)[0]))
+            arguments.append(argument)
+            last = take((",", ")"), "',' or ')'")
+        return arguments, last
+
     if tokens[-1].kind == "word" and tokens[-1].value.lower() == "g":
         tokens.pop()
         take((".",), "'.V(...)'")
     steps: list[Step] = []
     while True:
         name = take(("word",), "a step, such as outV('Edge')" if steps else "g.V('Type')")
-        arguments, last = [], name
-        if tokens[-1].kind == "(":
-            last = tokens.pop()
-            if tokens[-1].kind == ")":
-                last = tokens.pop()
-            while last.kind != ")":
-                argument = take(("word", "number", "text"), "an argument")
-                if argument.kind == "word" and tokens[-1].kind == "=":
-                    tokens.pop()
-                    argument = replace(take(("word", "number", "text"), "a value"), keyword=argument)
-                arguments.append(argument)
-                last = take((",", ")"), "',' or ')'")
+        arguments, last = bracketed(may_call=True) if tokens[-1].kind == "(" else ([], name)
         steps.append(Step(name, arguments, last.position))
         if take((".", "end"), "'.' and another step").kind == "end":
             return steps

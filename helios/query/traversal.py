@@ -4,6 +4,7 @@ from typing import Literal
 
 from helios import limits
 from helios.errors import shown
+from helios.query.filters import FILTER_STEPS
 from helios.query.model import BIASES, Bias, PageRank, Traversal, Walk, Way
 from helios.query.steps import Steps
 from helios.query.syntax import Step, Token
@@ -18,6 +19,10 @@ def is_traversal(steps: Steps) -> bool:
     for place, step in enumerate(steps.left):
         name = step.name.value.lower()
         if name in _METHODS:
+            for other in steps.left:
+                if other.name.value.lower() in FILTER_STEPS:
+                    reason = f"{other.name.value.lower()} is for hops that sample; {name} follows every edge"
+                    raise steps.error(other.name, reason)
             if place != 1:
                 example = f"g.V('Type').outV('Edge').{name}(10)"
                 raise steps.error(step.name, f"{name} comes right after the query's only step: {example}")
