@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from helios.kernels.compiler import brief_kernel, routine
+from helios.kernels.compiler import allocating_routine, brief_kernel, routine
 from helios.kernels.memory import copy_bytes, text_length
 from helios.kernels.priority import ID
 from helios.kernels.rows import BODY, Store, stride_of, text_of
@@ -24,7 +24,9 @@ from helios.kernels.walk import (
 )
 
 # An instruction writes some fixed bytes, and then something about a vertex type, a hop or the seeds.
-LITERAL_START, LITERAL_BYTES, OPERATION, SUBJECT, OFFSET, WIDTH = range(6)
+# A category's has BUCKETS, or else its LISTED values are the rows of `Template.listed` from FIRST_LISTED on.
+LITERAL_START, LITERAL_BYTES, OPERATION, SUBJECT, OFFSET, WIDTH, BUCKETS, FIRST_LISTED, LISTED = range(9)
+HASH, ANSWERED = range(2)  # the columns of `Template.listed`
 
 (
     NOTHING,
@@ -49,6 +51,8 @@ _GUESSED_BYTES = 1 << 20  # up to here, room for the longest IDs costs less than
 class Template(NamedTuple):
     instructions: np.ndarray
     literals: np.ndarray
+    listed: np.ndarray
+    """Each category's hashes in rising order, with their numbers."""
     byte_limit: int
 
 
@@ -143,6 +147,29 @@ def _write_edges(out: np.ndarray, at: int, arena: np.ndarray, reached: Reached, 
 
 
 @routine
+def _listed_number(listed: np.ndarray, step: np.ndarray, hashed: int) -> int:
+    low, count = step[FIRST_LISTED], step[LISTED]
+    while count > 1:
+        half = count >> 1
+        low += half * (listed[low + half, HASH] <= hashed)
+        count -= half
+    return listed[low, ANSWERED] if listed[low, HASH] == hashed else 0
+
+
+@allocating_routine
+def _number_category(out: np.ndarray, end: int, rows: int, listed: np.ndarray, step: np.ndarray) -> None:
+    """Replaces the hashes that end at `end`, as `numbers_of` would. A value that was not sent stays 0."""
+    values = np.empty(rows, np.int64)  # they are not aligned in `out`
+    copy_bytes(values, 0, out, end - 8 * rows, 8 * rows)
+    for row in range(rows):
+        if not step[BUCKETS]:
+            values[row] = _listed_number(listed, step, values[row])
+        elif values[row]:
+            values[row] = np.int64(np.uint64(values[row]) % np.uint64(step[BUCKETS])) + 1
+    copy_bytes(out, end - 8 * rows, values, 0, 8 * rows)
+
+
+@routine
 def _rows_in(reached: Reached, step: np.ndarray) -> int:
     if step[OPERATION] >= EDGE_COUNT:
         return reached.hop_ends[step[SUBJECT] + 1] - reached.hop_ends[step[SUBJECT]]
@@ -220,6 +247,8 @@ def reply(
             at = _write_edges(out, at, store.arena, reached, step)
         elif operation > VERTEX_COUNT:
             at = _write_vertices(out, at, store.arena, reached, step, seed_texts)
+        if step[BUCKETS] or step[LISTED]:
+            _number_category(out, at, _rows_in(reached, step), template.listed, step)
     return out[:at], reached.pending, at, absent
 
 

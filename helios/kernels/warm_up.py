@@ -134,7 +134,7 @@ def grace() -> None:
 
 
 def answers() -> None:
-    template = Template(np.zeros((1, 6), np.int64), np.zeros(0, np.uint8), 0)
+    template = Template(np.zeros((1, 9), np.int64), np.zeros(0, np.uint8), np.zeros((0, 2), np.int64), 0)
     reply(_STORE, _ROUTE, template, _WORDS, _WORDS, False, 0)
 
 

@@ -11,6 +11,7 @@ from helios.sample import Hop, Sample, Vertices
 from helios.schema.model import SOURCE, Schema
 from helios.store.arrays import as_texts, rows_between
 from helios.store.edges import ENDS
+from helios.store.features import answered
 from helios.store.moments import Moments
 from helios.store.shards import known_texts
 from helios.store.store import Store
@@ -52,6 +53,7 @@ def whole_graph(store: Store, relations: list[Relation], moment: Moments) -> Sam
         hop.center, hop.neighbor = centers[order], rows[hop.neighbor_type][hop.neighbor[order]]
         hop.time_us, hop.weight = hop.time_us[order], hop.weight[order]
         hop.features = {name: values[order] for name, values in hop.features.items()}
+        hop.present = {name: present[order] for name, present in hop.present.items()}
         hop.id = None if hop.id is None else hop.id[order]
     return Sample("", relations[0].target, np.empty(0, np.int64), 0, vertices, hops, store.schema.undirected)
 
@@ -73,8 +75,11 @@ def _hop(store: Store, relation: Relation, moment: Moments) -> Hop:
         neighbor=lane.rows.neighbor.take(rows),
         time_us=lane.rows.time_us.take(rows),
         weight=lane.rows.weight.take(rows),
-        features={name: column.values for name, column in features.items()},
+        features={
+            name: answered(edges.kind.features[name], column).values for name, column in features.items()
+        },
         id=None if ids is None else as_texts(ids),
+        present={name: column.present for name, column in features.items()},
     )
 
 

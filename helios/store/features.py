@@ -4,10 +4,18 @@ import numpy as np
 
 from helios.kernels.store.lanes import END, NO_UPPER_BOUND, START, Rows
 from helios.kernels.store.writes import Order
+from helios.schema.categories import numbers_of
 from helios.schema.model import Feature
 from helios.store.lane import Lane, grouped, taken
 from helios.store.moments import Moments
 from helios.updates.batches import Column, VertexBatch
+
+
+def answered(feature: Feature, stored: Column) -> Column:
+    """A category gets its numbers in place of its hashes."""
+    if not feature.is_category:
+        return stored
+    return Column(numbers_of(feature, stored.values, stored.present), stored.present)
 
 
 class FeatureValues:
@@ -57,6 +65,7 @@ class FeatureValues:
         return times
 
     def at(self, vertices: np.ndarray, moments: Moments) -> Column:
+        """As stored, so with hashes for a category."""
         feature, (starts, ends) = self._feature, self.lane.live(vertices, moments, self._ttl_us)
         present = ends > starts
         if not present.any():

@@ -12,6 +12,7 @@ from helios.sample import Hop, Sample, Vertices
 from helios.store.allowance import UNBOUNDED, Allowance
 from helios.store.arrays import as_texts
 from helios.store.excerpt import Excerpt
+from helios.store.features import answered
 from helios.store.moments import Moments
 from helios.store.pushing import Piece, pushed
 from helios.store.questions import Ask
@@ -48,12 +49,14 @@ def neighborhoods(
     hops = []
     for way in plan.traversal.ways:
         edges = concatenate([piece.edges[way] for piece in pieces])
-        features = {name: column.values for name, column in edges.features.items()}
+        declared = store.schema.edges[way.edge].features
+        features = {name: answered(declared[name], column).values for name, column in edges.features.items()}
         hops.append(
             Hop(
                 *(way.edge, way.direction, None, way.center_type, way.neighbor_type),
                 *(rows[edges.src], rows[edges.dst], edges.time_us, edges.weight, features),
                 id=None if edges.ids is None else as_texts(edges.ids),
+                present={name: column.present for name, column in edges.features.items()},
             )
         )
     return Sample(query, plan.seed_type, np.arange(len(seeds)), 0, vertices, hops, store.schema.undirected)

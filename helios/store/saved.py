@@ -19,7 +19,7 @@ from helios.store.holding import Holding
 from helios.store.lane import Index, IndexName, Lane
 from helios.store.store import Store
 from helios.store.vertices import VertexTable
-from helios.wire.envelope import Decoder, encode
+from helios.wire.envelope import FILTERS_VERSION, Decoder, encode
 
 FORMAT_VERSION = 1
 FILE_NAME = "graph.helios"
@@ -71,7 +71,8 @@ def save(store: Store, folder: Path, note: bytes = b"") -> None:
             vertices = {name: _save_vertices(file, table) for name, table in store.vertices.items()}
             edges = [_save_edges(file, each) for each in store.edges.values()]
             outline = _Outline(store.schema, store.holding, store.newest_us, vertices, edges, note)
-            write_outline(file, encode(outline), FORMAT_VERSION)
+            version = FILTERS_VERSION if store.schema.has_categories else 1
+            write_outline(file, encode(outline, version), FORMAT_VERSION)
             file.flush()
             os.fsync(file.fileno())
         unfinished.replace(folder / FILE_NAME)

@@ -4,7 +4,7 @@ import numpy as np
 from msgspec import Struct
 
 from helios.schema.model import Feature, VertexType
-from helios.store.features import FeatureValues
+from helios.store.features import FeatureValues, answered
 from helios.store.lane import taken
 from helios.store.moments import Moments
 from helios.store.names import Names
@@ -15,7 +15,7 @@ _NOTHING = Feature("", "int64", (0,), 0)
 
 
 class Described(Struct):
-    """What an answer says of some vertices."""
+    """What an answer says of some vertices. Categories have their numbers."""
 
     texts: np.ndarray | None
     """None for int IDs."""
@@ -89,6 +89,8 @@ class VertexTable:
         texts = self.names.of(vertices) if self.kind.id == "string" else None
         if moments is None:
             return Described(texts, {})
-        return Described(
-            texts, {name: self.features[name].at(vertices, moments) for name in self.kind.features}
-        )
+        features = {
+            name: answered(feature, self.features[name].at(vertices, moments))
+            for name, feature in self.kind.features.items()
+        }
+        return Described(texts, features)

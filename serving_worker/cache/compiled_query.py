@@ -18,6 +18,7 @@ from helios.kernels.priority import DRAW_WEIGHT, ID, TIME
 from helios.kernels.reply import Template, reply
 from helios.kernels.rows import Store
 from helios.query.model import Hop
+from helios.schema.categories import numbering
 from helios.schema.model import Feature, Schema, VertexType
 from helios.tables.entries import as_words
 from helios.web.budget import ANY_BYTES, SMALL_BYTES, NoRoom
@@ -126,6 +127,8 @@ class _Hole(NamedTuple):
     subject: int = 0
     offset: int = 0
     width: int = 0
+    feature: Feature | None = None
+    """The one whose values it holds."""
 
 
 def _tree(schema: Schema, generation: Generation, disjoint: bool) -> dict[str, Any]:
@@ -167,19 +170,21 @@ def _hop(schema: Schema, hop: Hop, index: int) -> dict[str, Any]:
     if edge.id:
         text = _Hole(ops.EDGE_TEXT, index, width=_TEXT_BYTES)
         tree["id"] = text if edge.id == "string" else column("<i8", ops.EDGE_FIELD, 8 * ID)
+    tree["present"] = {name: column("|b1", ops.EDGE_FEATURE, f.offset) for name, f in edge.features.items()}
     return tree
 
 
 def _columns(count_operation: int, subject: int) -> Callable[..., dict[str, Any]]:
-    def column(dtype: str, operation: int, offset: int, shape: tuple[int, ...] = ()) -> dict[str, Any]:
-        width = np.dtype((dtype, shape)).itemsize
-        return _array(dtype, _Hole(count_operation, subject), _Hole(operation, subject, offset, width), shape)
+    def column(dtype: str, operation: int, offset: int, feature: Feature | None = None) -> dict[str, Any]:
+        shape = feature.shape if feature else ()
+        data = _Hole(operation, subject, offset, np.dtype((dtype, shape)).itemsize, feature)
+        return _array(dtype, _Hole(count_operation, subject), data, shape)
 
     return column
 
 
 def _values(column: Callable[..., dict[str, Any]], operation: int, feature: Feature) -> dict[str, Any]:
-    return column(np.dtype(feature.dtype).str, operation, feature.offset + 1, feature.shape)
+    return column(np.dtype(feature.dtype).str, operation, feature.offset + 1, feature)
 
 
 def _array(dtype: str, count: _Hole, data: _Hole, shape: tuple[int, ...] = ()) -> dict[str, Any]:
@@ -203,5 +208,12 @@ def _template(tree: dict[str, Any]) -> Template:
 
     write(tree)
     write(_Hole(ops.NOTHING))
-    steps = [(start, end - start, *hole) for (start, end), hole in zip(pairwise(ends), holes, strict=True)]
-    return Template(np.array(steps, np.int64), np.frombuffer(literals, np.uint8), limits.MAX_ANSWER_BYTES)
+    steps, listed = [], np.empty((0, 2), np.int64)
+    for (start, end), (*place, feature) in zip(pairwise(ends), holes, strict=True):
+        buckets, values = (feature.buckets, feature.values) if feature else (0, ())
+        steps.append((start, end - start, *place, buckets, len(listed), len(values)))
+        if values:
+            listed = np.concatenate([listed, np.column_stack(numbering(values))])
+    return Template(
+        np.array(steps, np.int64), np.frombuffer(literals, np.uint8), listed, limits.MAX_ANSWER_BYTES
+    )

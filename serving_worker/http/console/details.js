@@ -27,7 +27,10 @@ export function edgeParts(answer, node) {
         ...(hop.id ? [["id", shortened(String(hop.id[edge]), 80)]] : []),
         ["time", moment(hop.time_us[edge])],
         ["weight", hop.weight[edge]],
-        ...Object.entries(hop.features).map(([name, column]) => [name, featureText(column[edge])]),
+        ...Object.entries(hop.features).map(([name, column]) => [
+          name,
+          hop.present[name][edge] ? featureText(column[edge]) : "not set",
+        ]),
       ]),
     );
   }
