@@ -71,7 +71,7 @@ class Connection:
             self._learned_at_s = time.monotonic()
             self._learn(
                 _decode_topology(
-                    (yield from self.send("GET", "/internal/topology?traversals&models", quick=True))
+                    (yield from self.send("GET", "/internal/topology?traversals&models&filters", quick=True))
                 )
             )
         assert self._catalog is not None

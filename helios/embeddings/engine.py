@@ -77,7 +77,7 @@ class Engine:
         edge_types = {relation.edge for relation in program.relations}
         self._edges = {edge: LiveEdges(store, edge, self._states) for edge in sorted(edge_types)}
         self._features = {
-            name: LiveFeatures(store, name, program.features[name], state)
+            name: LiveFeatures(store, name, program.features_in(store.schema, name), state)
             for name, state in self._states.items()
         }
         self._aggregators: dict[str, Aggregator] = {

@@ -1,19 +1,19 @@
 """The live features of one vertex type, and which vertices' have changed since the last window."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from helios.embeddings.vertices import Flags, VertexState
 from helios.kernels.store.lanes import NO_UPPER_BOUND
 from helios.models.tensors import x_of
+from helios.schema.model import Feature
+from helios.store.features import answered
 from helios.store.moments import Moments
 from helios.store.store import Store
 
 
 class LiveFeatures:
-    def __init__(self, store: Store, vertex: str, chosen: Iterable[str], state: VertexState) -> None:
-        self._store, self._vertex, self._chosen, self._state = store, vertex, list(chosen), state
+    def __init__(self, store: Store, vertex: str, chosen: list[Feature], state: VertexState) -> None:
+        self._store, self._vertex, self._chosen, self._state = store, vertex, chosen, state
         self._ttl_us, self._changed, self._clock_us = store.schema.vertices[vertex].ttl_us, Flags(state), 0
         state.all.declare(self, np.int64)  # the time of each vertex's oldest live feature
         self.listen()
@@ -49,4 +49,5 @@ class LiveFeatures:
             self._store.vertices[self._vertex].features,
             Moments.latest(len(vertices), self._clock_us),
         )
-        return x_of([features[name].at(vertices, moments).values for name in self._chosen], len(vertices))
+        columns = [answered(each, features[each.name].at(vertices, moments)) for each in self._chosen]
+        return x_of([column.values for column in columns], len(vertices))

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
-from helios.errors import Conflict, CorruptData
-from helios.schema.model import BOTH, DESTINATION, SOURCE, Schema
+from helios.errors import Conflict, CorruptData, shown
+from helios.schema.model import BOTH, DESTINATION, SOURCE, Feature, Schema
 
 PROGRAM_FORMAT = 3
 """The format of exported models that first had these. An earlier release refuses it by that."""
@@ -77,7 +78,7 @@ class Stage(Struct, frozen=True, tag="stage"):
     outputs: tuple[str, ...]
 
 
-class Program(Struct, frozen=True):
+class Program(Struct, frozen=True, omit_defaults=True):
     format: int
     relations: list[Relation]
     """Their edges, and their types' features, say which vertices are in the graph."""
@@ -93,6 +94,11 @@ class Program(Struct, frozen=True):
     """Each comes after those that make its inputs. Only stages read the output of an aggregate."""
     outputs: dict[str, str]
     """For each vertex type that has outputs, the value that holds them, which is a stage's."""
+    listed: dict[str, dict[str, tuple[str, ...]]] = {}
+    """The values that each category of `features` listed at export.
+
+    It needs no newer format: an earlier release finds that the feature's type does not fit, and refuses the file.
+    """
 
     @property
     def stages(self) -> list[Stage]:
@@ -105,6 +111,11 @@ class Program(Struct, frozen=True):
     @property
     def output_widths(self) -> dict[str, int]:
         return {vertex: self.values[name].width for vertex, name in self.outputs.items()}
+
+    def features_in(self, schema: Schema, vertex: str) -> list[Feature]:
+        """Those of `x`, with their lists as at export, so that a value which was added later is 0 to the model."""
+        declared, listed = schema.vertices[vertex].features, self.listed.get(vertex, {})
+        return [replace(declared[name], values=listed.get(name, ())) for name in self.features[vertex]]
 
     def check(self) -> None:
         """Kernels trust the widths, so a file is held to all of this before it runs."""
@@ -128,6 +139,7 @@ class Program(Struct, frozen=True):
                 if name not in declared or declared[name].type_text != type_text:
                     found = f"declares {declared[name].type_text}" if name in declared else "lacks it"
                     raise Conflict(f"it takes {vertex}.{name} as {type_text}, and the graph file {found}")
+                _check_list(vertex, declared[name], self.listed.get(vertex, {}).get(name, ()))
             width = sum(declared[name].size for name in recorded) if recorded else 1
             if width != self.values[self.x[vertex]].width:
                 raise CorruptData(
@@ -175,6 +187,18 @@ class Program(Struct, frozen=True):
                 )
             )
         )
+
+
+def _check_list(vertex: str, declared: Feature, exported: tuple[str, ...]) -> None:
+    if declared.values and not exported:
+        raise CorruptData(f"it does not say which values {vertex}.{declared.name} had; export it again")
+    for place, text in enumerate(exported):
+        if declared.values[place : place + 1] != (text,):
+            found = shown(declared.values[place]) if place < len(declared.values) else "none"
+            raise Conflict(
+                f"it takes {shown(text)} as value {place + 1} of {vertex}.{declared.name}, and the graph file "
+                f"lists {found} there"
+            )
 
 
 def relations_of(schema: Schema, edge: str) -> list[Relation]:

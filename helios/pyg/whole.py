@@ -29,6 +29,8 @@ class Origin(Struct):
     features: dict[str, dict[str, str]]
     """As in a `Program`."""
     checksums: dict[str, str] = {}
+    listed: dict[str, dict[str, tuple[str, ...]]] = {}
+    """As in a `Program`."""
 
     def check_unchanged(self, data: Any, attributes: tuple[str, ...]) -> None:
         """The service gives a model the graph as it is, so a transform would be lost without a sign."""
@@ -70,6 +72,8 @@ def whole_data(sample: Sample, relations: list[Relation], features: Features | N
         origin.features[name] = {feature: declared[feature].type_text for feature in chosen}
         if len(origin.features[name]) < len(chosen):
             raise InvalidInput(f"features[{name!r}] names a feature twice")
+        if listed := {feature: declared[feature].values for feature in chosen if declared[feature].values}:
+            origin.listed[name] = listed
     origin.checksums = dict(origin.checksums_of(data, ("x", "edge_index", "edge_weight")))
     # As text, so that a pickle names no class of ours.
     setattr(data, _ATTRIBUTE, msgspec.json.encode(origin).decode())

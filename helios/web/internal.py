@@ -1,14 +1,18 @@
 """The bodies of the routes under /internal, which only Helios's own processes and clients use."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
+from typing import TypeVar
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from helios.cluster.changes import without_generations
 from helios.errors import Conflict
-from helios.wire.catalog import Catalog
+from helios.schema.model import EdgeType, VertexType
+from helios.wire.catalog import Catalog, Generation
 from helios.wire.envelope import encode
+
+Kind = TypeVar("Kind", VertexType, EdgeType)
 
 GRAPH_HEADER = "x-helios-graph"
 """Names the graph that a request is for, so that a worker of another at a reused address refuses it."""
@@ -57,16 +61,33 @@ class Topology(Struct):
     """Those that are ready."""
 
 
-def encode_topology(
-    catalog: Catalog, replicas: list[Replica], with_traversals: bool, with_models: bool
-) -> bytes:
-    """A client from before traversals does not ask for them, so it goes on writing, and sampling the rest."""
-    if not with_models:  # likewise
+def encode_topology(catalog: Catalog, replicas: list[Replica], known: Container[str]) -> bytes:
+    """A client names what it knows. An earlier one is not told of the rest, so it goes on writing and sampling."""
+    if "filters" not in known:
+        # It would send a number for a category, which would be taken for a hash.
+        schema = catalog.schema
+        schema = replace(
+            schema, vertices=_without_categories(schema.vertices), edges=_without_categories(schema.edges)
+        )
+        catalog = replace(catalog, schema=schema, generations=tuple(map(_unfiltered, catalog.generations)))
+    if "models" not in known:
         models = {name: tuple(sorted(catalog.queries_of(name))) for name in catalog.model_names}
         catalog = replace(catalog, models=models, model_versions=())
-    if not with_traversals:
+    if "traversals" not in known:
         catalog = without_generations(catalog, [generation.id for generation in catalog.traversals])
     return encode(Topology(catalog, replicas), catalog.format_version)
+
+
+def _without_categories(kinds: dict[str, Kind]) -> dict[str, Kind]:
+    return {
+        name: replace(kind, features={key: f for key, f in kind.features.items() if not f.is_category})
+        for name, kind in kinds.items()
+    }
+
+
+def _unfiltered(generation: Generation) -> Generation:
+    reservoirs = tuple(replace(spec, conditions=(), window_us=None) for spec in generation.plan.reservoirs)
+    return replace(generation, plan=replace(generation.plan, reservoirs=reservoirs))
 
 
 class SuggestedSeed(Struct):

@@ -41,8 +41,7 @@ def internal_routes(worker: ServingWorker) -> list[Route]:
         return Response(msgspec.json.encode(worker.describe()))
 
     async def topology(request: Request) -> Response:
-        with_traversals, with_models = (name in request.query_params for name in ("traversals", "models"))
-        return Response(encode_topology(follower.catalog, worker.replicas(), with_traversals, with_models))
+        return Response(encode_topology(follower.catalog, worker.replicas(), request.query_params))
 
     async def seed(request: Request) -> Response:
         """With `cached`, which workers pass to each other, no other shard is asked."""

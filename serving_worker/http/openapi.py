@@ -49,7 +49,10 @@ _ANSWER_OPTIONS = [
     ),
     _STRING_IDS,
 ]
-_ANSWER = _answer("The sample. For a ppr query, each vertex type has `score` too")
+_ANSWER = _answer(
+    "The sample. Each vertex type and each hop has `features`, in which a category is its number, and `present`. "
+    "For a ppr query, each vertex type has `score` too"
+)
 _WALKS = _answer("The walks: `offsets`, `types`, and for each visit `id`, `type` and `time_us`")
 _TIMEOUT = _parameter("timeout_s", {"type": "number", "default": 300}, "How long to wait before giving 503")
 _RECORD = _object(
@@ -61,7 +64,7 @@ _RECORD = _object(
     id=_ID,
     time=_TIME,
     weight={"type": "number"},
-    features=_OBJECT,
+    features=_OBJECT | {"description": "Each by name: a number, an array of numbers, or text for a category"},
     delete={"type": "boolean"},
 )
 

@@ -113,7 +113,7 @@ def test_only_a_catalog_with_versions_has_the_new_format(rig):
     assert rig.restart(WHOLE + 'query = "sample"').format_version == 1
     rig.install(b"file")
     catalog = rig.control.catalog
-    assert [encode_topology(catalog, [], True, asks)[3] for asks in (False, True)] == [1, 4]
+    assert [encode_topology(catalog, [], known)[3] for known in ([], ["models"])] == [1, 4]
 
 
 @pytest.mark.parametrize("graph", [WHOLE, WHOLE + 'query = "sample"'])

@@ -163,6 +163,7 @@ def _program(flow: _Flow, outline: Outline, origin: Origin) -> Program:
         outline.x,
         sorted(steps, key=lambda step: flow.depths[step.outputs[0]]),
         outputs,
+        origin.listed,
     )
 
 
