@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
+from urllib.parse import urlsplit
 
 from helios import limits
 from helios.errors import InvalidInput, shown, suggest
@@ -18,7 +19,14 @@ from helios.schema.model import BOTH, SIDES_BY_NAME, EdgeType, Feature, Schema, 
 
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}")
 _FEATURE_TYPE = re.compile(r"(float32|float16|int64)(?:\[([1-9][0-9]{0,8})\])?")
-_TYPE_WORDS = {str: "text in quotes", int: "a whole number", bool: "true or false", dict: "a table"}
+_MODEL_ROUTE = re.compile(r".*/v2/models/[^/]+(/versions/[^/]+)?")
+_TYPE_WORDS = {
+    str: "text in quotes",
+    int: "a whole number",
+    bool: "true or false",
+    dict: "a table",
+    list: "a list",
+}
 _REQUIRED: Any = object()
 # With any of these, Kafka could drop records that are still needed.
 _FIXED_TOPIC_CONFIG = ("cleanup.policy", "retention.bytes", "retention.ms")
@@ -184,6 +192,7 @@ def _schema(root: _Table) -> Schema:
         name: _edge(name, table, vertices)
         for name, table in root.table("edges").children("edge type", edge_keys)
     }
+    _check_listed_bytes([*vertices.values(), *edges.values()])
     return Schema(
         name=check_name(graph.get("name", str), "graph"),
         vertices=vertices,
@@ -223,20 +232,63 @@ def _features(table: _Table) -> dict[str, Feature]:
     features: dict[str, Feature] = {}
     offset = 0
     for name in table.names("feature"):
-        match = _FEATURE_TYPE.fullmatch(table.get(name, str).replace(" ", ""))
-        if not match:
-            raise table.error(
-                f"{name} cannot be {shown(table.values[name])}; a feature is float32, float16 or int64, "
-                "alone or with a length, such as float32[16]"
-            )
-        dtype: Any = match[1]
-        features[name] = Feature(name, dtype, (int(match[2]),) if match[2] else (), offset)
+        features[name] = _feature(table, name, offset)
         offset = features[name].end
     if len(features) > limits.MAX_FEATURES or offset > limits.MAX_FEATURE_BYTES:
         raise table.error(
             f"a type can have {limits.MAX_FEATURES} features of {limits.MAX_FEATURE_BYTES >> 10} KiB in all"
         )
     return features | stored_from(0, features.values())
+
+
+def _feature(table: _Table, name: str, offset: int) -> Feature:
+    given = table.values[name]
+    if isinstance(given, dict):
+        category = table.table(name, ["values", "buckets"])
+        if len(given) != 1:
+            raise category.error("a category needs either values or buckets" + ", not both" * bool(given))
+        if "values" in given:
+            return Feature(name, "int64", (), offset, values=_listed_values(category))
+        return Feature(
+            name, "int64", (), offset, buckets=category.number("buckets", 1, limits.MAX_BUCKETS, 1)
+        )
+    match = _FEATURE_TYPE.fullmatch(given.replace(" ", "")) if isinstance(given, str) else None
+    if not match:
+        raise table.error(
+            f"{name} cannot be {shown(given)}; a feature is float32, float16 or int64, alone or with a length, "
+            'such as float32[16]. Text is a category: { values = ["a", "b"] } or { buckets = 1000 }'
+        )
+    dtype: Any = match[1]
+    return Feature(name, dtype, (int(match[2]),) if match[2] else (), offset)
+
+
+def _listed_values(category: _Table) -> tuple[str, ...]:
+    values = category.get("values", list)
+    if not values:
+        raise category.error("values is empty; list at least one text, or use buckets")
+    seen = set()
+    for value in values:
+        if not isinstance(value, str):
+            raise category.error(f"each of values must be text in quotes, not {shown(value)}")
+        if not value:
+            raise category.error("values cannot hold empty text, which means that no value was sent")
+        if len(value.encode()) > limits.MAX_CATEGORY_BYTES:
+            raise category.error(
+                f"the value {shown(value)} is longer than {limits.MAX_CATEGORY_BYTES:,} bytes"
+            )
+        if value in seen:
+            raise category.error(f"values has {shown(value)} twice")
+        seen.add(value)
+    return tuple(values)
+
+
+def _check_listed_bytes(kinds: Iterable[VertexType | EdgeType]) -> None:
+    values = [value for kind in kinds for feature in kind.features.values() for value in feature.values]
+    if sum(len(value.encode()) for value in values) > limits.MAX_LISTED_BYTES:
+        raise InvalidInput(
+            f"the categories' values can take {limits.MAX_LISTED_BYTES >> 10} KiB in all; "
+            "use buckets for the longest lists"
+        )
 
 
 def _queries(table: _Table, schema: Schema) -> dict[str, str]:
@@ -251,13 +303,43 @@ def _queries(table: _Table, schema: Schema) -> dict[str, str]:
 
 def _model(table: _Table, queries: dict[str, str], folder: Path) -> ModelEntry:
     keys = _model_keys(table, list(queries))
-    path, url = folder / table.get("path", str), table.get("url", str, None)
+    path, url = folder / table.get("path", str), _server_url(table)
     if url is None and "timeout" in table.values:
         raise table.error("timeout is for a model with a url")
     if url is not None and not keys.queries:
         raise table.error("url is for a model of samples, so it needs a query; graph workers run the others")
     timeout_us = table.duration("timeout") or DEFAULT_SERVER_TIMEOUT_US
     return ModelEntry(path, dict(keys.queries), None, keys.window_us, keys.publish, url, timeout_us)
+
+
+def _server_url(table: _Table) -> str | None:
+    """No error quotes it, or passes on what the parser says of it, since it may hold a password."""
+    if "url" not in table.values:
+        return None
+    url = table.values["url"]
+    if fault := _url_fault(url):
+        raise table.error(f'url {fault}; write it like "http://host:8000/v2/models/NAME"')
+    return url
+
+
+def _url_fault(url: object) -> str | None:
+    if not isinstance(url, str):
+        return "must be text in quotes"
+    if " " in url or not url.isprintable():
+        return "cannot hold spaces or control characters"
+    if not url.lower().startswith(("http://", "https://")):
+        return "must start with http:// or https://"
+    if "?" in url or "#" in url:
+        return "cannot hold ? or #"
+    try:
+        parts = urlsplit(url)
+        if not parts.hostname or parts.port == 0:
+            raise ValueError
+    except ValueError:
+        return "needs a host, and any port must be from 1 to 65535"
+    if not _MODEL_ROUTE.fullmatch(parts.path):
+        return "must end in /v2/models/NAME or /v2/models/NAME/versions/VERSION"
+    return None
 
 
 def _model_keys(table: _Table, queries: list[str]) -> ModelKeys:

@@ -4,6 +4,7 @@
 """
 
 from functools import lru_cache
+from typing import Any
 
 _MASK = 2**64 - 1
 _SHARD_STREAM = 2
@@ -22,18 +23,27 @@ def absorb(state: int, word: int) -> int:
 
 @lru_cache(maxsize=4096)
 def text_key(text: bytes) -> int:
-    a, b, c, d = 0x736F6D6570736575, 0x646F72616E646F6D, 0x6C7967656E657261, 0x7465646279746573
-    padded = text + bytes(7 - len(text) % 8) + bytes([len(text) % 256])
+    padded = in_whole_words(text)
     words = [int.from_bytes(padded[start : start + 8], "little") for start in range(0, len(padded), 8)]
+    return _signed(siphash(words))
+
+
+def in_whole_words(text: bytes) -> bytes:
+    return text + bytes(7 - len(text) % 8) + bytes([len(text) % 256])
+
+
+def siphash(words: list[Any]) -> Any:
+    """Each word is an int, or a uint64 array that has this word of many texts."""
+    a, b, c, d = 0x736F6D6570736575, 0x646F72616E646F6D, 0x6C7967656E657261, 0x7465646279746573
     for index, word in enumerate([*words, 0, 0, 0]):
         c ^= 0xFF * (index == len(words))
         d ^= word
         a, c = (a + b) & _MASK, (c + d) & _MASK
         b, d = (b << 13 & _MASK | b >> 51) ^ a, (d << 16 & _MASK | d >> 48) ^ c
-        a, c = ((a << 32 | a >> 32) + d) & _MASK, (c + b) & _MASK
+        a, c = ((a << 32 & _MASK | a >> 32) + d) & _MASK, (c + b) & _MASK
         b, d = (b << 17 & _MASK | b >> 47) ^ c, (d << 21 & _MASK | d >> 43) ^ a
         a, c = a ^ word, c << 32 & _MASK | c >> 32
-    return _signed(a ^ b ^ c ^ d)
+    return a ^ b ^ c ^ d
 
 
 def shard_of(key: int, shards: int) -> int:

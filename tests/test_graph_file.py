@@ -125,3 +125,44 @@ def test_topic_settings_become_text_as_kafka_spells_it():
 @pytest.mark.parametrize(("text", "seconds"), [("90s", 90), ("15m", 900), ("1.5h", 5400), ("0.25s", 0.25)])
 def test_durations(text, seconds):
     assert parse_duration(text) == parse_duration(duration_text(parse_duration(text))) == seconds * 10**6
+
+
+def _model_at(url):
+    return parse_graph_file(f"""
+        graph.name = "g"
+        vertices.A = {{}}
+        edges.E = {{ from = "A", to = "A" }}
+        queries.q = "g.V('A').outV('E').sample(2)"
+        models.m = {{ path = "m.onnx", query = "q", url = {url!r} }}
+    """).models["m"]
+
+
+@pytest.mark.parametrize(
+    "url", ["http://host:8000/v2/models/m", "https://ann:secret@[::1]/team/v2/models/m.1/versions/3"]
+)
+def test_a_model_may_name_its_server(url):
+    assert _model_at(url).url == url
+
+
+@pytest.mark.parametrize(
+    ("url", "reason"),
+    [
+        (["http://ann:secret@host/v2/models/m"], "must be text"),
+        ("ann:secret@host/v2/models/m", "must start with http"),
+        ("grpc://ann:secret@host/v2/models/m", "must start with http"),
+        ("http://ann:secret@/v2/models/m", "needs a host"),
+        ("http://ann:secret/v2/models/m", "needs a host"),
+        ("http://ann:secret@[host/v2/models/m", "needs a host"),
+        ("http://ann:secret@host:99999/v2/models/m", "port"),
+        ("http://ann:secret@host /v2/models/m", "spaces"),
+        ("http://host/v2/models/m?key=secret", "cannot hold ?"),
+        ("http://ann:secret@host", "must end in"),
+        ("http://ann:secret@host/v2/models/m/infer", "must end in"),
+        ("http://ann:secret@host/v2/models/m/versions/", "must end in"),
+    ],
+)
+def test_a_bad_url_is_refused_without_being_shown(url, reason):
+    with pytest.raises(InvalidInput, match=r"\[models\.m\] url") as refused:
+        _model_at(url)
+    assert reason in str(refused.value)
+    assert "secret" not in str(refused.value)

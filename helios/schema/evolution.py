@@ -1,11 +1,12 @@
 """Which edits of a graph file a stored graph can take."""
 
+from itertools import zip_longest
 from typing import TypeVar
 
 from msgspec.structs import replace
 
-from helios.errors import Conflict
-from helios.schema.model import EdgeType, Schema, VertexType, stored_from
+from helios.errors import Conflict, shown
+from helios.schema.model import EdgeType, Feature, Schema, VertexType, stored_from
 
 _WAY_OUT = "Undo the edit, or load the data into a new graph (another name and data folder)"
 
@@ -57,9 +58,21 @@ def _evolve_type(place: str, stored: Kind, edited: Kind) -> Kind:
                 f"[{place}] the feature {name} cannot be {'changed' if new else 'removed'}: "
                 f"it is stored as {old.type_text}. {_WAY_OUT}"
             )
+        _refuse_renumbering(place, old, new)
+    kept = {name: replace(old, values=edited.features[name].values) for name, old in stored.features.items()}
     offset = max((feature.end for feature in stored.features.values()), default=0)
     added = [feature for name, feature in edited.features.items() if name not in stored.features]
-    return replace(edited, features=edited.features | stored.features | stored_from(offset, added))
+    return replace(edited, features=edited.features | kept | stored_from(offset, added))
+
+
+def _refuse_renumbering(place: str, old: Feature, new: Feature) -> None:
+    for number, (was, now) in enumerate(zip_longest(old.values, new.values[: len(old.values)]), 1):
+        if was != now:
+            raise Conflict(
+                f"[{place}] the feature {old.name} can only gain values at the end of its list: models know "
+                f"{shown(was)} as {number}, and value {number} is now {'missing' if now is None else shown(now)}. "
+                f"{_WAY_OUT}"
+            )
 
 
 def _refuse_changes(place: str, stored: object, edited: object, fixed: list[tuple[str, str, str]]) -> None:

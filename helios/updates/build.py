@@ -9,6 +9,7 @@ from helios.errors import InvalidInput, shown
 from helios.schema.model import EdgeType, Schema, TimeUnit, VertexType
 from helios.updates.bad_values import refuse_rows
 from helios.updates.batches import Column, EdgeBatch, VertexBatch
+from helios.updates.categories import category_column
 from helios.updates.columns import check_length, feature_column, id_column, weight_column
 from helios.updates.times import time_column
 
@@ -112,4 +113,8 @@ def _features(kind: VertexType | EdgeType, given: Mapping[str, Any] | None, coun
         return {}
     if not hasattr(given, "items"):
         raise InvalidInput(f"features must map each name to its column, not be {shown(given)}")
-    return {name: feature_column(values, kind.feature(name), count) for name, values in given.items()}
+    columns = {}
+    for name, values in given.items():
+        feature = kind.feature(name)
+        columns[name] = (category_column if feature.is_category else feature_column)(values, feature, count)
+    return columns

@@ -34,10 +34,9 @@ def is_scalar(values: Any) -> bool:
 def as_values(values: Any, column: str) -> Values:
     if type(values) is list:
         return values
-    library = type(values).__module__.partition(".")[0]
     if is_scalar(values) or isinstance(values, Mapping | set | frozenset):
         raise InvalidInput(f"{column} must be a list or an array, not {shown(values)}")
-    if library == "pyarrow" or (library == "pandas" and values.ndim == 1):
+    if is_arrow_or_pandas(values):
         return _from_arrow(values)
     if isinstance(values, np.ma.MaskedArray):
         return values.tolist()
@@ -47,16 +46,31 @@ def as_values(values: Any, column: str) -> Values:
     return array if array.dtype.kind in "biufM" else array.tolist()
 
 
-def _from_arrow(values: Any) -> Values:
+def is_arrow_or_pandas(values: Any) -> bool:
+    """Whether it is a column of one of them. Neither is imported to find out."""
+    library = type(values).__module__.partition(".")[0]
+    return not is_scalar(values) and (
+        library == "pyarrow" or (library == "pandas" and getattr(values, "ndim", 0) == 1)
+    )
+
+
+def arrow_array(values: Any) -> Any:
+    """In one chunk, or None for mixed objects."""
     import pyarrow as pa
 
     if not isinstance(values, pa.Array | pa.ChunkedArray):
         try:
             values = pa.array(values, from_pandas=True)
         except (pa.ArrowException, OverflowError, TypeError):
-            return list(values)  # mixed objects: the row checks will name the odd one
-    if isinstance(values, pa.ChunkedArray):
-        values = values.combine_chunks()
+            return None
+    return values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+
+
+def _from_arrow(given: Any) -> Values:
+    import pyarrow as pa
+
+    if (values := arrow_array(given)) is None:
+        return list(given)  # the row checks will name the odd one
     if pa.types.is_dictionary(values.type):
         values = values.dictionary_decode()
     kind = values.type
@@ -110,7 +124,7 @@ def int_id(value: Any, column: str, row: int) -> int:
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, _INTEGERS):
         hint = '; for text IDs, give the type id = "string"' if isinstance(value, str) and value else ""
-        raise BadValue(column, row, f"{_described(value)} is not an int ID{hint}")
+        raise BadValue(column, row, f"{described(value)} is not an int ID{hint}")
     if not -(2**63) <= value < 2**63:
         raise BadValue(column, row, f"the ID {shown(value)} does not fit in a signed 64-bit integer")
     return int(value)
@@ -120,7 +134,7 @@ def string_id(value: Any, column: str, row: int) -> bytes:
     if isinstance(value, _INTEGERS) and not isinstance(value, bool):
         value = str(int_id(value, column, row))
     if not isinstance(value, str) or not value:
-        raise BadValue(column, row, f"{_described(value)} is not a string ID")
+        raise BadValue(column, row, f"{described(value)} is not a string ID")
     try:
         encoded = value.encode()
     except UnicodeError:
@@ -132,7 +146,7 @@ def string_id(value: Any, column: str, row: int) -> bytes:
     return encoded
 
 
-def _described(value: Any) -> str:
+def described(value: Any) -> str:
     if value is None:
         return "a missing value"
     if isinstance(value, bool | np.bool_):
@@ -216,7 +230,7 @@ def _row(value: Any, dtype: str, shape: tuple[int, ...], column: str, row: int, 
     if isinstance(value, bool | np.bool_) and booleans:
         return int(value)
     if isinstance(value, bool) or not isinstance(value, _NUMBERS):
-        raise BadValue(column, row, f"{_described(value)} is not a number")
+        raise BadValue(column, row, f"{described(value)} is not a number")
     try:
         if dtype != "int64":
             return float(value)
