@@ -3,8 +3,10 @@
 It shares no code with the product, so that the two cannot be wrong in the same way.
 """
 
+import ast
 import functools
 import math
+import operator
 import re
 import struct
 import tomllib
@@ -17,6 +19,12 @@ US_PER_TIME_UNIT = {"s": 10**6, "ms": 10**3, "us": 1, "ns": Fraction(1, 1000)}
 US_PER_DURATION_UNIT = {"s": 10**6, "m": 60 * 10**6, "h": 3600 * 10**6, "d": 86400 * 10**6}
 STRUCT_CODES = {"float32": "f", "float16": "e", "int64": "q"}
 STRATEGIES = {name.lower(): name for name in ("Random", "TopK", "EdgeWeight", "TimeDecay")}
+COMPARISONS = {
+    **{"eq": operator.eq, "within": operator.eq, "neq": operator.ne},
+    **{"gt": operator.gt, "gte": operator.ge, "lt": operator.lt, "lte": operator.le},
+}
+_TEXT = r"""'[^']*'|"[^"]*\""""
+_STEP = re.compile(rf"\.\s*(\w+)\s*\(((?:{_TEXT}|\((?:{_TEXT}|[^)])*\)|[^)])*)\)")
 
 
 def signed(word):
@@ -85,6 +93,36 @@ class Feature:
         values = self.format.unpack(data or bytes(self.format.size))
         return values[0] if self.scalar else list(values)
 
+    def comparable(self, data):
+        return self.unpack(data)
+
+
+class Category:
+    scalar, format = True, struct.Struct("<Q")
+
+    def __init__(self, values=(), buckets=None):
+        self._numbers = {self.pack(text): number for number, text in enumerate(values, 1)}
+        self._buckets = buckets
+
+    def pack(self, text):
+        return self.format.pack(sip(text.encode()))
+
+    def unpack(self, data):
+        if data and self._buckets:
+            return 1 + int.from_bytes(data, "little") % self._buckets
+        return self._numbers.get(data, 0)
+
+    def comparable(self, data):
+        """Two texts differ even where they get one number."""
+        return data
+
+
+def _feature(declared):
+    return Category(**declared) if isinstance(declared, dict) else Feature(declared)
+
+
+WEIGHT = Feature("float32")
+
 
 class Edge(NamedTuple):
     """Of two records of one edge, the greater tuple wins."""
@@ -107,10 +145,12 @@ class Hop(NamedTuple):
     fanout: int = 0
     strategy: str = "Random"
     half_life_us: int = 0
+    conditions: frozenset = frozenset()  # (field, test, frozenset of values)
+    window_us: int | None = None
 
     @property
     def table(self):
-        return self.edge, self.sides, self.strategy, self.half_life_us
+        return self.edge, self.sides, self.strategy, self.half_life_us, self.conditions, self.window_us
 
 
 class Oracle:
@@ -125,7 +165,7 @@ class Oracle:
         for kind, types in self._types.items():
             for name, declared in types.items():
                 features = declared.get("features", {})
-                self._features[kind, name] = {f: Feature(features[f]) for f in sorted(features)}
+                self._features[kind, name] = {f: _feature(features[f]) for f in sorted(features)}
                 self._ttl_us[kind, name] = duration_us(declared["ttl"]) if "ttl" in declared else None
         self._newest_us = -math.inf
         self._edges = defaultdict(dict)  # (edge type, sides, center) -> identity -> Edge
@@ -270,11 +310,11 @@ class Oracle:
 
     def _parse(self, text):
         steps = [
-            (step.lower(), [argument.strip().strip("'\"") for argument in arguments.split(",")])
-            for step, arguments in re.findall(r"\.\s*(\w+)\s*\(([^)]*)\)", text)
+            (step.lower(), [argument.strip().strip("'\"") for argument in arguments.split(",")], arguments)
+            for step, arguments in _STEP.findall(text)
         ]
         seed_type, hops, level, aliases = steps[0][1][0], [], None, {}
-        for step, (first, *rest) in steps[1:]:
+        for step, (first, *rest), whole in steps[1:]:
             if step == "alias":
                 aliases[first] = level
             elif step == "select":
@@ -283,6 +323,12 @@ class Oracle:
                 center_type = seed_type if level is None else hops[level].neighbor_type
                 hops.append(self._hop(level, first, step[:-1], center_type))
                 level = len(hops) - 1
+            elif step == "has":
+                call = ast.parse(whole.strip(), mode="eval").body.elts[1]
+                condition = first, call.func.id.lower(), frozenset(map(ast.literal_eval, call.args))
+                hops[-1] = hops[-1]._replace(conditions=hops[-1].conditions | {condition})
+            elif step == "last":
+                hops[-1] = hops[-1]._replace(window_us=duration_us(first))
             elif step == "sample":
                 hops[-1] = hops[-1]._replace(fanout=int(first))
             elif step == "by":
@@ -307,7 +353,9 @@ class Oracle:
             edges = [
                 (neighbor, edge)
                 for (neighbor, _), edge in self._edges.get(place, {}).items()
-                if not edge.delete and (hop.strategy != "EdgeWeight" or edge.weight > 0)
+                if not edge.delete
+                and (hop.strategy != "EdgeWeight" or edge.weight > 0)
+                and all(self._meets(hop.edge, edge, *condition) for condition in hop.conditions)
             ]
             edges.sort(key=lambda pair: self._rank(hop, start, *pair), reverse=True)
             self._ranked[place][ranking] = edges
@@ -315,9 +363,19 @@ class Oracle:
         for neighbor, edge in self._ranked[place][ranking]:
             if len(taken) == hop.fanout:
                 break
-            if self._expiry_us("edge", hop.edge, edge.time_us) > now_us:
+            is_recent = hop.window_us is None or edge.time_us > now_us - hop.window_us
+            if is_recent and self._expiry_us("edge", hop.edge, edge.time_us) > now_us:
                 taken.append((neighbor, edge))
         return taken
+
+    def _meets(self, name, edge, field, test, values):
+        """A query's value is rounded to the field's type, as it would be in an update."""
+        feature = WEIGHT if field == "weight" else self._features["edge", name][field]
+        data = WEIGHT.pack(edge.weight) if field == "weight" else dict(edge.sent).get(field)
+        return data is not None and any(
+            COMPARISONS[test](feature.comparable(data), feature.comparable(feature.pack(value)))
+            for value in values
+        )
 
     def _rank(self, hop, start, neighbor, edge):
         if self._types["edge"][hop.edge].get("kind") == "state":
@@ -349,6 +407,7 @@ class Oracle:
                 f: [feature.unpack(dict(edge.sent).get(f)) for edge in edges]
                 for f, feature in self._features["edge", name].items()
             },
+            "present": {f: [f in dict(edge.sent) for edge in edges] for f in self._features["edge", name]},
         }
         return columns | ({"id": [edge.id for edge in edges]} if "id" in self._types["edge"][name] else {})
 

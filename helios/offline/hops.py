@@ -5,19 +5,29 @@ from typing import NamedTuple
 import numpy as np
 
 from helios.kernels.store.numbering import number_vertices
-from helios.kernels.store.ranks import best_rows
+from helios.kernels.store.ranks import Columns, Stretches, best_rows
 from helios.query import model
 from helios.query.model import Plan
 from helios.sample import Hop, Sample, Vertices
 from helios.store.arrays import as_texts
 from helios.store.edges import ENDS
-from helios.store.lane import IndexName
+from helios.store.features import answered
+from helios.store.lane import Gaps, IndexName
 from helios.store.moments import Moments
 from helios.store.shards import known_texts
 from helios.store.store import Store
 from helios.tables.entries import keys_of
 
-_NONE = np.empty(0, np.int64)
+_NO_ENDS, _NO_GAPS = np.empty(0, np.int64), np.empty(0, np.int32)
+
+
+class Excluded(NamedTuple):
+    """For each seed, a pair of vertices that it sees with no edge of this type between them, in either direction."""
+
+    edge: str
+    firsts: np.ndarray
+    """IDs or keys, of the type that the edge comes from."""
+    seconds: np.ndarray
 
 
 class _Level(NamedTuple):
@@ -28,10 +38,17 @@ class _Level(NamedTuple):
 
 
 def sampled(
-    store: Store, query: str, plan: Plan, seeds: np.ndarray, moments: Moments, salt: int, disjoint: bool
+    store: Store,
+    query: str,
+    plan: Plan,
+    seeds: np.ndarray,
+    moments: Moments,
+    salt: int,
+    disjoint: bool,
+    excluded: Excluded | None = None,
 ) -> Sample:
-    """`moments` has a row for each seed. They may differ only in a disjoint sample."""
-    keys = keys_of(seeds)
+    """`moments` has a row for each seed. They may differ only in a disjoint sample, which `excluded` implies."""
+    keys, disjoint = keys_of(seeds), disjoint or excluded is not None
     numbers = store.vertices[plan.seed_type].numbering.find(keys)
     if (unknown := numbers < 0).any():  # each is still a vertex of its own
         numbers[unknown] = -1 - np.unique(keys[unknown], return_inverse=True)[1]
@@ -39,7 +56,7 @@ def sampled(
     hops = []
     for planned in plan.hops:
         level = levels[planned.center_level]
-        hop = _hop(store, plan, planned, level, moments, salt)
+        hop = _hop(store, plan, planned, level, moments, salt, excluded)
         levels.append(_Level(level.copies[hop.center], hop.neighbor))
         hops.append(hop)
 
@@ -60,19 +77,31 @@ def sampled(
     return Sample(query, plan.seed_type, rows[0], 0, vertices, hops, store.schema.undirected)
 
 
-def _hop(store: Store, plan: Plan, hop: model.Hop, level: _Level, moments: Moments, salt: int) -> Hop:
+def _hop(
+    store: Store,
+    plan: Plan,
+    hop: model.Hop,
+    level: _Level,
+    moments: Moments,
+    salt: int,
+    excluded: Excluded | None,
+) -> Hop:
     """Its `center` is a row of the level, and its `neighbor` a vertex's number."""
     spec, (centers, _) = plan.reservoirs[hop.table], number_vertices(*level)
     edges, name = (
         store.edges_by(spec.edge, spec.sides),
         IndexName("ranks", spec.strategy, spec.half_life_us, salt),
     )
-    lane, moments = edges.lane_at(moments.earliest_us), moments.at(level.copies[centers])
-    ranks, ends = edges.index(lane, name), _NONE if lane is edges.standing else edges.index(lane, ENDS)
-    lows, highs = lane.live(level.vertices[centers], moments, edges.kind.ttl_us)
-    rows, owners = best_rows(
-        edges.ranking(name), lane.rows, ranks, ends, lows, highs, moments.as_of_us, hop.fanout
+    level = _Level(level.copies[centers], level.vertices[centers])
+    lane, moments = edges.lane_at(moments.earliest_us), moments.at(level.copies)
+    columns = Columns(
+        edges.index(lane, name),
+        _NO_ENDS if lane is edges.standing else edges.index(lane, ENDS),
+        edges.index(lane, Gaps(spec.conditions)) if spec.conditions else _NO_GAPS,
     )
+    lows, highs = lane.live(level.vertices, moments, spec.lifetime_us(edges.kind))
+    stretches = Stretches(lows, highs, moments.as_of_us, _barred(store, hop, level, excluded))
+    rows, owners = best_rows(edges.ranking(name), lane.rows, columns, stretches, hop.fanout)
     ids, features = edges.ids_and_features(lane, rows)
     return Hop(
         *(hop.edge, hop.direction, hop.parent, hop.center_type, hop.neighbor_type),
@@ -80,9 +109,26 @@ def _hop(store: Store, plan: Plan, hop: model.Hop, level: _Level, moments: Momen
         neighbor=lane.rows.neighbor.take(rows).astype(np.int64),
         time_us=lane.rows.time_us.take(rows),
         weight=lane.rows.weight.take(rows),
-        features={feature: column.values for feature, column in features.items()},
+        features={
+            name: answered(edges.kind.features[name], column).values for name, column in features.items()
+        },
         id=None if ids is None else as_texts(ids),
+        present={feature: column.present for feature, column in features.items()},
     )
+
+
+def _barred(store: Store, hop: model.Hop, centers: _Level, excluded: Excluded | None) -> np.ndarray:
+    """For each center that is in its seed's pair, the pair's other end. Otherwise -1."""
+    barred = np.full(len(centers.vertices), -1)
+    if excluded is None or excluded.edge != hop.edge:
+        return barred
+    kind = store.schema.edges[hop.edge]
+    firsts = store.vertices[kind.source].numbering.find(keys_of(excluded.firsts))[centers.copies]
+    seconds = store.vertices[kind.destination].numbering.find(keys_of(excluded.seconds))[centers.copies]
+    for near_type, near, far in ((kind.source, firsts, seconds), (kind.destination, seconds, firsts)):
+        if near_type == hop.center_type:
+            barred = np.where(centers.vertices == near, far, barred)
+    return barred
 
 
 def _vertices(

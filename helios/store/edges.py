@@ -11,15 +11,18 @@ from helios.kernels.store import indexes
 from helios.kernels.store.lanes import VERTEX, Rows
 from helios.kernels.store.ranks import fill_ranks
 from helios.kernels.store.writes import Order
-from helios.query.model import ReservoirSpec
+from helios.query.model import Condition, ReservoirSpec
 from helios.schema.model import DESTINATION, Schema
 from helios.store.arrays import parts_of
-from helios.store.lane import Groups, IndexName, Lane, grouped
+from helios.store.gaps import fill_gaps
+from helios.store.lane import Gaps, Groups, IndexName, Lane, grouped
 from helios.store.numbering import Numbering
+from helios.tables.conditions import passing
 from helios.tables.entries import as_words, id_words, pack_features, ranking_for
 from helios.updates.batches import BEFORE_ALL_US, Column, EdgeBatch
 
 _EXPORTED_ROWS = 1 << 22
+_INDEX_TYPES: dict[str, type] = {"sums": np.float64, "gaps": np.int32}
 
 
 SUMS, LINKS, ENDS = IndexName("sums"), IndexName("links"), IndexName("ends")
@@ -52,7 +55,7 @@ class Edges:
         """The lane to read for this moment or later ones."""
         return self.standing if as_of_us >= self.newest_us else self.records
 
-    def index(self, lane: Lane, name: IndexName) -> np.ndarray:
+    def index(self, lane: Lane, name: IndexName | Gaps) -> np.ndarray:
         """It is built when it is first asked for, and then follows every write."""
         if name not in lane.indexes:
             if name.kind == "ranks" and name.salt != self.schema.salt:
@@ -60,10 +63,12 @@ class Edges:
                 kept = (name.salt, self.schema.salt)
                 names = [old for old in lane.indexes if old.kind != "ranks" or old.salt in kept]
                 lane.indexes = {old: lane.indexes[old] for old in names}
-            lane.add_index(name, np.float64 if name == SUMS else np.int64, self.filler(name))
+            lane.add_index(name, _INDEX_TYPES.get(name.kind, np.int64), self.filler(name))
         return lane.indexes[name].column
 
-    def filler(self, name: IndexName) -> Callable[..., None]:
+    def filler(self, name: IndexName | Gaps) -> Callable[..., None]:
+        if name.kind == "gaps":
+            return partial(fill_gaps, partial(self._passing, name.conditions))
         fillers: dict[str, Callable[..., None]] = {
             "sums": indexes.fill_sums,
             "links": indexes.fill_links,
@@ -146,6 +151,17 @@ class Edges:
         return Order(
             self.neighbors.keys, self.id_words, np.array(features, np.int64).reshape(-1, 2), contents_identify
         )
+
+    def _passing(self, conditions: tuple[Condition, ...], rows: Rows, picked: np.ndarray) -> np.ndarray:
+        """It reads only the features that are tested, since the others may be wide."""
+        stored, columns = rows.extra.view(np.uint8)[:, 8 * self.id_words :], {}
+        for name in {condition.feature for condition in conditions if condition.feature}:
+            feature = self.kind.features[name]
+            values = np.ascontiguousarray(stored[picked, feature.offset + 1 : feature.end]).view(
+                feature.dtype
+            )
+            columns[name] = Column(values.reshape(-1), stored[picked, feature.offset] != 0)
+        return passing(conditions, rows.weight[picked], columns)
 
     def _fill_ends(self, ends: np.ndarray, rows: Rows, spans: np.ndarray, changes: np.ndarray) -> None:
         indexes.fill_ends(ends, rows, spans, changes, self.neighbors.count)

@@ -18,7 +18,7 @@ from helios.kernels.store.lanes import (
     move_rows,
 )
 from helios.kernels.store.writes import Insertion, Order, in_order, plan_insertion, roomy
-from helios.query.model import Strategy
+from helios.query.model import Condition, Strategy
 from helios.store.arrays import bounds_of, rows_between, with_room, zeros
 from helios.store.moments import Moments
 
@@ -30,6 +30,13 @@ class IndexName(NamedTuple):
     strategy: Strategy = "Random"
     half_life_us: int = 0
     salt: int = 0
+
+
+class Gaps(NamedTuple):
+    """Names the index by which a hop leaps over the rows that fail its conditions."""
+
+    conditions: tuple[Condition, ...]
+    kind: Literal["gaps"] = "gaps"
 
 
 class Index(NamedTuple):
@@ -79,7 +86,7 @@ class Lane:
         self.spans = np.zeros((0, 4), np.int64)
         extra = np.zeros((0, extra_words), np.int64)
         self.rows = Rows(np.zeros(0, np.int32), np.zeros(0, np.int64), np.zeros(0, np.float32), extra)
-        self.indexes: dict[IndexName, Index] = {}
+        self.indexes: dict[IndexName | Gaps, Index] = {}
         self.vertex_count = self.count = self.end = self.holes = 0
         self.is_mapped = False
         self.journal: list[Noted] | None = None
@@ -110,7 +117,7 @@ class Lane:
         neighbor, time_us, weight, _ = self.rows
         return Noted(centers, neighbor[rows], time_us[rows], weight[rows], np.full(len(rows), sign, np.int8))
 
-    def add_index(self, name: IndexName, dtype: type, fill: Callable[..., None]) -> None:
+    def add_index(self, name: IndexName | Gaps, dtype: type, fill: Callable[..., None]) -> None:
         column = zeros(self.rows.time_us.shape, dtype)
         fill(column, self.rows, self.spans, _changes(np.flatnonzero(self.counts), 0, 0))
         self.indexes = self.indexes | {

@@ -16,7 +16,7 @@ from helios.store.array_file import Placed, read_array, read_outline, write_arra
 from helios.store.arrays import bounds_of, parts_of
 from helios.store.edges import Edges
 from helios.store.holding import Holding
-from helios.store.lane import Index, IndexName, Lane
+from helios.store.lane import Gaps, Index, IndexName, Lane
 from helios.store.store import Store
 from helios.store.vertices import VertexTable
 from helios.wire.envelope import FILTERS_VERSION, Decoder, encode
@@ -31,6 +31,7 @@ class _Lane(Struct):
     spans: Placed
     rows: list[Placed]
     indexes: list[tuple[IndexName, Placed]]
+    gaps: list[tuple[Gaps, Placed]] = []
 
 
 class _Edges(Struct):
@@ -98,7 +99,7 @@ def load(folder: Path, mapped: bool = False) -> tuple[Store, bytes]:
                 _load_lane(file, saved_lane, lane, mapped)
                 lane.indexes = {
                     name: Index(read_array(file, placed, mapped), edges.filler(name))
-                    for name, placed in saved_lane.indexes
+                    for name, placed in (*saved_lane.indexes, *saved_lane.gaps)
                 }
     return store, outline.note
 
@@ -142,8 +143,9 @@ def _save_lane(file: BinaryIO, lane: Lane) -> _Lane:
         rows = (lane.rows_of(np.arange(part.start, part.stop)) for part in parts)
         return write_array(file, column, (column.take(each, axis=0) for each in rows))
 
-    indexes = [(name, write(index.column)) for name, index in lane.indexes.items()]
-    return _Lane(write_array(file, spans, [spans]), list(map(write, lane.rows)), indexes)
+    indexes = [(name, write(index.column)) for name, index in lane.indexes.items() if name.kind != "gaps"]
+    gaps = [(name, write(index.column)) for name, index in lane.indexes.items() if name.kind == "gaps"]
+    return _Lane(write_array(file, spans, [spans]), list(map(write, lane.rows)), indexes, gaps)
 
 
 def _load_lane(file: BinaryIO, saved: _Lane, lane: Lane, mapped: bool) -> None:

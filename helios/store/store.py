@@ -1,6 +1,6 @@
 """The store: whole edge types by their ends, and the vertices that they join."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from msgspec.structs import replace
@@ -12,7 +12,7 @@ from helios.schema.model import BOTH, DESTINATION, SOURCE, Schema
 from helios.store.arrays import give_back_freed_memory
 from helios.store.edges import LINKS, SUMS, Edges
 from helios.store.holding import Holding
-from helios.store.lane import IndexName
+from helios.store.lane import Gaps, IndexName
 from helios.store.turns import Turns
 from helios.store.vertices import VertexTable
 from helios.tables.entries import keys_of
@@ -97,9 +97,12 @@ class Store:
 
     def prepare(self, plan: Plan) -> None:
         """Builds the lanes and indexes that a plan needs for the present."""
-        needs = [
+        needs: list[tuple[str, int, Sequence[IndexName | Gaps]]] = [
             (spec.edge, spec.sides, [IndexName("ranks", spec.strategy, spec.half_life_us, self.schema.salt)])
             for spec in plan.reservoirs
+        ]
+        needs += [
+            (spec.edge, spec.sides, [Gaps(spec.conditions)]) for spec in plan.reservoirs if spec.conditions
         ]
         if plan.traversal:
             needs += [(way.edge, way.sides, indexes_for(plan.traversal)) for way in plan.traversal.ways]

@@ -16,10 +16,16 @@ SHAPES = {
     ".select('a').inV('Follows').sample(50).by({0}).select('a').inV('Owns').sample(3).by({0})",
     "undirected": "g.V('Item').inV('Like').sample(2).by({0}).outV('Near').sample(3).by({0})"
     ".outV('Owns').sample(3).by({0})",
+    "filtered": "g.V('User').alias('a').outV('Click').has('dwell', gte(1)).last('24s').sample(3).by({0})"
+    ".inV('Like').has('weight', within(1, -1)).last('1m').sample(3).by({0})"
+    ".outV('Near').last('16s').sample(2).by({0})"
+    ".select('a').inV('Follows').has('dwell', lt(2)).has('weight', neq(0)).sample(2).by({0})"
+    ".outV('Pays').has('dwell', eq(0)).sample(2).by({0}).outV('Click').sample(2).by({0})",
 }
 QUERIES = {
     f"{shape}-{name}": text.format(by) for shape, text in SHAPES.items() for name, by in STRATEGIES.items()
 }
+FILTERED = [name for name, text in QUERIES.items() if ".has(" in text]
 
 GRAPH = """
 [graph]

@@ -97,11 +97,14 @@ def _check_mixed_seeds(world, oracle, generation, holders):
     )
 
 
+def _oracles_table(spec):
+    conditions = frozenset((c.feature or "weight", c.test, frozenset(c.values)) for c in spec.conditions)
+    return spec.edge, spec.sides, spec.strategy, spec.half_life_us, conditions, spec.window_us
+
+
 def _check_rows(oracle, generation, replica):
     plan = generation.plan
-    tables = [(s.edge, s.sides, s.strategy, s.half_life_us) for s in plan.reservoirs] + list(
-        plan.vertex_tables
-    )
+    tables = [*map(_oracles_table, plan.reservoirs), *plan.vertex_tables]
     replica.follower.finish()
     held = {
         (tables[table], key)

@@ -6,6 +6,7 @@ enough. Where lead and draw tie, the later row comes first, since a span is in t
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy import uint64
@@ -35,6 +36,26 @@ _SHIFTED_ROWS = 48  # a row that passes more of the best than this is placed by 
 
 SIFTED_ROWS = 1024
 """Up to this many uniform draws, reading them all is quicker than skipping."""
+
+
+class Stretches(NamedTuple):
+    """For each center, the rows from low up to high."""
+
+    lows: np.ndarray
+    highs: np.ndarray
+    as_of_us: np.ndarray
+    barred: np.ndarray
+    """A neighbor whose rows do not count, or -1."""
+
+
+class Columns(NamedTuple):
+    """The indexes of a lane that a hop reads."""
+
+    ranks: np.ndarray
+    ends: np.ndarray
+    """Empty unless the rows are records of state edges."""
+    gaps: np.ndarray
+    """Empty unless the hop has conditions. For each row, how many in a run that ends with it fail them."""
 
 
 @routine
@@ -97,17 +118,12 @@ def _open_gap(best: np.ndarray, last: int, lead: int, draw: int) -> int:
 
 @routine
 def _scan(
-    ranking: Ranking,
-    lane: Rows,
-    ranks: np.ndarray,
-    ends: np.ndarray,
-    low: int,
-    high: int,
-    as_of_us: int,
-    best: np.ndarray,
+    ranking: Ranking, lane: Rows, columns: Columns, stretches: Stretches, stretch: int, best: np.ndarray
 ) -> int:
     """Fills the rows of `best` with a row, its lead and its draw, best first. Gives their number."""
-    count, row, least_lead, least_draw = 0, high - 1, _LEAST, 0
+    ranks, ends, gaps = columns
+    low, as_of_us, barred = stretches.lows[stretch], stretches.as_of_us[stretch], stretches.barred[stretch]
+    count, row, least_lead, least_draw = 0, stretches.highs[stretch] - 1, _LEAST, 0
     if ranking.strategy == EDGE_WEIGHT:
         least_lead = _NEVER_DRAWN
     while row >= low:
@@ -115,7 +131,10 @@ def _scan(
         if not _beats(lead, draw, least_lead, least_draw):
             row -= ranks[row] & _LOW_HALF or row + 1
             continue
-        if not len(ends) or ends[row] > as_of_us:
+        if len(gaps) and gaps[row]:
+            row -= gaps[row]
+            continue
+        if (not len(ends) or ends[row] > as_of_us) and (barred < 0 or lane.neighbor[row] != barred):
             count = min(count + 1, len(best))
             at, far = count - 1, count - 1 - _SHIFTED_ROWS
             if far >= 0 and _beats(lead, draw, best[far, 1], best[far, 2]):
@@ -163,20 +182,11 @@ def _sift(ranks: np.ndarray, low: int, high: int, best: np.ndarray, passed: np.n
 
 @kernel
 def best_rows(
-    ranking: Ranking,
-    lane: Rows,
-    ranks: np.ndarray,
-    ends: np.ndarray,
-    lows: np.ndarray,
-    highs: np.ndarray,
-    as_of_us: np.ndarray,
-    fanout: int,
+    ranking: Ranking, lane: Rows, columns: Columns, stretches: Stretches, fanout: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The best rows of each stretch that stand at its time, best first, and the stretch of each.
-
-    `ends` is empty unless the rows are records of state edges.
-    """
-    room = 0
+    """The best rows of each stretch that count at its time, best first, and the stretch of each."""
+    ranks, lows, highs, room = columns.ranks, stretches.lows, stretches.highs, 0
+    may_sift = ranking.strategy == RANDOM and not len(columns.ends) and not len(columns.gaps)
     for stretch in range(len(lows)):
         room += min(fanout, highs[stretch] - lows[stretch])
     rows, owners, count = np.empty(room, np.int64), np.empty(room, np.int64), 0
@@ -186,10 +196,10 @@ def best_rows(
             nearest = max(lows[stretch + 2], highs[stretch + 2] - 128)
             prefetch_words(ranks, nearest, highs[stretch + 2] - nearest)
         low, high, found = lows[stretch], highs[stretch], -1
-        if ranking.strategy == RANDOM and not len(ends) and low < high:
+        if may_sift and low < high and stretches.barred[stretch] < 0:
             found = _sift(ranks, low, high, best, passed)
         if found < 0:
-            found = _scan(ranking, lane, ranks, ends, low, high, as_of_us[stretch], best)
+            found = _scan(ranking, lane, columns, stretches, stretch, best)
         for place in range(found):
             rows[count + place], owners[count + place] = best[place, 0], stretch
         count += found
