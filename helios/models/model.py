@@ -27,7 +27,12 @@ from helios.schema.model import Feature, Schema
 from helios.updates.columns import as_values, feature_column
 
 NO_SUCH_FILE = "there is no such file; a relative path starts at the graph file's folder"
-_ONNX_TYPES = {"tensor(float)": "float32", "tensor(float16)": "float16", "tensor(int64)": "int64"}
+_ONNX_TYPES = {
+    "tensor(float)": "float32",
+    "tensor(float16)": "float16",
+    "tensor(int64)": "int64",
+    "tensor(bool)": "bool",
+}
 
 
 class Upload(NamedTuple):
@@ -151,10 +156,16 @@ def empty_sample(plan: Plan, schema: Schema) -> Sample:
     def columns(features: Mapping[str, Feature]) -> Arrays:
         return {name: np.empty((0, *feature.shape), feature.dtype) for name, feature in features.items()}
 
+    def masks(features: Mapping[str, Feature]) -> Arrays:
+        return {name: np.empty(0, bool) for name in features}
+
     none = np.empty(0, np.int64)
     kinds = [schema.vertices[name] for name in plan.types]
     score = np.empty(0, np.float32) if plan.traversal else None
-    vertices = {kind.name: Vertices(ids(kind.id), columns(kind.features), {}, none, score) for kind in kinds}
+    vertices = {
+        kind.name: Vertices(ids(kind.id), columns(kind.features), masks(kind.features), none, score)
+        for kind in kinds
+    }
     steps: Sequence[PlannedHop | Way] = plan.traversal.ways if plan.traversal else plan.hops
     hops = [
         Hop(
@@ -162,6 +173,7 @@ def empty_sample(plan: Plan, schema: Schema) -> Sample:
             *(none, none, none, np.empty(0, np.float32)),
             features=columns(schema.edges[hop.edge].features),
             id=ids(schema.edges[hop.edge].id),
+            present=masks(schema.edges[hop.edge].features),
         )
         for hop in steps
     ]
@@ -173,9 +185,10 @@ def _lone_seed(plan: Plan, schema: Schema) -> Sample:
     sample, zero = empty_sample(plan, schema), np.zeros(1, np.int64)
     empty = sample.vertices[plan.seed_type]
     features = {name: np.zeros((1, *each.shape[1:]), each.dtype) for name, each in empty.features.items()}
+    present = {name: np.zeros(1, bool) for name in features}
     score = np.ones(1, np.float32) if plan.traversal else None
     vertices = sample.vertices | {
-        plan.seed_type: Vertices(zero.astype(empty.id.dtype), features, {}, zero, score)
+        plan.seed_type: Vertices(zero.astype(empty.id.dtype), features, present, zero, score)
     }
     return Sample("", plan.seed_type, zero, 0, vertices, sample.hops, schema.undirected)
 

@@ -10,10 +10,10 @@ from torch_geometric.data import HeteroData
 
 from helios.errors import InvalidInput
 from helios.models.tensors import GraphArrays, input_name
-from helios.pyg.convert import assemble, store_of
+from helios.pyg.convert import assemble, count_nothing_to_trim, store_of
 
 # `score` has underscores after it where features have its name.
-_ATTRIBUTE_ARGUMENT = re.compile(r"(edge_weight|edge_attr|batch|score_*)(_dict)?")
+_ATTRIBUTE_ARGUMENT = re.compile(r"(edge_weight|edge_attr|batch|score_*|num_sampled_(nodes|edges))(_dict)?")
 
 
 class FlatModel(torch.nn.Module):
@@ -34,6 +34,7 @@ class FlatModel(torch.nn.Module):
         for role, data in graphs.items():
             seeds = store_of(data, seed_types[role])
             seeds.batch_size = seeds.seed_index.shape[0]
+            count_nothing_to_trim(data, self._graphs[role])
         inputs = {name: named[input_name("inputs", name)] for name in self._inputs}
         return tuple(call(self.model, graphs, seed_types, inputs).values())
 
@@ -76,8 +77,9 @@ def _arguments(model: Any, data: Any, inputs: Mapping[str, Any]) -> tuple[list[A
     for name in required[2:]:
         if not _ATTRIBUTE_ARGUMENT.fullmatch(name):
             raise InvalidInput(
-                f"the model's forward needs {name!r}, which is not edge_weight, edge_attr, batch, score or "
-                "one of the loader's inputs; to read anything else, write it as forward(self, data)"
+                f"the model's forward needs {name!r}, which is not edge_weight, edge_attr, batch, score, "
+                "num_sampled_nodes, num_sampled_edges or one of the loader's inputs; to read anything else, "
+                "write it as forward(self, data)"
             )
         if name.removesuffix("_dict") not in data:
             raise InvalidInput(f"the model's forward needs {name!r}, which this query's samples do not have")

@@ -7,15 +7,7 @@ import numpy as np
 import torch
 from torch_geometric.data import Data, HeteroData
 
-from helios.models.tensors import (
-    Features,
-    GraphArrays,
-    check_features,
-    graph_arrays,
-    input_name,
-    relation_of,
-    types_in,
-)
+from helios.models.tensors import Features, GraphArrays, check_features, graph_arrays, input_name, types_in
 from helios.sample import Sample
 
 
@@ -43,39 +35,29 @@ def to_pyg(sample: Sample, features: Features | None = None) -> Any:
 def converted(sample: Sample, features: Features | None) -> Any:
     arrays = graph_arrays(sample, features)
     data = assemble(arrays, None, lambda _, array: array if array.dtype == object else as_tensor(array))
-    seeds = int(arrays.seed_index.max(initial=-1)) + 1
-    store_of(data, sample.seed_type).batch_size = seeds
-    # A PageRank sample is not in layers. Given any counts, `trim_to_layer` would cut rows that the seeds need.
-    if not arrays.score_names:
-        _count_by_hop(data, sample, arrays, seeds)
+    store_of(data, sample.seed_type).batch_size = int(arrays.seed_index.max(initial=-1)) + 1
+    for owner, counts in arrays.counts.items():
+        _set_counts(data, owner, counts)
     return data
 
 
-def _count_by_hop(data: Any, sample: Sample, arrays: GraphArrays, seeds: int) -> None:
-    for name in arrays.vertices:
-        # Rows are numbered as they are found, so the highest row so far counts them.
-        highest = [
-            int(hop.neighbor.max(initial=-1)) if hop.neighbor_type == name else -1 for hop in sample.hops
-        ]
-        found = np.maximum.accumulate(
-            [seeds if name == sample.seed_type else 0, *(row + 1 for row in highest)]
-        )
-        store_of(data, name).num_sampled_nodes = np.diff(found, prepend=0).tolist()
-    for relation in arrays.relations:
-        store_of(data, relation).num_sampled_edges = [
-            len(hop.center) if relation_of(hop, sample._undirected) == relation else 0 for hop in sample.hops
-        ]
+def count_nothing_to_trim(data: Any, arrays: GraphArrays) -> None:
+    """A trace would keep real counts as constants. With these `trim_to_layer` cuts nothing, for the same output."""
+    for owner, counts in arrays.counts.items():
+        seeds = store_of(data, owner).batch_size if owner == arrays.seed_type else 0
+        _set_counts(data, owner, [seeds] + [0] * (len(counts) - 1))
+
+
+def _set_counts(data: Any, owner: str | tuple[str, str, str], counts: list[int]) -> None:
+    store_of(data, owner)["num_sampled_nodes" if isinstance(owner, str) else "num_sampled_edges"] = counts
 
 
 def assemble(arrays: GraphArrays, role: str | None, value_for: Callable[[str, np.ndarray], Any]) -> Any:
     """Puts what `value_for(input name, array)` gives in each array's place."""
     data = Data() if arrays.is_homogeneous else HeteroData()
-    for name, own in arrays.vertices.items():
-        for key, array in own.items():
-            store_of(data, name)[key] = value_for(input_name(role, name, key), array)
-    for relation, own in arrays.relations.items():
-        for key, array in own.items():
-            store_of(data, relation)[key] = value_for(input_name(role, *relation, key), array)
+    for owner, own in arrays.stores.items():
+        for attribute, array in own.items():
+            store_of(data, owner)[attribute] = value_for(arrays.name_of(role, owner, attribute), array)
     store_of(data, arrays.seed_type).seed_index = value_for(input_name(role, "seed_index"), arrays.seed_index)
     return data
 

@@ -206,7 +206,8 @@ def _one_seed(sample: Sample, row: int, with_edges: bool) -> Sample:
     def vertices(found: Vertices, own: np.ndarray) -> Vertices:
         features = {name: values[own] for name, values in found.features.items()}
         score = None if found.score is None else found.score[own]
-        return Vertices(found.id[own], features, {}, np.zeros(own.sum(), np.int64), score)
+        present = {name: values[own] for name, values in found.present.items()}
+        return Vertices(found.id[own], features, present, np.zeros(own.sum(), np.int64), score)
 
     def edges(hop: Hop) -> Hop:
         own = kept[hop.center_type][hop.center] & with_edges
@@ -217,6 +218,7 @@ def _one_seed(sample: Sample, row: int, with_edges: bool) -> Sample:
             time_us=hop.time_us[own],
             weight=hop.weight[own],
             features={name: values[own] for name, values in hop.features.items()},
+            present={name: values[own] for name, values in hop.present.items()},
             id=None if hop.id is None else hop.id[own],
         )
 

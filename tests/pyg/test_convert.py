@@ -63,11 +63,11 @@ def test_features_whose_names_are_taken_get_an_underscore(tmp_path):
     graph.add_edges("CoPurchase", [1], [1], features={"category": [4]}, time=0)
     data = graph.sample("similar", [1]).to_pyg()
     assert (data.x.tolist(), data.x_.tolist()) == ([[1, 2, 3]], [[1, 2]])
-    assert (data.category.tolist(), data.category_.tolist()) == ([3], [4, 4])
+    assert (data.category.tolist(), data.category_.tolist()) == ([3], [4])
 
 
 @pytest.mark.parametrize(("disjoint", "seed_rows"), [(False, [0, 1, 0]), (True, [0, 1, 2])])
-def test_seeds_come_first_and_the_counts_follow_the_hops(tmp_path, disjoint, seed_rows):
+def test_seeds_come_first_and_the_counts_follow_the_depths(tmp_path, disjoint, seed_rows):
     sample = shop_graph(tmp_path).sample("recommend", [*USERS[:2], USERS[0]], disjoint=disjoint)
     data = sample.to_pyg().to("cpu")
     assert data.validate()
