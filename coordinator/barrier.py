@@ -47,7 +47,7 @@ class Samplers:
 
     def tick(self, catalog: Catalog, now_us: int) -> int | None:
         """Moves every partition's clock on, if anything can expire, and gives the time."""
-        if not catalog.schema.expires:
+        if not catalog.samples_expire:
             return None
         reports = self.reports()
         clock_us = now_us if catalog.schema.clock == "wall" else max(report.newest_us for report in reports)

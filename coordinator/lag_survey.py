@@ -65,7 +65,7 @@ class Survey:
                 break
             fresh_at_s = marked_s
             self._marks.popleft()
-        if catalog.schema.expires:
+        if catalog.samples_expire:
             clock_us = min(report.clock_us for report in reports)
         else:
             newest_us = max(report.newest_us for report in reports)

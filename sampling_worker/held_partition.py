@@ -10,7 +10,7 @@ from helios.cluster import topics
 from helios.cluster.catalog_log import CatalogReader
 from helios.cluster.costs import WORK_BYTES
 from helios.log.interface import Address, Fetched, Log, Progress, Trimmed
-from helios.wire.envelope import SAMPLERS_VERSION, encode
+from helios.wire.envelope import FILTERS_VERSION, SAMPLERS_VERSION, encode
 from helios.wire.messages import Report, Wants, decode_report
 from sampling_worker.checkpoints import CheckpointWriter
 from sampling_worker.log_ranges import RangeReader
@@ -181,7 +181,10 @@ class HeldPartition:
         expiry = self.partition.expiry
         report.expiring = (expiry.clock_us, expiry.done_to) if expiry else None
         report.state_bytes = self.partition.tables.nbytes
-        return Progress(dict(self.offsets), encode(report, SAMPLERS_VERSION))
+        version = (
+            FILTERS_VERSION if any(spec.is_filtered for spec in report.filling or ()) else SAMPLERS_VERSION
+        )
+        return Progress(dict(self.offsets), encode(report, version))
 
     def _recover(self) -> Iterator[None]:
         checkpoints, lost_below = len(self._report.checkpoints), self._report.lost_below

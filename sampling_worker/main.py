@@ -63,7 +63,7 @@ def command(**options: Any) -> None:
     """Sample a share of the partitions of the graph in GRAPH. Start and stop as many as you like, at any time."""
     make_way()
     with Role("sampling", **options) as role:
-        role.load_kernels(jobs.for_sampling(role.graph_file.schema))
+        role.load_kernels(jobs.for_sampling())
         process = _Process(role, role.wait_for_catalog().schema.partitions)
         role.on_exit(process.worker.close)
         role.on_exit(Presence(role.log, process.describe).leave)

@@ -81,7 +81,7 @@ def wide_rows() -> None:
 
 
 def trees() -> None:
-    work, outcomes = Work(_SCRATCH, _WORDS, _WORDS, _WORDS), np.zeros(0, np.int8)
+    work, outcomes = Work(_SCRATCH, _WORDS, _WORDS, _WORDS, _WORDS), np.zeros(0, np.int8)
     apply_changes(_STORE, _SHAPE, _RANKING, work, _PAIRS, _WORDS, _WORDS, _WORDS, outcomes, 0, 0)
     changed_rows(_STORE, _SHAPE, _RANKING, work, _WORDS, _WORDS, _WORDS, _WORDS, _WORDS, _STARTS, outcomes, 0)
 

@@ -118,7 +118,7 @@ def fingerprint(plan: Plan, schema: Schema) -> list[str]:
         spec = plan.reservoirs[hop.table]
         half_life = f" {duration_text(spec.half_life_us)}" if spec.half_life_us else ""
         lines.append(
-            f"{_step_text(hop, schema)}, {hop.fanout} by {spec.strategy}"
+            f"{_step_text(hop, schema)}{spec.filter_steps}, {hop.fanout} by {spec.strategy}"
             f"{half_life}, from {'the seeds' if hop.parent is None else f'hop {hop.parent}'}"
         )
     return lines

@@ -40,6 +40,10 @@ def _condition(steps: Steps, step: Step, edge: EdgeType) -> Condition:
     name, call = steps.arguments(step, "text", "call")
     fields = {_WEIGHT.name: _WEIGHT, **edge.features}
     field = fields[steps.known(name, f"field of {edge.name}", fields)]
+    if field.name == _WEIGHT.name and field is not _WEIGHT:
+        raise steps.error(
+            name, f"{edge.name} has a feature named weight too, so has cannot tell which is meant"
+        )
     if field.shape:
         raise steps.error(name, f"has needs a single value, but {field.name} is {field.type_text}")
     test = steps.known_in_any_case(call, "test", TESTS)

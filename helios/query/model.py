@@ -53,6 +53,10 @@ class ReservoirSpec(Struct, frozen=True, omit_defaults=True):
     """It ranks only the edges with time > clock − window."""
 
     @property
+    def is_filtered(self) -> bool:
+        return bool(self.conditions or self.window_us)
+
+    @property
     def filter_steps(self) -> str:
         """Its `has` and `last`, as a query spells them."""
         window = f".last('{duration_text(self.window_us)}')" if self.window_us else ""
@@ -61,6 +65,14 @@ class ReservoirSpec(Struct, frozen=True, omit_defaults=True):
     def lifetime_us(self, edge: EdgeType) -> int | None:
         """How long an edge can stay in this table."""
         return min((each for each in (edge.ttl_us, self.window_us) if each is not None), default=None)
+
+    def keeps_failing_edges(self, edge: EdgeType) -> bool:
+        """Whether a record that fails the conditions can replace one of the same edge that passes them."""
+        return bool(self.conditions) and (edge.kind == "state" or edge.id is not None)
+
+    def needs_refills(self, edge: EdgeType) -> bool:
+        """Whether an edge can leave this table other than by being outranked."""
+        return edge.changes or self.window_us is not None or self.keeps_failing_edges(edge)
 
 
 class Hop(Struct, frozen=True):
@@ -133,7 +145,7 @@ class Plan(Struct, frozen=True, omit_defaults=True):
     @property
     def is_filtered(self) -> bool:
         """Whether some hop has a `has` or a `last`."""
-        return any(spec.conditions or spec.window_us for spec in self.reservoirs)
+        return any(spec.is_filtered for spec in self.reservoirs)
 
     @property
     def level_types(self) -> list[str]:

@@ -49,9 +49,14 @@ class Adjacency:
     _queue: np.ndarray
 
     def __init__(
-        self, ranking: Ranking, expires: bool, leaf_size: int = _LEAF_SIZE, fanout: int = _FANOUT
+        self,
+        ranking: Ranking,
+        expires: bool,
+        leaf_size: int = _LEAF_SIZE,
+        fanout: int = _FANOUT,
+        gates: np.ndarray = NOTHING,
     ) -> None:
-        self._expires, self._cutoff_us = expires, NO_CUTOFF_US
+        self._expires, self._cutoff_us, self._gates = expires, NO_CUTOFF_US, gates
         self._clear(ranking, leaf_size, fanout)
 
     @property
@@ -163,7 +168,7 @@ class Adjacency:
         }
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
-        """Takes a snapshot made under the same ranking."""
+        """Takes a snapshot made under the same ranking and gates."""
         version, *state = arrays["adjacency"].tolist()
         if version > FORMAT:
             raise NewerFormat("a checkpoint's adjacency store", version, FORMAT)
@@ -191,7 +196,7 @@ class Adjacency:
             2 * max(leaf_size * stride, fanout * slot_words),
             max(stride, 2 * slot_words),
         )
-        self._work = Work(*(np.zeros(size, np.int64) for size in sizes))
+        self._work = Work(*(np.zeros(size, np.int64) for size in sizes), gates=self._gates)
         self._nodes, self._queue = RowTable(), np.zeros((0, 2), np.int64)
         self._tombstone = np.zeros(stride - DRAW_WEIGHT, np.int64)
         self._tombstone[0] = TOMBSTONE

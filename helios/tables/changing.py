@@ -12,6 +12,7 @@ from helios.query.model import ReservoirSpec
 from helios.schema.model import SOURCE, EdgeType, Schema
 from helios.tables.adjacency import NO_CUTOFF_US, SNAPSHOT_ARRAYS, Adjacency
 from helios.tables.entries import Width, words_to_end_of
+from helios.tables.gates import gates_for
 from helios.tables.reservoirs import Reservoirs
 from helios.tables.rows import NO_ROWS, Rows
 from helios.updates.batches import Column, EdgeBatch, owner_keys, take
@@ -78,12 +79,15 @@ class ChangingReservoirs(Reservoirs):
             self._store(width).restore({name: arrays[_named(name, width)] for name in SNAPSHOT_ARRAYS})
 
     def _cutoff_us(self, clock_us: int) -> int:
-        ttl_us = self._edge.ttl_us
-        return NO_CUTOFF_US if ttl_us is None else max(NO_CUTOFF_US, int(clock_us) - ttl_us)
+        lifetime_us = self._spec.lifetime_us(self._edge)
+        return NO_CUTOFF_US if lifetime_us is None else max(NO_CUTOFF_US, int(clock_us) - lifetime_us)
 
     def _store(self, width: Width) -> Adjacency:
         if width not in self._stores:
-            self._stores[width] = Adjacency(self._ranking(width), expires=self._edge.ttl_us is not None)
+            ranking, expires = self._ranking(width), self._spec.lifetime_us(self._edge) is not None
+            conditions = self._spec.conditions if self._spec.keeps_failing_edges(self._edge) else ()
+            gates = gates_for(self._edge, conditions, ranking)
+            self._stores[width] = Adjacency(ranking, expires, gates=gates)
             self._widths.add(width)
         return self._stores[width]
 

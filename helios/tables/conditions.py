@@ -25,17 +25,21 @@ def passing(
     passed = np.ones(len(weight), bool)
     for condition in conditions:
         if condition.feature is None:
-            passed &= _holds(condition, weight)
+            passed &= holds(condition, weight)
         elif column := features.get(condition.feature):
-            passed &= column.present & _holds(condition, column.values)
+            passed &= column.present & holds(condition, column.values)
         else:
             passed[:] = False
     return passed
 
 
-def _holds(condition: Condition, values: np.ndarray) -> np.ndarray:
-    # Rounded as the field's values were, so that an edge sent with 0.1 passes eq(0.1).
-    wanted = np.array([hash_of(v) if isinstance(v, str) else v for v in condition.values], values.dtype)
+def stored_values(condition: Condition, dtype: np.dtype) -> np.ndarray:
+    """Rounded as the field's values were, so that an edge sent with 0.1 passes eq(0.1)."""
+    return np.array([hash_of(v) if isinstance(v, str) else v for v in condition.values], dtype)
+
+
+def holds(condition: Condition, values: np.ndarray) -> np.ndarray:
+    wanted = stored_values(condition, values.dtype)
     if condition.test == "within":
         return np.isin(values, wanted)
     return _COMPARISONS[condition.test](values, wanted[0])

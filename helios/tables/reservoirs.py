@@ -12,6 +12,7 @@ from helios.kernels.rows import BODY
 from helios.kernels.widths import FEATURE_WORDS, ID_WORDS, held_widths, laid_out, needed_widths
 from helios.query.model import ReservoirSpec
 from helios.schema.model import Schema
+from helios.tables.conditions import passing
 from helios.tables.entries import Width, edge_widths, fitted, pack_entries, ranking_for
 from helios.tables.rows import NO_ROWS, Rows, RowTable
 from helios.updates.batches import EdgeBatch, owner_keys, take
@@ -44,8 +45,19 @@ class Reservoirs:
 
     def fold(self, batch: EdgeBatch, clock_us: int) -> Rows:
         """Takes a placed batch, whose `side` is where the centers are. What is due must have been expired."""
-        if not len(batch):
-            return NO_ROWS
+        batch = self._worth_keeping(batch, clock_us)
+        return self._fold_kept(batch, clock_us) if len(batch) else NO_ROWS
+
+    def _worth_keeping(self, batch: EdgeBatch, clock_us: int) -> EdgeBatch:
+        spec, lifetime_us = self._spec, self._spec.lifetime_us(self._edge)
+        if lifetime_us is not None:
+            live = batch.time_us > clock_us - lifetime_us
+            batch = batch if live.all() else take(batch, live)
+        if spec.conditions and not spec.keeps_failing_edges(self._edge):
+            batch = take(batch, passing(spec.conditions, batch.weight, batch.features))
+        return batch
+
+    def _fold_kept(self, batch: EdgeBatch, clock_us: int) -> Rows:
         widths = edge_widths(self._edge, batch)
         width = Width(*widths[0].tolist())
         if len(widths) == 1 and self._widths <= {width}:

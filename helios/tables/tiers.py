@@ -40,23 +40,20 @@ class TieredReservoirs(Reservoirs):
         for tier in self._tiers.values():
             tier.adopt(schema)
 
-    def fold(self, batch: EdgeBatch, clock_us: int) -> Rows:
-        if self._edge.ttl_us is not None:
-            live = batch.time_us > clock_us - self._edge.ttl_us
-            batch = batch if live.all() else take(batch, live)
-        if not len(batch):
-            return NO_ROWS
+    def _fold_kept(self, batch: EdgeBatch, clock_us: int) -> Rows:
         numbers = _TIER_WORDS.searchsorted(edge_widths(self._edge, batch).sum(axis=1))
+        if self._edge.kind == "event" and self._spec.keeps_failing_edges(self._edge):
+            numbers[:] = 0  # two records of one event must meet, and only a state edge can be moved
         parts: list[tuple[int, EdgeBatch]] = []
         if self._edge.kind == "state" and not self._stays_one_tier(numbers):
             numbers, parts = self._beside_earlier_states(batch, np.broadcast_to(numbers, len(batch)))
         if self._stays_one_tier(numbers):
-            return self._tier(int(numbers[0])).fold(batch, clock_us)
+            return self._tier(int(numbers[0]))._fold_kept(batch, clock_us)
         numbers = np.broadcast_to(numbers, len(batch))
         parts += [(number, take(batch, numbers == number)) for number in np.unique(numbers).tolist()]
         changed = []
         for tier, part in [(self._tier(number), part) for number, part in parts]:
-            changed.append(rows := tier.fold(part, clock_us))
+            changed.append(rows := tier._fold_kept(part, clock_us))
             tier.rows.put(rows)
         return self._best_of_all_tiers(Rows.joined(changed).keys)
 

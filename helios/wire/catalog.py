@@ -135,6 +135,12 @@ class Catalog(Struct, frozen=True, tag="catalog"):
         return MODELS_VERSION if self.model_versions else TRAVERSALS_VERSION if self.traversals else 1
 
     @property
+    def samples_expire(self) -> bool:
+        """Whether the samplers' clock must be moved on."""
+        specs = (spec for generation in self.generations for spec in generation.plan.reservoirs)
+        return self.schema.expires or any(spec.window_us for spec in specs)
+
+    @property
     def active_shards(self) -> int:
         """How many shards must have a worker for every query to answer."""
         return max((generation.shards for generation in self.generations if generation.active), default=0)

@@ -28,7 +28,7 @@ def edges_per_s(folder: Path, graph: Graph) -> float:
     reuse_freed_memory()
     file = parse_graph_file(graph.toml())
     schema, samples = file.schema, topics.samples(1, 0)
-    load_kernels(jobs.for_sampling(schema))
+    load_kernels(jobs.for_sampling())
     with closing(SqliteLog(folder / "log.sqlite")) as log:
         catalog = apply_graph_file(log, file, 1, False)
         for vertex, count in graph.vertices.items():

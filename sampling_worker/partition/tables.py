@@ -100,5 +100,5 @@ class Tables:
 
 
 def new_reservoirs(schema: Schema, spec: ReservoirSpec) -> Reservoirs:
-    kind = TieredReservoirs if schema.edges[spec.edge].changes else Reservoirs
+    kind = TieredReservoirs if spec.needs_refills(schema.edges[spec.edge]) else Reservoirs
     return kind(schema, spec)

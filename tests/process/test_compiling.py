@@ -50,10 +50,15 @@ def test_a_graph_with_data_waits_for_all_that_it_could_use():
     assert jobs.before_ready(catalog) == set(jobs.WEIGHTS) - jobs.FOR_GRAPH_WORKERS
 
 
-def test_a_graph_whose_edges_never_leave_has_no_trees_compiled():
-    schema = parse_graph_file(EVENTS.replace('kind = "state", ttl = "100s", ', "")).schema
-    unused = set(jobs.WEIGHTS) - jobs.FOR_GRAPH_WORKERS - jobs.for_sampling(schema) - jobs.for_serving()
-    assert unused == {"trees", "tree_reads"}
+def test_a_graph_whose_edges_never_leave_waits_for_the_trees_only_if_it_has_a_window():
+    plain = EVENTS.replace('kind = "state", ', "").replace('ttl = "100s", ', "")
+    new, windowed = new_catalog(plain), new_catalog(plain.replace(".sample", ".last('1h').sample"))
+    assert jobs.before_ready(windowed) - jobs.before_ready(new) == {"trees", "expiry"}
+    assert jobs.for_sampling() - jobs.before_ready(changes.activating(new, {1: (0,)})) == {
+        "trees",
+        "tree_reads",
+    }
+    assert jobs.for_sampling() <= jobs.before_ready(changes.activating(windowed, {1: (0,)}))
 
 
 def test_a_graph_worker_compiles_only_for_the_kinds_of_query_that_are_installed():

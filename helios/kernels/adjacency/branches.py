@@ -7,6 +7,7 @@ edge in it that is outside the center's sample. Both may be slack, until a searc
 
 import numpy as np
 
+from helios.kernels.adjacency.gates import passes
 from helios.kernels.adjacency.layout import (
     CHILDREN,
     DUE,
@@ -83,8 +84,10 @@ def slot_on_path(shape: Shape, path: np.ndarray, level: int) -> int:
 
 
 @routine
-def is_candidate(ranking: Ranking, entries: np.ndarray, entry: int) -> bool:
-    return not is_tombstone(entries, entry) and can_be_drawn(ranking, entries, entry)
+def is_candidate(ranking: Ranking, gates: np.ndarray, entries: np.ndarray, entry: int) -> bool:
+    if is_tombstone(entries, entry) or not can_be_drawn(ranking, entries, entry):
+        return False
+    return len(gates) == 0 or passes(gates, entries, entry)
 
 
 @routine

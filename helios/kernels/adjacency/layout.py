@@ -39,7 +39,7 @@ class Shape(NamedTuple):
 
 
 class Work(NamedTuple):
-    """A store's counters, and scratch space, since routines cannot allocate."""
+    """A store's counters and gates, and scratch space, since routines cannot allocate."""
 
     counters: np.ndarray
     path: np.ndarray
@@ -48,6 +48,8 @@ class Work(NamedTuple):
     """The entries or slots of up to two nodes."""
     spare: np.ndarray
     """Two slots, or one entry."""
+    gates: np.ndarray
+    """Empty, unless only some of its edges may be sampled."""
 
 
 @routine

@@ -76,7 +76,7 @@ def _bound_afresh(ranking: Ranking, center: int, work: Work, start: int, count: 
     redraw(ranking, center, work.items, start, count)
     work.spare[slot + LEAD], work.spare[slot + DRAW] = NO_LEAD, 0
     for index in range(count):
-        if is_candidate(ranking, work.items, start + index * ranking.stride):
+        if is_candidate(ranking, work.gates, work.items, start + index * ranking.stride):
             lead, draw = priority_of(ranking, work.items, start + index * ranking.stride)
             raise_bound(work.spare, slot, lead, draw)
 

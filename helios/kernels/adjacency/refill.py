@@ -74,7 +74,7 @@ def _refill(
     """Opens leaves, greatest bound first, until none can improve the row. Gives the row's new count."""
     arena, path, items, stride = nodes.arena, work.path, work.items, shape.stride
     center, height = arena[root], level_of(arena, root)
-    known, opened, size = count, -1, 0
+    known, opened, size, gates = count, -1, 0, work.gates
     while True:
         leaf = root
         if height:
@@ -90,7 +90,9 @@ def _refill(
         size = unpack_leaf(shape, arena, leaf, items, 0)
         redraw(ranking, center, items, 0, size)
         for entry in range((size - 1) * stride, -1, -stride):
-            if is_candidate(ranking, items, entry) and _ranks_below(ranking, items, entry, row, body, known):
+            if is_candidate(ranking, gates, items, entry) and _ranks_below(
+                ranking, items, entry, row, body, known
+            ):
                 count = _offer(ranking, row, body, count, items, entry)
         if not height:
             return count
@@ -101,7 +103,9 @@ def _refill(
     while opened >= 0:
         work.spare[LEAD], work.spare[DRAW] = NO_LEAD, 0
         for entry in range(0, size * stride, stride):
-            if is_candidate(ranking, items, entry) and _ranks_below(ranking, items, entry, row, body, count):
+            if is_candidate(ranking, gates, items, entry) and _ranks_below(
+                ranking, items, entry, row, body, count
+            ):
                 lead, draw = priority_of(ranking, items, entry)
                 raise_bound(work.spare, 0, lead, draw)
         _descend(nodes, shape, path, root, items, 0)
@@ -199,7 +203,7 @@ def changed_rows(
             if not expiring:
                 if outcomes[record] == REPLACED:
                     gone = _index_of_edge(shape, row, start, count, entries, entry)
-                if outcomes[record] != IGNORED and is_candidate(ranking, entries, entry):
+                if outcomes[record] != IGNORED and is_candidate(ranking, work.gates, entries, entry):
                     enters = whole or not _ranks_below(ranking, entries, entry, row, start, count)
                 if gone < 0 and not enters:
                     continue

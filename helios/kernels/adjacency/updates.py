@@ -58,7 +58,7 @@ def _put(
     for level in range(1, height + 1):
         slot = slot_on_path(shape, path, level)
         arena[slot + OLDEST] = min(arena[slot + OLDEST], entries[entry + TIME])
-        if is_candidate(ranking, entries, entry):
+        if is_candidate(ranking, work.gates, entries, entry):
             lead, draw = priority_of(ranking, entries, entry)
             raise_bound(arena, slot, lead, draw)
     outcome, count = REPLACED if found else ADDED, count_of(arena, leaf)

@@ -13,7 +13,6 @@ from pathlib import Path
 
 from helios.kernels.cache_folder import cache_root, digest_of, digest_of_package
 from helios.query.model import Plan
-from helios.schema.model import Schema
 from helios.wire.catalog import Catalog
 
 COMMON = "common"
@@ -54,10 +53,9 @@ def for_serving() -> set[str]:
     return {COMMON, "tables", "texts"} | _SERVING_ALONE
 
 
-def for_sampling(schema: Schema) -> set[str]:
-    """For any query that could be installed."""
-    has_changing_edges = any(edge.changes for edge in schema.edges.values())
-    return set(WEIGHTS) - _SERVING_ALONE - FOR_GRAPH_WORKERS - (set() if has_changing_edges else _TREES)
+def for_sampling() -> set[str]:
+    """For any query that could be installed. With a window, any type of edge needs the trees."""
+    return set(WEIGHTS) - _SERVING_ALONE - FOR_GRAPH_WORKERS
 
 
 def for_traversals(plans: Iterable[Plan], graph_shards: int) -> set[str]:
@@ -75,16 +73,21 @@ def run(job: str) -> None:
 def before_ready(catalog: Catalog) -> set[str]:
     """A new graph starts with what its first writes and reads use. One that has data may use anything at once."""
     schema = catalog.schema
+    tables = [
+        (spec, schema.edges[spec.edge]) for each in catalog.generations for spec in each.plan.reservoirs
+    ]
+    refills = [spec.needs_refills(edge) for spec, edge in tables]
     if catalog.active:
-        return for_serving() | for_sampling(schema)
-    sampled = [schema.edges[spec.edge] for each in catalog.generations for spec in each.plan.reservoirs]
+        has_trees = any(refills) or any(edge.changes for edge in schema.edges.values())
+        return for_serving() | for_sampling() - (set() if has_trees else _TREES)
     has_texts = any(vertex.id == "string" for vertex in schema.vertices.values())
     is_used = {
-        "trees": any(edge.changes for edge in sampled),
-        "reservoirs": not all(edge.changes for edge in sampled),
+        "trees": any(refills),
+        "reservoirs": not all(refills),
         "vertices": has_texts or any(vertex.features for vertex in schema.vertices.values()),
         "texts": has_texts,
-        "expiry": any(kind.ttl_us for kind in schema.vertices.values()) or any(e.ttl_us for e in sampled),
+        "expiry": any(kind.ttl_us for kind in schema.vertices.values())
+        or any(spec.lifetime_us(edge) for spec, edge in tables),
         "gathering": catalog.shards > 1,
     }
     return {COMMON, "tables", "subscriptions", "caching", "shared_rows", "grace", "answers"} | {

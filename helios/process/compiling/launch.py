@@ -29,7 +29,7 @@ def compile_ahead(catalog: Catalog, log_format: str, graph_shards: int = 1) -> N
         jobs.FOR_EMBEDDINGS if catalog.embeddings else set()
     )
     urgent = jobs.not_done(jobs.before_ready(catalog) | whole_graph)
-    later = jobs.not_done(jobs.for_serving() | jobs.for_sampling(catalog.schema)) - urgent
+    later = jobs.not_done(jobs.for_serving() | jobs.for_sampling()) - urgent
     if urgent or later:
         with _locked("urgent", 0) as urgent_lock, _locked("background", 0) as background_lock:
             if urgent_lock and (urgent or background_lock):

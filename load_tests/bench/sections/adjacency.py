@@ -175,7 +175,7 @@ def updates(stage: Stage, graph: EdgeBatch, more: EdgeBatch, random: np.random.G
 
 
 def measure(stage: Stage, results: Results) -> None:
-    load_kernels(jobs.for_sampling(SCHEMA))
+    load_kernels(jobs.for_sampling())
     random, vertices, edges = np.random.default_rng(4), stage.graph.seed_count, stage.graph.edge_count
     drawn = skewed_graph(vertices, edges + edges // 20, random)
     graph, more = take(drawn, slice(edges)), take(drawn, slice(edges, None))
