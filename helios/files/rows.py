@@ -48,8 +48,8 @@ class Rows:
     """A row as the file has it."""
     bad: list[BadRow] = field(default_factory=list)
     """Lines that could not be split into cells."""
-    not_ids: dict[int, np.ndarray] = field(default_factory=dict)
-    """Where JSON of mixed types became text: the cells that were neither text nor an integer."""
+    mixed: dict[int, np.ndarray] = field(default_factory=dict)
+    """Where JSON of mixed types became text: the values as they were, in an array of objects."""
 
     def parts(self, size: int) -> Iterator["Rows"]:
         bad = self.bad
@@ -62,7 +62,7 @@ class Rows:
                 self.lines[part],
                 partial(self._text_from, start),
                 [row for row in bad if row.line < next_line],
-                {at: rows[part] for at, rows in self.not_ids.items()},
+                {at: values[part] for at, values in self.mixed.items()},
             )
             bad = [row for row in bad if row.line >= next_line]
 

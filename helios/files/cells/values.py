@@ -132,7 +132,8 @@ def code_page_notice(example: str) -> str:
     return f"not UTF-8, so read as Windows-1252, as in {shown(example)}; if that is wrong, pass --encoding"
 
 
-def _string_ids(cells: pa.Array, notify: Notify) -> Cells:
+def read_texts(cells: pa.Array, what: str, notify: Notify) -> Cells:
+    """For a string or binary column. A fault calls its cell `what`."""
     text, faults = as_text(cells), []
     if joined(text) != joined(cells):  # some cells were not UTF-8
         recoded = mask(pc.not_equal(text.view(pa.binary()), cells))
@@ -141,11 +142,26 @@ def _string_ids(cells: pa.Array, notify: Notify) -> Cells:
         if (western := recoded & ~foreign).any():
             notify(code_page_notice(text[int(western.argmax())].as_py()))
         reason = "is not UTF-8; name the file's code page, such as --encoding cp1250, cp1251 or shift_jis"
-        faults.append(Fault(foreign, lambda row: f"the ID {shown(cells[row].as_py())} {reason}"))
+        faults.append(Fault(foreign, lambda row: f"{what} {shown(cells[row].as_py())} {reason}"))
+    return Cells(text, mask(pc.equal(text, "")), faults)
+
+
+def _string_ids(cells: pa.Array, notify: Notify) -> Cells:
+    read = read_texts(cells, "the ID", notify)
+    text = read.values
     if b"E+" in joined(text) and (rounded := matches(text, r"^[0-9](?:[.,][0-9]+)?E\+[0-9]{2}$")).any():
         example = shown(text[int(rounded.argmax())].as_py())
         notify(f"some IDs look rounded by a spreadsheet, and were kept as they are: {example}")
-    return Cells(text, mask(pc.equal(text, "")), faults)
+    return read
+
+
+def not_ids(mixed: np.ndarray) -> np.ndarray:
+    """A mask of the JSON values that were sent, and are neither text nor a whole number."""
+    fits = (
+        value is None or type(value) in (str, int) or (type(value) is float and value.is_integer())
+        for value in mixed
+    )
+    return ~np.fromiter(fits, bool, len(mixed))
 
 
 def decimal_mark(columns: Iterable[pa.Array], points_may_group: bool) -> str | None:

@@ -48,7 +48,7 @@ def draft_graph_file(path: str, options: LoadOptions) -> str:
     if (given := settings.edge or settings.vertex) is not None:
         check_name(given, "type")
     sample = _sample(path, settings)
-    columns = [profile(_joined(sample.blocks, at)) for at in range(len(sample.heading.names))]
+    columns = [_profile(sample.blocks, at) for at in range(len(sample.heading.names))]
     guess = guess_table(sample.heading, columns, settings)
     if not guess.is_edge and "id" not in guess.roles:
         raise InvalidInput(f"{sample.name} has no column of IDs")
@@ -100,9 +100,15 @@ def _sample(path: str, settings: Settings) -> _Sample:
     raise InvalidInput(f"{path} has no rows to draft a graph from")
 
 
-def _joined(blocks: list[Rows], position: int) -> pa.Array:
+def _profile(blocks: list[Rows], position: int) -> Profile:
     parts = [rows.columns[position] for rows in blocks]
-    return pa.concat_arrays(parts if len({part.type for part in parts}) == 1 else [*map(as_text, parts)])
+    alike = len({part.type for part in parts}) == 1
+    types = {type(value) for rows in blocks for value in rows.mixed.get(position, ())}
+    other_blocks = not alike and any(part.type not in (pa.string(), pa.int64()) for part in parts)
+    return replace(
+        profile(pa.concat_arrays(parts if alike else [*map(as_text, parts)])),
+        has_other_json=other_blocks or not types <= {str, int, type(None)},
+    )
 
 
 def _graph_text(
@@ -111,13 +117,12 @@ def _graph_text(
     lines = ["[graph]", f'name = "{name}"']
     if "time" in guess.roles:
         lines.append(f'time_unit = "{settings.time_unit or columns[guess.roles["time"]].time_unit or "s"}"')
-    pairs = ", ".join(f'{feature} = "{kind}"' for feature, (kind, _) in guess.features.items())
-    features = [f"features = {{ {pairs} }}"] if pairs else []
     titled = "".join(word.capitalize() for word in names.words(stem) if not word.isdigit())[:60]
     if not guess.is_edge:
         at = guess.roles["id"]
         vertex = settings.vertex or type_name(heading.names[at]) or titled or "Node"
-        return "\n".join([*lines, "", f"[vertices.{vertex}]", f'id = "{columns[at].id_kind}"', *features, ""])
+        lines += ["", f"[vertices.{vertex}]", f'id = "{columns[at].id_kind}"']
+        return "\n".join([*lines, *_feature_lines(f"vertices.{vertex}", guess), ""])
     ends = [guess.roles["src"], guess.roles["dst"]]
     source, destination = (type_name(heading.names[at]) for at in ends)
     source, destination = source or destination or "Node", destination or source or "Node"
@@ -128,14 +133,22 @@ def _graph_text(
         id_kind = "string" if "string" in kinds else "int"
         lines += ["", f"[vertices.{vertex}]", f'id = "{id_kind}"']
     edge = settings.edge or titled or "Edge"
-    lines += ["", f"[edges.{edge}]", f'from = "{source}"', f'to = "{destination}"', *features]
+    lines += ["", f"[edges.{edge}]", f'from = "{source}"', f'to = "{destination}"']
     if "delete" in guess.roles:
         lines.append('kind = "state"')
     elif "id" in guess.roles:
         lines.append(f'id = "{columns[guess.roles["id"]].id_kind}"')
+    lines += _feature_lines(f"edges.{edge}", guess)
     first = f"outV('{edge}').sample(25).by('{'TopK' if 'time' in guess.roles else 'Random'}')"
     second = f"{'outV' if source == destination else 'inV'}('{edge}').sample(10).by('Random')"
     return "\n".join([*lines, "", "[queries]", f'''neighbors = "g.V('{source}').{first}.{second}"''', ""])
+
+
+def _feature_lines(table: str, guess: Guess) -> list[str]:
+    pairs = [f"{feature} = {kind}" for feature, (kind, _) in guess.features.items()]
+    if guess.has_categories:  # a list is easier to edit on a line of its own
+        return ["", f"[{table}.features]", *pairs]
+    return [f"features = {{ {', '.join(pairs)} }}"] if pairs else []
 
 
 def _load_settings(heading: Heading, guess: Guess, kind: EdgeType | VertexType, given: Settings) -> Settings:
@@ -196,6 +209,8 @@ def _remarks(sample: _Sample, guess: Guess, schema: Schema) -> list[str]:
         )
     if "time" not in guess.roles:
         remarks.append("No column looks like a time, so every row gets time 0.")
+    if guess.has_categories:
+        remarks.append("Text columns became categories. Remove any that hold names or free text.")
     used = guess.used
     if left := [sample.heading.label(at) for at in range(len(sample.heading.names)) if at not in used]:
         more = ", ..." if len(left) > 20 else ""

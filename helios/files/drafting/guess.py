@@ -7,6 +7,8 @@ from itertools import groupby
 
 from helios import limits
 from helios.errors import InvalidInput, shown, suggest
+from helios.files.cells.values import is_text
+from helios.files.drafting.categories import category_toml, suits_a_category
 from helios.files.drafting.profile import Profile
 from helios.files.mapping import names
 from helios.files.mapping.layout import name_and_count
@@ -25,12 +27,16 @@ _WIDE = 20  # more columns than any edge list without a header has
 class Guess:
     roles: dict[str, int] = field(default_factory=dict)
     features: dict[str, tuple[str, list[int]]] = field(default_factory=dict)
-    """A name, and its type and columns."""
+    """A name, and its type in TOML and its columns."""
     doubts: list[str] = field(default_factory=list)
 
     @property
     def is_edge(self) -> bool:
         return "src" in self.roles
+
+    @property
+    def has_categories(self) -> bool:
+        return any(kind.startswith("{") for kind, _ in self.features.values())
 
     @property
     def used(self) -> set[int]:
@@ -204,6 +210,9 @@ class _Guesser:
             else:
                 for at in found:
                     self._add_feature(self._heading.names[at], [at])
+        for at in sorted(set(self._free()) - set(self._id_columns())):
+            if suits_a_category(self._columns[at]):
+                self._add_feature(self._heading.names[at], [at])
 
     def _add_feature(self, column: str, found: list[int]) -> None:
         name, features = feature_name(column), self._guess.features
@@ -215,5 +224,7 @@ class _Guesser:
     def _feature_type(self, found: list[int]) -> str:
         first = self._columns[found[0]]
         if len(found) > 1 or first.length:
-            return f"float32[{first.length or len(found)}]"
-        return "int64" if first.content in ("whole", "flag") else "float32"
+            return f'"float32[{first.length or len(found)}]"'
+        if first.content == "text" and is_text(first.cells):
+            return category_toml(first)
+        return '"int64"' if first.content in ("whole", "flag") else '"float32"'

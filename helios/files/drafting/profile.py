@@ -29,6 +29,8 @@ class Profile:
     """The median of its numbers."""
     length: int = 0
     """Of a vector."""
+    has_other_json: bool = False
+    """Whether some of its texts stand for JSON values that are neither text nor an integer."""
 
     @property
     def is_number(self) -> bool:

@@ -122,18 +122,19 @@ class FlatRows:
         if keys != self._heading.names:
             self._heading = Heading(keys, tuple(str(objects[0].get(key, ""))[:100] for key in keys))
             self._positions = sorted(self._wanted(self._heading))
-        columns = {at: _column([item.get(keys[at]) for item in objects]) for at in self._positions}
+        values = {at: [item.get(keys[at]) for item in objects] for at in self._positions}
+        columns = {at: _column(values[at]) for at in self._positions}
         for at, key in enumerate(keys):
             cells = columns[at] if at in columns else _column([item.get(key) for item in objects[:50]])
             if cells.null_count < len(cells) or key not in self._types:
                 self._types[key] = cells.type
         rows = np.array(kept, np.int64)
-        not_ids = {
-            at: np.array([not _may_be_id(item.get(keys[at])) for item in objects], bool)
+        mixed = {
+            at: np.fromiter(values[at], object, len(objects))
             for at, cells in columns.items()
-            if cells.type == pa.string()
+            if cells.type == pa.string() and not set(map(type, values[at])) <= {str, type(None)}
         }
-        return replace(self._rows(columns, lines.take(rows), numbers[rows], bad), not_ids=not_ids)
+        return replace(self._rows(columns, lines.take(rows), numbers[rows], bad), mixed=mixed)
 
 
 def _flat_object(line: bytes) -> dict[str, Any]:
@@ -148,10 +149,6 @@ def _flat_object(line: bytes) -> dict[str, Any]:
     if isinstance(item.get("features"), dict):
         item |= {f"features.{name}": value for name, value in item.pop("features").items()}
     return item
-
-
-def _may_be_id(value: Any) -> bool:
-    return type(value) in (str, int) or (type(value) is float and value.is_integer())
 
 
 def _column(values: list[Any]) -> pa.Array:

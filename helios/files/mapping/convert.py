@@ -9,6 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from helios.errors import BadValue, InvalidInput
+from helios.files.cells.categories import read_category
 from helios.files.cells.times import TimeReader
 from helios.files.cells.values import (
     Ambiguous,
@@ -16,6 +17,7 @@ from helios.files.cells.values import (
     Fault,
     decimal_mark,
     is_text,
+    not_ids,
     read_feature,
     read_flags,
     read_ids,
@@ -74,7 +76,7 @@ class Converter:
         self._times = TimeReader(unit, job.now_us, schema.max_future_us, settings, notify)
         self._mark = settings.decimal
         self._layout = Layout({}, [])
-        self._notify_of_ids = once(notify)
+        self._notify_once = once(notify)
         self._points_may_group = points_may_group
 
     def wanted(self, heading: Heading) -> set[int]:
@@ -143,19 +145,20 @@ class Converter:
             self._find_mark(rows)
         cells = {}
         for field, columns in fields.items():
+            mixed = rows.mixed.get(self._layout.fields[field][0])
             try:
-                cells[field] = self._cells(field, columns)
+                cells[field] = self._cells(field, columns, mixed)
             except Ambiguous as error:
                 raise self._stop(rows, error.row, self._label(rows, field), error.reason) from None
-            if field in ("src", "dst", "id") and (at := self._layout.fields[field][0]) in rows.not_ids:
-                cells[field].faults.append(Fault(rows.not_ids[at], lambda _: "an ID is text or an integer"))
+            if field in ("src", "dst", "id") and mixed is not None:
+                cells[field].faults.append(Fault(not_ids(mixed), lambda _: "an ID is text or an integer"))
         return cells
 
     def _find_mark(self, rows: Rows) -> None:
         positions = [
             at
             for field, found in self._layout.fields.items()
-            if field in ("weight", "time") or (field.startswith(FEATURE) and not self._is_in_one_cell(field))
+            if self._has_a_number_in_each_cell(field)
             for at in found
             if is_text(rows.columns[at])
         ]
@@ -165,18 +168,21 @@ class Converter:
             column, row = divmod(error.row, len(rows.lines))
             raise self._stop(rows, row, rows.heading.label(positions[column]), error.reason) from None
 
-    def _is_in_one_cell(self, field: str) -> bool:
-        return (
-            bool(self._kind.features[field.removeprefix(FEATURE)].shape)
-            and len(self._layout.fields[field]) == 1
-        )
+    def _has_a_number_in_each_cell(self, field: str) -> bool:
+        if not field.startswith(FEATURE):
+            return field in ("weight", "time")
+        feature = self._kind.features[field.removeprefix(FEATURE)]
+        return not feature.is_category and (not feature.shape or len(self._layout.fields[field]) > 1)
 
     def _stop(self, rows: Rows, row: int, column: str, reason: str) -> InvalidInput:
         return InvalidInput(f"{self._name} {self._place_word} {rows.lines[row]}, column {column}: {reason}")
 
-    def _cells(self, field: str, columns: list[Any]) -> Cells:
+    def _cells(self, field: str, columns: list[Any], mixed: np.ndarray | None) -> Cells:
         if field.startswith(FEATURE):
-            return read_feature(columns, self._kind.features[field.removeprefix(FEATURE)], self._mark)
+            feature = self._kind.features[field.removeprefix(FEATURE)]
+            if feature.is_category:
+                return read_category(columns[0], mixed, feature, self._notify_once)
+            return read_feature(columns, feature, self._mark)
         if field == "delete":
             return read_flags(columns[0])
         if field == "weight":
@@ -191,7 +197,7 @@ class Converter:
             return Cells(
                 np.where(cells.missing, self._job.stand_in_us, cells.values), cells.missing, cells.faults
             )
-        return _required(read_ids(columns[0], self._id_kind(field), self._notify_of_ids), "the ID is missing")
+        return _required(read_ids(columns[0], self._id_kind(field), self._notify_once), "the ID is missing")
 
     def _id_kind(self, field: str) -> IdKind:
         if field == "id" or isinstance(self._kind, VertexType):
@@ -239,7 +245,7 @@ class Converter:
             )
         features = {}
         for name, column in batch.features.items():
-            present = ~chosen(cells[FEATURE + name].missing)
+            present = column.present & ~chosen(cells[FEATURE + name].missing)
             features[name] = Column(column.values, present)
         return replace(batch, features=features)
 
