@@ -3,9 +3,10 @@
 import re
 
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from helios import InvalidInput, limits
-from helios.query.model import STRATEGIES, Plan
+from helios.query.model import STRATEGIES, TESTS, Plan
 from helios.query.plan import plan_query
 from helios.wire.envelope import Decoder, encode
 from tests.fuzzing import fuzzed
@@ -31,10 +32,21 @@ DURATIONS = st.from_regex(r"'[0-9]{1,13}(\.[0-9]{1,7})? ?[smhdw]'", fullmatch=Tr
 STRATEGY = st.one_of(
     st.just(""), quoted(*STRATEGIES[:3]).map(".by({})".format), DURATIONS.map(".by('TimeDecay', {})".format)
 )
+HAS = st.builds(
+    ".has({}, {}({}))".format,
+    quoted("weight"),
+    st.sampled_from(TESTS),
+    mostly(
+        st.floats(-9, 9),
+        st.lists(NUMBERS | quoted("a"), max_size=3).map(lambda each: ", ".join(map(str, each))),
+    ),
+)
+FILTERS = st.just("") | st.lists(HAS | DURATIONS.map(".last({})".format), max_size=2).map("".join)
 HOP = st.builds(
-    ".{}({}).sample({}){}".format,
+    ".{}({}){}.sample({}){}".format,
     st.sampled_from(["outV", "inV", "OUTv"]),
     mostly(quoted("Pays", "Follows"), quoted("Click", "CoPurchase")),
+    FILTERS,
     NUMBERS,
     STRATEGY,
 )
@@ -93,8 +105,4 @@ def check_plan(text, plan):
         assert hop.center_level <= number and plan.level_types[hop.center_level] == hop.center_type
         (alone,) = plan_query(plan.one_hop_query(hop), SHOP_SCHEMA).reservoirs
         spec = plan.reservoirs[hop.table]
-        assert (alone.sides, alone.strategy, alone.half_life_us) == (
-            spec.sides,
-            spec.strategy,
-            spec.half_life_us,
-        )
+        assert replace(alone, size=spec.size) == spec
