@@ -57,7 +57,10 @@ class ServingWorker:
         self.requests = Budget("large requests", limits.MAX_HELD_REQUEST_BYTES, limits.SMALL_REQUEST_BYTES)
         self.answers = Budget("large answers", limits.MAX_HELD_ANSWER_BYTES, SMALL_BYTES)
         self.writes = Writes(role.log, lambda: self.follower.catalog)
-        self.models = ServedModels(role.log, lambda: self.follower.catalog, self.gatherer, models, plans)
+        self.models = ServedModels(
+            role.log, lambda: self.follower.catalog, self.gatherer, models, plans, role.graph_file.models
+        )
+        role.on_exit(self.models.close)
         self._tallies, self._readers = Tallies(memory), memory.readers
         self.latency, self._freshness = Tally(memory, KEEPER).latency, Durations()
         self.follower.on_applied = self._note_freshness
@@ -94,6 +97,7 @@ class ServingWorker:
         beat, follower, cache = self.role.heartbeat(), self.follower, self.follower.cache
         beat.ready, beat.shard, beat.saved = follower.caught_up, follower.shard, follower.saved
         beat.generations, beat.refused = list(self.models.held), self.models.refused
+        beat.server_problems = self.models.server_problems
         beat.positions = {shards: feed.position for shards, feed in follower.feeds.items()}
         beat.problems += [f"{beat.id}: {follower.disk_problem}"] if follower.disk_problem else []
         latency = self._tallies.latency()

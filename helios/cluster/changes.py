@@ -111,6 +111,7 @@ def same_version(catalog: Catalog, name: str, digest: str, keys: ModelKeys) -> M
 def check_room_for_model(catalog: Catalog, name: str, keys: ModelKeys) -> None:
     """What can be refused without a look at the file."""
     check_name(name, "model")
+    _refuse_url(catalog, name, "replaced")
     for _, query in keys.queries:
         catalog.installed(query)
     if not keys.queries:
@@ -119,7 +120,17 @@ def check_room_for_model(catalog: Catalog, name: str, keys: ModelKeys) -> None:
         raise Conflict(f"a graph can have up to {limits.MAX_MODELS} installed models; remove one first")
 
 
+def _refuse_url(catalog: Catalog, name: str, change: str) -> None:
+    """Only the graph file can set a url, so nothing else could bring the model back."""
+    if catalog.has_url(name):
+        raise Conflict(
+            f"the model {name!r} cannot be {change} on the running graph: the graph file gives it a url, "
+            "so an outside server runs it. Change it on that server, or edit the graph file and restart"
+        )
+
+
 def without_model(catalog: Catalog, name: str) -> Catalog:
+    _refuse_url(catalog, name, "removed")
     if name not in catalog.model_names:
         catalog.model(name)
     edited = without_model_versions(catalog, [old.id for old in catalog.model_versions if old.name == name])

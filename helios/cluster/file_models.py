@@ -14,7 +14,7 @@ from helios.cluster.model_status import NO_TOPIC_NOTE
 from helios.errors import Conflict, CorruptData, HeliosError, InvalidInput, MissingExtra, TooLarge
 from helios.graph_file import GraphFile, ModelEntry, ModelKeys
 from helios.log.interface import Log
-from helios.wire.catalog import Catalog
+from helios.wire.catalog import URL_MARK, Catalog
 
 CheckModel = Callable[[str, bytes, ModelKeys, Catalog], None]
 _logger = logging.getLogger("helios.catalog")
@@ -94,4 +94,5 @@ def _mark(entry: ModelEntry) -> str:
         except OSError:  # only serving workers need to have it
             digest = entry.path.name
     roles = sorted((role or "", query) for role, query in entry.queries.items())
-    return digest_of(msgspec.json.encode([digest, roles, entry.window_us, entry.publish]))
+    mark = digest_of(msgspec.json.encode([digest, roles, entry.window_us, entry.publish]))
+    return URL_MARK + mark if entry.url else mark

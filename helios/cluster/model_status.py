@@ -22,7 +22,7 @@ def describe_model(catalog: Catalog, name: str, alive: Sequence[Heartbeat], on_k
         "from_file": version.from_file if version else True,
         "sha256": version and version.digest,
         "bytes": version and version.size,
-        "problems": model_problems(catalog, name, alive),
+        "problems": model_problems(catalog, name, alive) + server_problems(name, alive),
         "notes": [NO_TOPIC_NOTE] if version and version.publish and not on_kafka else [],
     }
     if version and not version.queries:
@@ -34,6 +34,8 @@ def describe_model(catalog: Catalog, name: str, alive: Sequence[Heartbeat], on_k
 
 def model_state(catalog: Catalog, name: str, alive: Sequence[Heartbeat]) -> str:
     if any(refusals(version, alive) for version in catalog.model_versions if version.name == name):
+        return "failed"
+    if catalog.has_url(name) and server_problems(name, alive):
         return "failed"
     if name not in catalog.active_models and name not in catalog.models:
         return "building"
@@ -52,6 +54,11 @@ def model_problems(catalog: Catalog, name: str, alive: Sequence[Heartbeat]) -> l
         return [f"{id} is loading the model {name!r}" for id in lacking]
     no_set = why_no_set([Standing.of(beat) for beat in alive if beat.role == "graph"], [active.id])
     return [f"{no_set}, so the model {name!r} cannot answer"] if no_set else []
+
+
+def server_problems(name: str, alive: Sequence[Heartbeat]) -> list[str]:
+    """These leave the graph ready, so that no start waits for an outside server."""
+    return [f"{beat.id}: {beat.server_problems[name]}" for beat in alive if name in beat.server_problems]
 
 
 def refusals(version: ModelVersion, beats: Sequence[Heartbeat]) -> list[str]:

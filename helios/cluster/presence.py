@@ -67,6 +67,8 @@ class Heartbeat(Struct, kw_only=True):
     """For each version of a model that a graph worker has loaded, the width of each vertex type's output."""
     claims: dict[int, int] = field(default_factory=dict)
     """The versions of models that it publishes, each with the number of its claim."""
+    server_problems: dict[str, str] = field(default_factory=dict)
+    """For each model with a url, what keeps this worker from its server."""
     summary: Summary | None = None
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from msgspec.structs import asdict
 
 from helios.cluster.graph_sets import Standing, why_no_set
-from helios.cluster.model_status import model_problems, model_state
+from helios.cluster.model_status import model_problems, model_state, server_problems
 from helios.cluster.presence import Heard, Summary
 from helios.query.model import Plan
 from helios.schema.durations import duration_text
@@ -44,6 +44,7 @@ def cluster_status(
         f"the query {name!r} is being built" for name in catalog.newest if name not in catalog.active
     ]
     problems += [problem for name in catalog.model_names for problem in model_problems(catalog, name, alive)]
+    outside = [problem for name in catalog.model_names for problem in server_problems(name, alive)]
     # A shard's rows are counted once: from a ready replica, or failing that from the last one heard.
     last_known = {
         worker.beat.shard: worker.beat
@@ -53,7 +54,7 @@ def cluster_status(
     return {
         "graph": catalog.schema.name,
         "ready": not problems,
-        "problems": problems + summary.warnings,
+        "problems": problems + outside + summary.warnings,
         "stale_s": None if summary.fresh_at_s is None else round(max(0.0, now_s - summary.fresh_at_s), 3),
         "partitions": catalog.schema.partitions,
         "shards": shards,

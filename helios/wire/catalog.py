@@ -7,6 +7,9 @@ from helios.query.model import Plan
 from helios.schema.model import BOTH, SOURCE, Schema
 from helios.wire.envelope import FILTERS_VERSION, MODELS_VERSION, TRAVERSALS_VERSION
 
+URL_MARK = "url:"
+"""Starts the digest in `file_models` of a model with a url. The url, which may hold a password, stays out."""
+
 
 class Generation(Struct, frozen=True):
     """One query, subscribed for one number of shards. It is built beside the one it replaces."""
@@ -182,6 +185,10 @@ class Catalog(Struct, frozen=True, tag="catalog"):
     def overrides_file(self, model: str) -> bool:
         """Whether a model that a serving worker finds in its graph file has been replaced or removed."""
         return model in self.active_models or (model in self.file_models and model not in self.models)
+
+    def has_url(self, model: str) -> bool:
+        """Whether the graph file gives it to an outside server."""
+        return self.file_models.get(model, "").startswith(URL_MARK)
 
     def generation(self, id: int) -> Generation | None:
         return next((generation for generation in self.generations if generation.id == id), None)

@@ -5,20 +5,24 @@ import time
 import weakref
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import msgspec
 import numpy as np
 
+from helios import limits
 from helios.errors import Conflict, InvalidInput, Unavailable
 from helios.models.model import Model
 from helios.query.model import Plan
-from helios.sample import from_msgpack
-from helios.web.budget import ANY_BYTES, NoRoom
+from helios.sample import Sample, from_msgpack
+from helios.web.budget import ANY_BYTES, Budget, NoRoom, Share
 from helios.web.seed_requests import checked_seeds
 from serving_worker.batching import Batcher
 from serving_worker.cache.compiled_query import Seeds
 from serving_worker.gathering import Gatherer
+
+if TYPE_CHECKING:
+    from helios.models.remote import ModelServer
 
 _BATCH_SEEDS = 256
 _SAMPLE_BYTES = 4 << 20  # for one run of a model, whose tensors can be a hundred times its sample
@@ -51,8 +55,15 @@ class _Prediction(NamedTuple):
 
 
 class Predictions:
-    def __init__(self, model: Model, plans: dict[str, Plan], gatherer: Gatherer) -> None:
-        self._model, self._plans, self._gatherer = model, plans, gatherer
+    def __init__(
+        self, model: Model, plans: dict[str, Plan], gatherer: Gatherer, server: "ModelServer | None" = None
+    ) -> None:
+        self._model, self._plans, self._gatherer, self._server = model, plans, gatherer, server
+        # Requests that wait for a slow server must leave room for the worker's other requests.
+        room_bytes = limits.MAX_HELD_REQUEST_BYTES // 8 if server else ANY_BYTES
+        self._waiting = Budget(
+            f"requests to the model {model.name!r}", room_bytes, limits.SMALL_REQUEST_BYTES
+        )
         # With a circle of references, a model that is replaced would stay in memory until a full collection.
         run: Any = weakref.WeakMethod(self._run)
         self._batcher: Batcher[_Rows, _Prediction] = Batcher(lambda rows: run()(rows), _BATCH_SEEDS)
@@ -65,7 +76,9 @@ class Predictions:
         request.seeds, request.inputs = [], {}  # as Python objects they are many times as large
         hold(rows.nbytes)
         while True:
-            outputs, pending = await self._batcher.submit(rows, rows.size)
+            with Share(self._waiting) as share:
+                share.resize(rows.nbytes)
+                outputs, pending = await self._batcher.submit(rows, rows.size)
             if request.allow_pending or not pending.any():
                 return {"outputs": outputs, "pending": pending}
             if time.monotonic() >= deadline:
@@ -97,6 +110,8 @@ class Predictions:
         return _Rows(seeds, self._model.check_inputs(request.inputs, size), size)
 
     async def _run(self, requests: list[_Rows]) -> list[_Prediction]:
+        if self._server:
+            self._server.refuse_if_failing()
         seeds, inputs = (
             _joined([each.seeds for each in requests]),
             _joined([each.inputs for each in requests]),
@@ -124,13 +139,19 @@ class Predictions:
             pending += answer.pending
             del answer
         if not needed_bytes:
-            return _Prediction(await asyncio.to_thread(self._model.run, samples, rows.inputs), pending)
+            return _Prediction(await self._outputs(samples, rows), pending)
         count = min(rows.size, 2 * needed_bytes // _SAMPLE_BYTES)
         bounds = [rows.size * part // count for part in range(count + 1)]
         parts = [await self._predicted(rows.part(start, end)) for start, end in pairwise(bounds)]
         return _Prediction(
             _joined([part.outputs for part in parts]), np.concatenate([part.pending for part in parts])
         )
+
+    async def _outputs(self, samples: dict[str | None, Sample], rows: _Rows) -> dict[str, np.ndarray]:
+        if not (self._server and rows.size):  # no rows need no run
+            return await asyncio.to_thread(self._model.run, samples, rows.inputs)
+        tensors = await asyncio.to_thread(self._model.tensors, samples, rows.inputs)
+        return await self._server.run(tensors, rows.size)
 
 
 def _joined(columns: list[dict[Any, np.ndarray]]) -> dict[Any, np.ndarray]:

@@ -5,10 +5,12 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 from helios.cluster.model_files import read_model_file
 from helios.errors import NotFound, Unavailable
+from helios.graph_file import ModelEntry
 from helios.log.interface import Log
 from helios.models.loading import open_upload, plans_of
 from helios.models.model import Model, Upload
@@ -17,6 +19,9 @@ from helios.query.model import Plan
 from helios.wire.catalog import Catalog, ModelVersion
 from serving_worker.gathering import Gatherer
 from serving_worker.models.predictions import Predictions
+
+if TYPE_CHECKING:
+    from helios.models.remote import ModelServer
 
 _LOOK_S, _RETRY_S = 0.05, 1.0
 _TIDY_S = 0.5  # requests under way still hold a version that has just been retired
@@ -34,9 +39,14 @@ class ServedModels:
         gatherer: Gatherer,
         of_file: dict[str, Model],
         plans: dict[str, Plan],
+        entries: Mapping[str, ModelEntry],
     ) -> None:
         self._log, self._catalog, self._gatherer = log, catalog, gatherer
-        self._of_file = {name: Predictions(model, plans, gatherer) for name, model in of_file.items()}
+        self._servers = _servers_of(of_file, entries)
+        self._of_file = {
+            name: Predictions(model, plans, gatherer, self._servers.get(name))
+            for name, model in of_file.items()
+        }
         self.held: dict[int, Predictions] = {}
         self.refused: dict[int, str] = {}
 
@@ -47,6 +57,29 @@ class ServedModels:
         return [
             name for name, v in self._catalog().active_models.items() if v.queries and v.id not in settled
         ]
+
+    @property
+    def server_problems(self) -> dict[str, str]:
+        """What is wrong with each model's outside server, or why its `url` has no effect."""
+        catalog, problems = self._catalog(), {}
+        for name in self._of_file:
+            server = self._servers.get(name)
+            if server and catalog.overrides_file(name):
+                problems[name] = (
+                    f"the url of the model {name!r} is not used, since that model was replaced or removed; "
+                    "start the coordinator with this worker's graph file"
+                )
+            elif server and (problem := server.problem):
+                problems[name] = problem
+            elif not server and catalog.has_url(name):
+                problems[name] = (
+                    f"it runs the model {name!r} itself, since its graph file lacks the url in the coordinator's"
+                )
+        return problems
+
+    def close(self) -> None:
+        for server in self._servers.values():
+            server.close()
 
     async def answering(self, name: str) -> Predictions:
         """A request keeps what it gets here, so all of its rows are of one version."""
@@ -107,3 +140,13 @@ class ServedModels:
             self.refused = self.refused | {version.id: reason}
         else:
             self.held = self.held | {version.id: Predictions(model, plans, self._gatherer)}
+
+
+def _servers_of(models: Mapping[str, Model], entries: Mapping[str, ModelEntry]) -> dict[str, "ModelServer"]:
+    servers = {}
+    for name, entry in entries.items():
+        if entry.url:
+            from helios.models.remote import ModelServer  # aiohttp is slow to import
+
+            servers[name] = ModelServer(name, entry.url, entry.timeout_us, models[name].outputs)
+    return servers
