@@ -16,12 +16,11 @@ from serving_worker.cache.compiled_query import Answer, CompiledQuery
 from serving_worker.models.predictions import Predictions, PredictRequest
 from tests.cluster import Cluster, run_cli
 from tests.offline.graphs import graph_of
-from tests.pyg.shop import ITEMS, TEXT, USERS, PairScorer, Sage, fill, gnn, shop_graph, torch
+from tests.pyg.shop import ITEMS, TEXT, USERS, fill, torch
 
 # isort: split
-from helios.pyg import Loader, export_onnx
+from helios.pyg import Loader
 
-ROLES = {"payer": "payees", "payee": "payers"}
 WITH_MODELS = (
     TEXT
     + """
@@ -36,24 +35,9 @@ queries = { payer = "payees", payee = "payers" }
 )
 
 
-class Shop:
-    def __init__(self, folder):
-        self.folder, self.graph = folder, shop_graph(folder)
-        users = Loader(self.graph, "recommend", USERS)
-        self.ranker, self.fraud = gnn.to_hetero(Sage(), next(iter(users)).metadata()), PairScorer()
-        self.pairs, self.inputs = {"payer": USERS, "payee": USERS[::-1]}, {"amount": np.linspace(0, 5, 20)}
-        self.payments = Loader(self.graph, ROLES, self.pairs, inputs=self.inputs)
-        export_onnx(self.ranker, users, folder / "ranker.onnx")
-        export_onnx(self.fraud, self.payments, folder / "fraud.onnx")
-
-    def ranked(self, seeds):
-        (batch,) = Loader(self.graph, "recommend", seeds)
-        return self.ranker(batch.x_dict, batch.edge_index_dict)["User"].detach().numpy()
-
-
 @pytest.fixture(scope="module")
-def shop(tmp_path_factory):
-    return Shop(tmp_path_factory.mktemp("shop"))
+def shop(exported_shop):
+    return exported_shop
 
 
 @pytest.fixture(scope="module")
