@@ -135,6 +135,12 @@ class AsyncClient(Writer[Awaitable[int]]):
     async def __aexit__(self, *exception: object) -> None:
         await self.close()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_sessions", "_watches")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _sessions={}, _watches=WeakSet())
+
     def _write(self, batches: Batches) -> Awaitable[int]:
         return self._run(operations.write(self._connection, batches))
 

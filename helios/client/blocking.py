@@ -46,7 +46,8 @@ class Client(Writer[int]):
             sample = client.sample("recommend", ["u1"])
 
     A write returns once it is durable, and shows in answers a little later. Any method that sends a request
-    can raise `Unavailable`, or a `HeliosError` if the token is missing or does not allow the call.
+    can raise `Unavailable`, or a `HeliosError` if the token is missing or does not allow the call. A pickled
+    client connects anew, and the pickle holds its token.
 
     Args:
         url: Any serving worker. The default is HELIOS_URL, or else http://127.0.0.1:8080.
@@ -293,7 +294,12 @@ class Client(Writer[int]):
         self.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_pools": {}, "_lines": Lines(), "_watches": WeakSet()}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_pools", "_lines", "_watches")
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _pools={}, _lines=Lines(), _watches=WeakSet())
 
     def _write(self, batches: Batches) -> int:
         return self._run(operations.write(self._connection, batches))

@@ -4,7 +4,7 @@ import os
 import random
 import time
 from collections.abc import Generator, Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from urllib.parse import urlsplit
 
 from helios.errors import HeliosError, InvalidInput, Unavailable, detail_of, error_of, shown
@@ -55,16 +55,27 @@ class Connection:
     """
 
     def __init__(self, url: str | None, token: str | None, timeout_s: float) -> None:
-        self.url, self.timeout_s = _checked_url(url or os.environ.get("HELIOS_URL") or DEFAULT_URL), timeout_s
+        url = _checked_url(url or os.environ.get("HELIOS_URL") or DEFAULT_URL)
         token = token or os.environ.get("HELIOS_TOKEN")
-        self._headers = {"Accept": "application/msgpack"}
-        self._headers |= {"Authorization": f"Bearer {check_token(token, 'the token')}"} if token else {}
+        headers = {"Accept": "application/msgpack"}
+        headers |= {"Authorization": f"Bearer {check_token(token, 'the token')}"} if token else {}
+        self._start(url, timeout_s, headers)
+
+    def _start(self, url: str, timeout_s: float, headers: dict[str, str]) -> None:
+        self.url, self.timeout_s, self._headers = url, timeout_s, headers
         self._catalog: Catalog | None = None
         self._replicas: dict[int, list[str]] = {}
         self._direct_headers = self._headers
         self._learned_at_s = 0.0
         self._shunned_until_s: dict[str, float] = {}
         self._has_answered: set[str] = set()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what it has learned: another machine has its own clock, and may reach other addresses."""
+        return {"url": self.url, "timeout_s": self.timeout_s, "headers": self._headers}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._start(**state)
 
     def catalog(self, fresh: bool = False) -> Call[Catalog]:
         if fresh or self._catalog is None or time.monotonic() - self._learned_at_s > _TOPOLOGY_S:

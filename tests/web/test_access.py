@@ -1,7 +1,9 @@
 """Tokens and TLS, on a real cluster of two shards."""
 
 import ast
+import asyncio
 import inspect
+import pickle
 import re
 from pathlib import Path
 from unittest.mock import MagicMock
@@ -173,6 +175,22 @@ def test_lookups_and_watches_go_over_tls_and_check_the_certificate(guarded, monk
     assert (
         b"CERTIFICATE_VERIFY_FAILED" in Lines().exchange(Request("GET", guarded.url, "/", {}, None, 60)).body
     )
+
+
+def test_a_pickled_client_keeps_its_own_token(guarded, monkeypatch):
+    async def used_and_pickled():
+        async with helios.AsyncClient(guarded.url, token=TOKENS[READ]) as client:
+            await client.queries()
+            async with pickle.loads(pickle.dumps(client)) as copy:
+                return await copy.queries()
+
+    monkeypatch.setenv("HELIOS_TOKEN", TOKENS[ADMIN])
+    with helios.Client(guarded.url, token=TOKENS[READ]) as client:
+        queries = client.queries()
+        with pickle.loads(pickle.dumps(client)) as copy:
+            assert copy.queries() == queries == asyncio.run(used_and_pickled())
+            with pytest.raises(Forbidden):
+                copy.barrier()
 
 
 def test_a_final_line_break_lowers_no_level():
