@@ -1,7 +1,9 @@
 """The offline graph: the service's answers at any time, in this process."""
 
+import io
 import threading
 from collections.abc import Mapping, Sequence
+from multiprocessing.context import get_spawning_popen
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -11,7 +13,9 @@ from helios.client.blocking import Client
 from helios.errors import Conflict, InvalidInput, NotFound, shown, suggest
 from helios.files.options import FilePath, LoadOptions, LoadResult
 from helios.graph_file import read_graph_file
-from helios.offline.hops import sampled
+from helios.offline.forks import lock_for_forks
+from helios.offline.hops import Excluded, sampled
+from helios.offline.lifetimes import Lifetimes, lifetimes
 from helios.offline.whole import relations_named, whole_graph
 from helios.query.model import Plan
 from helios.query.plan import plan_query
@@ -20,6 +24,7 @@ from helios.schema.evolution import evolve
 from helios.store import pagerank, saved, walking
 from helios.store.moments import Moments
 from helios.store.store import Store
+from helios.tables.entries import keys_of
 from helios.updates.columns import checked_salt, id_column, is_scalar
 from helios.updates.times import now_us, time_column
 from helios.updates.writer import Batches, Writer
@@ -38,7 +43,7 @@ class Graph(Writer[int]):
         sample = graph.sample("recommend", ["u1"], as_of=150)  # has only the first click
 
     It starts empty and keeps every update in memory, unless it is saved and opened again. Writes and reads
-    may alternate. Threads may share one graph.
+    may alternate. Threads may share one graph. It can be pickled, and a forked process gets its own copy.
 
     Args:
         path: The graph file, which declares the types and queries.
@@ -49,6 +54,10 @@ class Graph(Writer[int]):
 
     _plans: dict[str, Plan]
     _lock: threading.Lock
+    _writes: int
+    """Grows whenever updates are added."""
+    _opened: tuple[Path, tuple[int, ...]] | None = None
+    """The folder that it is mapped from, and which file was in it."""
 
     def __init__(self, path: FilePath) -> None:
         file = read_graph_file(path)
@@ -72,6 +81,7 @@ class Graph(Writer[int]):
             InvalidInput: The saved graph is damaged, or cannot be read.
             HeliosError: A later release of Helios saved it.
         """
+        version = _version_in(_folder(folder))
         try:
             store, note = saved.load(_folder(folder), mapped=True)
         except OSError as error:
@@ -80,6 +90,7 @@ class Graph(Writer[int]):
             raise InvalidInput(f"{folder} holds a graph worker's snapshot, which is only a part of its graph")
         graph = cls.__new__(cls)
         graph._start(folder, store, _decode_plans(note))
+        graph._opened = (_folder(folder).absolute(), version)
         return graph
 
     def save(self, folder: FilePath) -> None:
@@ -95,9 +106,8 @@ class Graph(Writer[int]):
             self._store.settle()
             for plan in self._plans.values():
                 self._store.prepare(plan)
-            version = FILTERS_VERSION if any(plan.is_filtered for plan in self._plans.values()) else 1
             try:
-                saved.save(self._store, _folder(folder), encode(self._plans, version))
+                saved.save(self._store, _folder(folder), self._note())
             except OSError as error:
                 raise InvalidInput(f"cannot save the graph in {folder}: {error.strerror or error}") from None
 
@@ -122,6 +132,7 @@ class Graph(Writer[int]):
         load = Load(path, self._schema, options)
         for batch in load:
             with self._lock:
+                self._writes += 1
                 self._store.add(batch)
         return load.result
 
@@ -154,6 +165,7 @@ class Graph(Writer[int]):
         self._plans = plans | self._plans
         for batch in service._history():
             with self._lock:
+                self._writes += 1
                 self._store.add_keyed(batch)
 
     def sample(
@@ -177,16 +189,7 @@ class Graph(Writer[int]):
             NotFound: No query has this name.
             InvalidInput: A seed, a time or the salt cannot be used, or the query gives walks.
         """
-        plan = self._plan(query)
-        if plan.is_walk:
-            raise InvalidInput(f"the query {query!r} gives walks, so ask for it with walks(), not sample()")
-        ids, salt = self._seeds(plan, seeds), self._salt(salt)
-        with self._lock:
-            moments = self._moments(as_of, len(ids))
-            self._store.settle()
-            if plan.traversal:
-                return pagerank.neighborhoods(self._store, query, plan, ids, moments)
-            return sampled(self._store, query, plan, ids, moments, salt, disjoint or not is_scalar(as_of))
+        return self._sample(query, seeds, as_of, salt, disjoint)
 
     def walks(
         self, query: str, seeds: Any, start: Any = None, salt: int | None = None, as_of: Any = None
@@ -253,9 +256,66 @@ class Graph(Writer[int]):
             sample = whole_graph(self._store, chosen, moment)
         return whole_data(sample, chosen, features, self._schema)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A process that is being started maps an opened graph too. Any other pickle must stand alone."""
+        with self._lock:
+            state = {"path": self._path, "note": self._note(), "writes": self._writes}
+            is_as_saved = (
+                self._opened and not self._writes and _version_in(self._opened[0]) == self._opened[1]
+            )
+            if is_as_saved and get_spawning_popen() is not None:
+                return state | {"opened": self._opened}
+            self._store.settle()
+            saved.write(self._store, file := io.BytesIO(), b"")
+            return state | {"store": file.getvalue()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "opened" in state:
+            folder, version = self._opened = state["opened"]
+            store, _ = saved.load(folder, mapped=True)
+            if _version_in(folder) != version:
+                raise Conflict(f"the graph in {folder} was saved again while this process was starting")
+        else:
+            file = io.BytesIO(state["store"])
+            file.name = "the pickled graph"
+            store, _ = saved.read(file)
+        self._start(state["path"], store, _decode_plans(state["note"]))
+        self._writes = state["writes"]
+
+    def _note(self) -> bytes:
+        version = FILTERS_VERSION if any(plan.is_filtered for plan in self._plans.values()) else 1
+        return encode(self._plans, version)
+
+    def _sample(
+        self, query: str, seeds: Any, as_of: Any, salt: Any, disjoint: bool, excluded: Excluded | None = None
+    ) -> Sample:
+        plan = self._plan(query)
+        if plan.is_walk:
+            raise InvalidInput(f"the query {query!r} gives walks, so ask for it with walks(), not sample()")
+        ids, salt = self._seeds(plan, seeds), self._salt(salt)
+        with self._lock:
+            moments = self._moments(as_of, len(ids))
+            self._store.settle()
+            if plan.traversal:
+                return pagerank.neighborhoods(self._store, query, plan, ids, moments)
+            disjoint = disjoint or not is_scalar(as_of)
+            return sampled(self._store, query, plan, ids, moments, salt, disjoint, excluded=excluded)
+
+    def _excluded(self, edge: str, sources: Any, destinations: Any) -> Excluded:
+        kind, vertices = self._schema.edges[edge], self._schema.vertices
+        ends = ((sources, kind.source), (destinations, kind.destination))
+        return Excluded(edge, *(keys_of(id_column(ids, vertices[name].id, "seeds")) for ids, name in ends))
+
+    def _lifetimes(self, vertex: str, as_of: np.ndarray | None) -> Lifetimes:
+        """At each of these rising times, or else at the one moment when every update counts."""
+        with self._lock:
+            moments = self._moments(as_of, 1 if as_of is None else len(as_of))
+            self._store.settle()
+            return lifetimes(self._store, vertex, moments)
+
     def _start(self, path: FilePath, store: Store, plans: dict[str, Plan]) -> None:
         self._path, self._schema, self._store, self._plans = path, store.schema, store, plans
-        self._lock = threading.Lock()
+        self._lock, self._writes = lock_for_forks(), 0
         # A type's edges are kept by the end that its first query needs, and by the other only once that is read.
         for plan in plans.values():
             for edge, sides in plan.lanes:
@@ -265,6 +325,7 @@ class Graph(Writer[int]):
     def _write(self, batches: Batches) -> int:
         checked = list(batches(self._schema))
         with self._lock:
+            self._writes += 1
             for batch in checked:
                 self._store.add(batch)
         return sum(map(len, checked))
@@ -288,6 +349,15 @@ class Graph(Writer[int]):
 
     def _salt(self, salt: Any) -> int:
         return self._schema.salt if salt is None else checked_salt(salt)
+
+
+def _version_in(folder: Path) -> tuple[int, ...]:
+    """Tells a saved graph from one that has replaced it."""
+    try:
+        status = (folder / saved.FILE_NAME).stat()
+    except OSError:
+        return ()
+    return status.st_ino, status.st_mtime_ns, status.st_size
 
 
 def _folder(folder: Any) -> Path:

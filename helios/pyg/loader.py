@@ -2,7 +2,8 @@
 
 import time as clock
 from collections.abc import Iterator, Mapping
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +16,10 @@ from helios.models.model import empty_sample
 from helios.models.tensors import Arrays, Features, check_features, types_in
 from helios.offline.graph import Graph
 from helios.pyg.convert import as_tensor, converted, store_of
+from helios.pyg.negatives import Negatives, Seeds
+from helios.pyg.pairs import Pairs, checked_count, checked_negatives, roles_at_ends
 from helios.pyg.ranks import Share
+from helios.pyg.workers import in_workers
 from helios.sample import Sample
 from helios.store.arrays import as_texts
 from helios.updates.columns import as_values, id_column
@@ -26,31 +30,13 @@ Samples = dict[str | None, Sample]
 _PENDING_WAIT_S = 10.0
 
 
-class Pairs(dict[str, Any]):
-    """A `Loader`'s batch of pairs: a dict from each role to its `Data` or `HeteroData`.
+class _Epoch(NamedTuple):
+    """Everything that is drawn for an epoch, so that a batch is the same in whichever process it is made."""
 
-    Seed i of one role goes with seed i of the others.
-
-    Example:
-        loss = criterion(model(batch["payer"], batch["payee"], **batch.inputs), batch.y)
-
-    Attributes:
-        y: Each pair's label, or None if the loader has no labels.
-        input_id: Each pair's position in the loader's `seeds`.
-        inputs: The loader's extra columns for these pairs, by name.
-    """
-
-    y: Any = None
-    input_id: Any
-    inputs: dict[str, Any]
-
-    def to(self, device: Any) -> "Pairs":
-        """Returns the batch with all of its tensors on `device`."""
-        moved = Pairs({role: data.to(device) for role, data in self.items()})
-        moved.y = None if self.y is None else self.y.to(device)
-        moved.input_id = self.input_id.to(device)
-        moved.inputs = {name: values.to(device) for name, values in self.inputs.items()}
-        return moved
+    order: np.ndarray
+    salt: int | None
+    entropy: tuple[int, ...]
+    """For its negatives."""
 
 
 class Loader:
@@ -63,7 +49,8 @@ class Loader:
             loss = criterion(scores, batch.y)
 
     A batch is `Data` or `HeteroData` with the seeds as the first rows of their type. For pairs it is a dict
-    with one of those for each role. docs/training.md lists a batch's attributes.
+    with one of those for each role. docs/training.md lists a batch's attributes. A loader can be
+    pickled, with its source.
 
     Args:
         source: A `helios.Graph` or a `helios.Client`.
@@ -74,7 +61,7 @@ class Loader:
             event that it should predict. Needs a `Graph`.
         inputs: Extra columns for the model, by name. They become `batch.inputs`.
         features: For each type, the features that make up its `x` or `edge_attr`. The default is all.
-        batch_size: The number of seeds or pairs in a batch.
+        batch_size: The number of seeds or pairs in a batch, before any negatives are added.
         shuffle: Takes the seeds in a new order each epoch, following `torch.manual_seed`.
         disjoint: Gives each seed its own copy of its vertices, as a served prediction does. A `ppr`
             query always does.
@@ -82,11 +69,19 @@ class Loader:
             its samples stay the same.
         distributed: Gives each `torch.distributed` rank its own share of the seeds, padded to one length as
             `DistributedSampler` does. Every rank must pass the same seeds, and start every epoch.
+        negatives: For pairs, how many false ones to add for each, by the role to replace: `{"payee": 5}`.
+            That role is drawn from the vertices that exist at the pair's time, anew each epoch, following
+            `torch.manual_seed`. `y` is 1 for true rows and 0 for these. Needs a `Graph`.
+        exclude: For pairs, an edge type. Each is sampled as if no such edge joined it, in either direction.
+            Needs a `Graph`, and queries of hops.
+        num_workers: How many processes make the batches, as in PyTorch. With 0 this one does. The batches
+            are the same for any number.
 
     Raises:
         NotFound: No query has this name.
         InvalidInput: The query gives walks, the columns differ in length, or a value or an option cannot
             be used. With `distributed`: there is no process group, or while iterating, the ranks' seeds differ.
+            With `negatives`, while iterating: the graph has no vertex to draw.
         Unavailable: While iterating, a `Client`'s sample stayed incomplete for ten seconds.
     """
 
@@ -105,6 +100,9 @@ class Loader:
         disjoint: bool = True,
         resample: bool = False,
         distributed: bool = False,
+        negatives: Mapping[str, int] | None = None,
+        exclude: str | None = None,
+        num_workers: int = 0,
     ) -> None:
         self._source, self._queries = source, _queries_by_role(query, seeds)
         if isinstance(source, Graph):
@@ -117,16 +115,25 @@ class Loader:
                 "a service holds only its current samples; for time or resample, "
                 "load from a helios.Graph after graph.read_history(client)"
             )
+        elif negatives is not None or exclude is not None:
+            raise InvalidInput(
+                "a service neither lists its vertices nor samples without an edge; for negatives or exclude, "
+                "load from a helios.Graph after graph.read_history(client)"
+            )
         else:
             catalog = source._catalog()
             self._schema = catalog.schema
             self._plans = {name: catalog.query(name).plan for name in self._queries.values()}
         for name, plan in self._plans.items():
             check_gives_samples(name, plan)
-        if isinstance(batch_size, bool) or not isinstance(batch_size, int | np.integer) or batch_size < 1:
-            raise InvalidInput(f"batch_size must be a whole number from 1, not {shown(batch_size)}")
+        self._batch_size = checked_count(batch_size, "batch_size", 1)
+        self._workers = checked_count(num_workers, "num_workers", 0)
         if time is not None and not disjoint:
             raise InvalidInput("seeds with times cannot share their vertices; leave out disjoint=False")
+        if exclude is not None and not disjoint:
+            raise InvalidInput("pairs with exclude cannot share their vertices; leave out disjoint=False")
+        if negatives is not None and labels is not None:
+            raise InvalidInput("with negatives, y is 1 for every pair that you give; leave out labels")
 
         self._seeds = {
             role: self._ids(role, seeds if role is None else seeds[role]) for role in self._queries
@@ -143,12 +150,13 @@ class Loader:
         if time is not None:
             self._as_of = (time_column(time, self._count, self._schema.time_unit, None) - 1).view("M8[us]")
         self._features = self._chosen(features)
-        self._batch_size, self._shuffle, self._disjoint, self._resample = (
-            batch_size,
-            shuffle,
-            disjoint,
-            resample,
-        )
+        self._shuffle, self._disjoint, self._resample = shuffle, disjoint, resample
+        plans = {role: self._plans[name] for role, name in self._queries.items()}
+        self._exclude = None if exclude is None else (exclude, roles_at_ends(exclude, self._schema, plans))
+        self._negatives = None
+        if negatives is not None:
+            counts = checked_negatives(negatives, plans)
+            self._negatives = Negatives(counts, {role: plans[role].seed_type for role in counts}, self._as_of)
         self._share = Share(self._count, self._seeds.values(), bool(shuffle)) if distributed else None
         self._epoch = 0
 
@@ -156,28 +164,62 @@ class Loader:
         return -(-(self._count if self._share is None else len(self._share)) // self._batch_size)
 
     def __iter__(self) -> Iterator[Any]:
+        epoch = self._next_epoch()
+        if self._workers and len(self):
+            self._warm_up(epoch)
+            yield from in_workers(partial(self._batch_at, epoch), len(self), self._workers)
+        else:
+            yield from (self._batch_at(epoch, number) for number in range(len(self)))
+
+    def _next_epoch(self) -> _Epoch:
         self._epoch += 1
         salt = self._schema.salt ^ self._epoch if self._resample else None
         if self._share is not None:
             order = self._share.next_epoch()
         else:
             order = torch.randperm(self._count).numpy() if self._shuffle else np.arange(self._count)
-        for start in range(0, len(order), self._batch_size):
-            rows = order[start : start + self._batch_size]
-            yield self._batch(self._samples(rows, self._disjoint, salt), rows)
+        if self._negatives is None or not self._count:
+            return _Epoch(order, salt, ())
+        self._negatives.follow(self._source)
+        # Ranks are often seeded alike, and would then all draw the same vertices.
+        return _Epoch(order, salt, (int(torch.randint(2**62, ())), self._share.rank if self._share else 0))
 
-    def _samples(self, rows: np.ndarray, disjoint: bool, salt: int | None = None) -> Samples:
-        options: dict[str, Any] = {"disjoint": disjoint}
+    def _warm_up(self, epoch: _Epoch) -> None:
+        """Builds the graph's indexes here, or each worker would build its own in every epoch."""
         if isinstance(self._source, Graph):
-            options |= {"salt": salt, "as_of": None if self._as_of is None else self._as_of[rows]}
+            # State edges have one index for the past, and one for the present.
+            for row in [0] if self._as_of is None else [self._as_of.argmin(), self._as_of.argmax()]:
+                self._samples(np.array([row]), self._disjoint, epoch.salt)
+
+    def _batch_at(self, epoch: _Epoch, number: int) -> Any:
+        rows = epoch.order[number * self._batch_size :][: self._batch_size]
+        seeds, labels = self._seeds_at(rows), None if self._labels is None else self._labels[rows]
+        if self._negatives is not None:
+            true_count, rng = len(rows), np.random.default_rng([*epoch.entropy, number])
+            rows, seeds = self._negatives.added_to(rows, seeds, rng)
+            labels = (np.arange(len(rows)) < true_count).astype(np.float32)
+        return self._batch(self._samples(rows, self._disjoint, epoch.salt, seeds), rows, labels)
+
+    def _samples(
+        self, rows: np.ndarray, disjoint: bool, salt: int | None = None, seeds: Seeds | None = None
+    ) -> Samples:
+        """`seeds` stand in for those of the rows."""
+        seeds = seeds or self._seeds_at(rows)
+        if not isinstance(self._source, Graph):
+            return {role: self._whole(self._queries[role], ids, disjoint) for role, ids in seeds.items()}
+        as_of, excluded = None if self._as_of is None else self._as_of[rows], None
+        if self._exclude is not None:
+            edge, (source, destination) = self._exclude
+            excluded = self._source._excluded(edge, seeds[source], seeds[destination])
         return {
-            role: self._whole(self._queries[role], ids[rows], options) for role, ids in self._seeds.items()
+            role: self._source._sample(self._queries[role], ids, as_of, salt, disjoint, excluded)
+            for role, ids in seeds.items()
         }
 
-    def _whole(self, query: str, seeds: np.ndarray, options: dict[str, Any]) -> Sample:
+    def _whole(self, query: str, seeds: np.ndarray, disjoint: bool) -> Sample:
         """A live sample with rows still on their way would teach the model neighborhoods that never were."""
         deadline = clock.monotonic() + _PENDING_WAIT_S
-        while (sample := self._source.sample(query, seeds, **options)).pending:
+        while (sample := self._source.sample(query, seeds, disjoint=disjoint)).pending:
             if clock.monotonic() > deadline:
                 raise Unavailable(
                     f"{sample.pending} rows of {query!r} were still pending after {_PENDING_WAIT_S:g} s; "
@@ -186,18 +228,21 @@ class Loader:
             clock.sleep(0.02)
         return sample
 
+    def _seeds_at(self, rows: np.ndarray) -> Seeds:
+        return {role: ids[rows] for role, ids in self._seeds.items()}
+
     def _inputs_at(self, rows: np.ndarray) -> Arrays:
         return {name: values[rows] for name, values in self._inputs.items()}
 
-    def _batch(self, samples: Samples, rows: np.ndarray) -> Any:
+    def _batch(self, samples: Samples, rows: np.ndarray, labels: np.ndarray | None) -> Any:
         if None in samples:
             batch = converted(samples[None], self._features)
             seeds = store_of(batch, samples[None].seed_type)
         else:
             batch = seeds = Pairs({str(role): converted(s, self._features) for role, s in samples.items()})
         seeds.input_id = as_tensor(rows)
-        if self._labels is not None:
-            seeds.y = as_tensor(self._labels[rows])
+        if labels is not None:
+            seeds.y = as_tensor(labels)
         if self._inputs or None not in samples:
             batch.inputs = {name: as_tensor(values) for name, values in self._inputs_at(rows).items()}
         return batch

@@ -14,11 +14,7 @@ class Share:
     """This rank's rows. All shares have one length, since a rank with a batch more would wait forever."""
 
     def __init__(self, count: int, seeds: Iterable[np.ndarray], shuffle: bool) -> None:
-        if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
-            raise InvalidInput(
-                "distributed=True needs a process group; call torch.distributed.init_process_group first"
-            )
-        self._rank, self._ranks = torch.distributed.get_rank(), torch.distributed.get_world_size()
+        self.rank, self._ranks = _rank_and_count()
         self._count, self._shuffle = count, shuffle
         self._digests = [zlib.crc32(_as_bytes(ids)) for ids in seeds]
 
@@ -27,6 +23,7 @@ class Share:
 
     def next_epoch(self) -> np.ndarray:
         """Waits for every rank. Each may have seeded PyTorch in its own way, so all take the first's draw."""
+        self.rank, self._ranks = _rank_and_count()  # it may have been pickled on another rank
         draw = int(torch.randint(2**62, ())) if self._shuffle else 0
         told: list[Any] = [None] * self._ranks
         torch.distributed.all_gather_object(told, ((self._digests, self._shuffle), draw))
@@ -40,7 +37,15 @@ class Share:
         order = np.arange(self._count)
         if self._shuffle:
             order = torch.randperm(self._count, generator=torch.Generator().manual_seed(draw)).numpy()
-        return np.resize(order, len(self) * self._ranks)[self._rank :: self._ranks].copy()
+        return np.resize(order, len(self) * self._ranks)[self.rank :: self._ranks].copy()
+
+
+def _rank_and_count() -> tuple[int, int]:
+    if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+        raise InvalidInput(
+            "distributed=True needs a process group; call torch.distributed.init_process_group first"
+        )
+    return torch.distributed.get_rank(), torch.distributed.get_world_size()
 
 
 def _as_bytes(ids: np.ndarray) -> bytes:

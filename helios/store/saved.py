@@ -69,16 +69,21 @@ def save(store: Store, folder: Path, note: bytes = b"") -> None:
     unfinished = folder / f"{FILE_NAME}.{uuid.uuid4().hex}{_UNFINISHED}"
     try:
         with unfinished.open("wb") as file:
-            vertices = {name: _save_vertices(file, table) for name, table in store.vertices.items()}
-            edges = [_save_edges(file, each) for each in store.edges.values()]
-            outline = _Outline(store.schema, store.holding, store.newest_us, vertices, edges, note)
-            version = FILTERS_VERSION if store.schema.has_categories else 1
-            write_outline(file, encode(outline, version), FORMAT_VERSION)
+            write(store, file, note)
             file.flush()
             os.fsync(file.fileno())
         unfinished.replace(folder / FILE_NAME)
     finally:
         unfinished.unlink(missing_ok=True)
+
+
+def write(store: Store, file: BinaryIO, note: bytes) -> None:
+    """The store must be settled."""
+    vertices = {name: _save_vertices(file, table) for name, table in store.vertices.items()}
+    edges = [_save_edges(file, each) for each in store.edges.values()]
+    outline = _Outline(store.schema, store.holding, store.newest_us, vertices, edges, note)
+    version = FILTERS_VERSION if store.schema.has_categories else 1
+    write_outline(file, encode(outline, version), FORMAT_VERSION)
 
 
 def load(folder: Path, mapped: bool = False) -> tuple[Store, bytes]:
@@ -87,20 +92,24 @@ def load(folder: Path, mapped: bool = False) -> tuple[Store, bytes]:
     if not path.is_file():
         raise NotFound(f"{folder} holds no saved graph: there is no {FILE_NAME} in it")
     with path.open("rb") as file:
-        outline = Decoder[_Outline](_Outline, str(path))(read_outline(file, FORMAT_VERSION))
-        store = Store(outline.schema, outline.holding)
-        store.newest_us = outline.newest_us
-        for name, vertices in outline.vertices.items():
-            _load_vertices(file, vertices, store.vertices[name], mapped)
-        # All are made first, since a lane that is made later would be filled from its other end's.
-        for saved, edges in [(saved, store.edges_by(saved.name, saved.sides)) for saved in outline.edges]:
-            edges.id_words, edges.newest_us = saved.id_words, saved.newest_us
-            for saved_lane, lane in zip(saved.lanes, edges.lanes, strict=True):
-                _load_lane(file, saved_lane, lane, mapped)
-                lane.indexes = {
-                    name: Index(read_array(file, placed, mapped), edges.filler(name))
-                    for name, placed in (*saved_lane.indexes, *saved_lane.gaps)
-                }
+        return read(file, mapped)
+
+
+def read(file: BinaryIO, mapped: bool = False) -> tuple[Store, bytes]:
+    outline = Decoder[_Outline](_Outline, str(file.name))(read_outline(file, FORMAT_VERSION))
+    store = Store(outline.schema, outline.holding)
+    store.newest_us = outline.newest_us
+    for name, vertices in outline.vertices.items():
+        _load_vertices(file, vertices, store.vertices[name], mapped)
+    # All are made first, since a lane that is made later would be filled from its other end's.
+    for saved, edges in [(saved, store.edges_by(saved.name, saved.sides)) for saved in outline.edges]:
+        edges.id_words, edges.newest_us = saved.id_words, saved.newest_us
+        for saved_lane, lane in zip(saved.lanes, edges.lanes, strict=True):
+            _load_lane(file, saved_lane, lane, mapped)
+            lane.indexes = {
+                name: Index(read_array(file, placed, mapped), edges.filler(name))
+                for name, placed in (*saved_lane.indexes, *saved_lane.gaps)
+            }
     return store, outline.note
 
 

@@ -51,6 +51,20 @@ def run_rank(rank, folder):
     seen["plain"] = {count: epochs(SEEDS[:count]) for count in (0, 1, 16, 17)}
     seen["shuffled"], seen["again"] = epochs(SEEDS, shuffle=True), epochs(SEEDS, shuffle=True)
     seen["pairs"] = rows_of_pairs(pairs_loader(graph, batch_size=1, shuffle=True, distributed=True))
+    torch.manual_seed(0)
+    loaders = [
+        Loader(
+            graph,
+            "similar",
+            {"a": [0] * 3, "b": [1] * 3},
+            negatives={"b": 9},
+            distributed=True,
+            num_workers=1,
+        )
+    ]
+    torch.distributed.broadcast_object_list(loaders)  # so that both have the pickle of rank 0's
+    (batch,) = loaders[0]
+    seen["negatives"] = {"rows": batch.input_id.tolist(), "drawn": batch["b"].n_id[2:20].tolist()}
     seen["errors"] = []
     for query, seeds, shuffle in (
         ("similar", SEEDS[rank:], False),
@@ -104,6 +118,12 @@ def test_pairs_keep_their_samples_times_labels_and_inputs(ranks, tmp_path):
     shared = ranks[0]["pairs"] + ranks[1]["pairs"]
     assert len(shared) == 18 and {row[0] for row in shared} == set(range(17))
     assert shared == [alone[row[0]] for row in shared]
+
+
+def test_ranks_with_one_seed_and_one_pickled_loader_have_their_own_pairs_and_negatives(ranks):
+    first, second = (seen["negatives"] for seen in ranks)
+    assert first["rows"] == [0, 2] + [0] * 9 + [2] * 9 and second["rows"] == [1, 0] + [1] * 9 + [0] * 9
+    assert first["drawn"] != second["drawn"]
 
 
 def test_every_rank_refuses_loaders_that_differ(ranks):

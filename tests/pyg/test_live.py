@@ -1,6 +1,7 @@
 """Models and the loader against a running service."""
 
 import asyncio
+import pickle
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -182,6 +183,16 @@ def test_a_client_gives_the_batches_that_a_graph_gives(shop, client, query, seed
                 assert live[key].dtype == value.dtype and torch.equal(live[key], value), key
             else:
                 assert list(np.atleast_1d(live[key])) == list(np.atleast_1d(value)), key
+
+
+def test_workers_and_a_pickled_loader_read_a_service_over_their_own_connections(client):
+    def ids(loader):
+        return [batch.n_id.tolist() for batch in loader]
+
+    expected = ids(Loader(client, "similar", ITEMS, batch_size=2))
+    loader = Loader(client, "similar", ITEMS, batch_size=2, num_workers=2)
+    assert ids(loader) == ids(pickle.loads(pickle.dumps(loader))) == expected
+    assert ids(Loader(client, "similar", ITEMS, batch_size=2)) == expected
 
 
 def test_a_client_cannot_sample_the_past(client):
