@@ -82,12 +82,17 @@ def two_layers(inputs: int, outputs: int) -> torch.nn.Module:
     )
 
 
+def some_replies(edges: np.ndarray, rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Up to `count` of the rows in which one user replies to another."""
+    return rng.permutation(rows[edges[rows, 0] != edges[rows, 1]])[:count]
+
+
 def labelled_pairs(
     edges: np.ndarray, rows: np.ndarray, count: int
 ) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
     """Some true replies among `rows`, then for each a false one, to a user who was recently replied to."""
     rng, (src, dst, time) = np.random.default_rng(0), edges.T
-    rows = rng.permutation(rows[src[rows] != dst[rows]])[:count]
+    rows = some_replies(edges, rows, count, rng)
     rivals = dst[rng.integers(np.maximum(0, rows - RIVALS_FROM_LAST), rows + 1)]
     usable = (rivals != dst[rows]) & (rivals != src[rows])
     rows, rivals = rows[usable], rivals[usable]
@@ -170,12 +175,21 @@ def main() -> None:
         # The graph holds the test period too. Each pair's time keeps its future out of its sample.
         graph.add_edges("Replied", edges[:, 0], edges[:, 1], time=edges[:, 2])
 
-        pairs, labels, times = labelled_pairs(edges, np.arange(cut), options.replies)
+        rows = some_replies(edges, np.arange(cut), options.replies, np.random.default_rng(0))
+        authors, readers, times = edges[rows].T
         training = Loader(
-            graph, "recent", pairs, labels=labels, time=times, inputs={"now": times}, shuffle=True
+            graph,
+            "recent",
+            {"author": authors, "reader": readers},
+            time=times,
+            inputs={"now": times},
+            negatives={"reader": 1},
+            batch_size=128,
+            shuffle=True,
         )
         model = trained(training)
 
+        # The test's false pairs are harder than the loader's, and stay the same when the graph is frozen.
         pairs, labels, times = labelled_pairs(edges, np.arange(cut, len(edges)), options.replies // 4)
         frozen = np.full_like(times, end_of_training)
         for what, as_of, now in (

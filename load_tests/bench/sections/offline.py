@@ -1,12 +1,14 @@
-"""The offline sampler beside a plain NumPy one, and a service's predictions a second.
+"""The offline sampler beside a plain NumPy one, the loader with and without workers, and predictions a second.
 
 Both samplers draw two uniform hops of [25, 10] without replacement from one generated graph with hubs,
-number the distinct vertices, and gather their features and the edges' times. Predictions need `[pyg]`.
+number the distinct vertices, and gather their features and the edges' times. The rest needs `[pyg]`.
 """
 
 import time
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +22,7 @@ from load_tests.bench.results import Results
 from load_tests.bench.stage import Stage
 
 FANOUTS, FEATURES, BATCH, ROUNDS = (25, 10), 10, 256, 5
+WORKERS = (0, 2)
 GRAPH = f"""
 [graph]
 name = "offline-bench"
@@ -144,6 +147,25 @@ def offline_rates(graph_file: Path, data: Generated, batches: int) -> dict[str, 
     return result
 
 
+def loader_rates(graph_file: Path, data: Generated, batches: int) -> dict[str, int]:
+    """Seeds a second by the number of workers, in whole epochs, so that starting the workers counts."""
+    from helios.pyg import Loader
+
+    graph, rng = Graph(graph_file), np.random.default_rng(1)
+    data.write(graph)
+    seeds, times = (rng.integers(len(column), size=batches * BATCH) for column in (data.vectors, data.src))
+    loaders = {
+        workers: Loader(graph, "two_hops", seeds, time=times, batch_size=BATCH, num_workers=workers)
+        for workers in WORKERS
+    }
+    next(iter(loaders[0]))  # builds the indexes
+    taken: dict[int, list[float]] = {workers: [] for workers in WORKERS}
+    for _ in range(ROUNDS):
+        for workers, loader in loaders.items():
+            taken[workers].append(seconds(partial(deque, loader, maxlen=0)))
+    return {f"workers_{workers}": round(len(seeds) / np.median(taken[workers])) for workers in WORKERS}
+
+
 def prediction_rates(graph_file: Path, data: Generated, duration_s: float) -> dict[str, Any]:
     """The clients run on the service's machine, and take some of its time."""
     from torch_geometric.nn import GraphSAGE
@@ -184,6 +206,9 @@ def measure(stage: Stage, results: Results) -> None:
         data = Generated.of(stage.graph.seed_count, stage.graph.edge_count)
         results.add("offline", offline_rates(graph_file, data, 20 * stage.seconds))
         if not all(map(find_spec, ("torch_geometric", "onnxruntime"))):
-            raise Missing("predictions were left out, because the extra [pyg] is not installed")
+            raise Missing(
+                "the loader and predictions were left out, because the extra [pyg] is not installed"
+            )
+        results.add("loader_seeds_per_s", loader_rates(graph_file, data, 100 * stage.seconds))
         small = Generated.of(10_000, 500_000)
         results.add("predictions_per_s", prediction_rates(graph_file, small, 2 * stage.seconds))
