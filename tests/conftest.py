@@ -1,6 +1,10 @@
+import os
+
 import pytest
 
 from tests.broker import any_broker
+
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # onnxruntime reports to its makers, and tests stay on loopback
 
 
 @pytest.fixture(scope="session")

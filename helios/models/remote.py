@@ -55,7 +55,7 @@ class ModelServer:
         address = parts.netloc.rpartition("@")[2]
         # Messages name the address alone, since any other part of a URL may be a secret.
         self._subject = f"the server of the model {name!r} at {address}"
-        self._url = parts._replace(netloc=address, path=parts.path.rstrip("/").removesuffix("/infer"))
+        self._url = parts._replace(netloc=address)
         self._headers, self._secrets = {"Accept-Encoding": "identity"}, []
         if parts.username or parts.password:
             user, password = unquote(parts.username or ""), unquote(parts.password or "")

@@ -135,6 +135,26 @@ def test_a_live_change_stands_until_the_graph_files_model_changes(rig, graph):
     assert not rig.restart(GRAPH).model_names
 
 
+@pytest.mark.parametrize("live_change", ["install", "remove"])
+def test_a_url_takes_effect_over_a_live_change_and_allows_none(rig, live_change):
+    built_in = WHOLE + 'query = "sample"\n'
+    outside = built_in + 'url = "http://me:sesame@127.0.0.1:1/v2/models/m"'
+    change = {
+        "install": lambda: rig.install(b"live"),
+        "remove": lambda: rig.run(rig.control.remove_model("m")),
+    }
+    rig.restart(built_in)
+    change[live_change]()
+    catalog = rig.restart(outside)
+    assert not catalog.overrides_file("m") and not catalog.model_versions and "sesame" not in repr(catalog)
+    with pytest.raises(Conflict, match="gives it a url"):
+        change[live_change]()
+    assert rig.restart(outside) == catalog
+    rig.restart(built_in)
+    change[live_change]()
+    assert rig.restart(built_in).overrides_file("m")
+
+
 def test_a_restart_writes_nothing_again_and_keeps_installed_models(rig):
     rig.install(b"live", name="other")
     catalog, end = rig.restart(WHOLE), rig.log.ends([topics.MODELS])
