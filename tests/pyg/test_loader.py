@@ -58,7 +58,7 @@ def test_pairs_stay_row_by_row_when_moved(tmp_path):
 
 def test_only_resampling_changes_the_samples_between_epochs(tmp_path):
     graph = shop_graph(tmp_path)
-    served = graph.sample("similar", ITEMS, disjoint=True).vertices["Item"].id.tolist()
+    served = graph.sample("similar", ITEMS, disjoint=True).to_pyg().n_id.tolist()
     for resample, distinct in ((False, 1), (True, 3)):
         loader = Loader(graph, "similar", ITEMS, resample=resample)
         epochs = [next(iter(loader)).n_id.tolist() for _ in range(2)]
