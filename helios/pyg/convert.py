@@ -21,7 +21,8 @@ def to_pyg(sample: Sample, features: Features | None = None) -> Any:
 
     Returns:
         `Data` if the query has one relation over one vertex type, and otherwise `HeteroData`. Seeds are
-        the first rows of their type, and messages flow from each neighbor to its center. A `ppr` sample
+        the first rows of their type, and messages flow from each neighbor to its center. Each edge is there
+        once, and rows are in order of depth, which can differ from their order in the sample. A `ppr` sample
         also has `score`, and no `num_sampled_nodes` or `num_sampled_edges`.
 
     Raises:
@@ -39,6 +40,14 @@ def converted(sample: Sample, features: Features | None) -> Any:
     for owner, counts in arrays.counts.items():
         _set_counts(data, owner, counts)
     return data
+
+
+def set_seed_time(data: Any, seed_type: str, time_us: np.ndarray) -> None:
+    """Under the name that PyG's temporal loaders use, unless a feature has it."""
+    seeds, attribute = store_of(data, seed_type), "seed_time"
+    while attribute in seeds:
+        attribute += "_"
+    seeds[attribute] = as_tensor(time_us)
 
 
 def count_nothing_to_trim(data: Any, arrays: GraphArrays) -> None:

@@ -15,7 +15,7 @@ from helios.models.manifest import check_gives_samples
 from helios.models.model import empty_sample
 from helios.models.tensors import Arrays, Features, check_features, types_in
 from helios.offline.graph import Graph
-from helios.pyg.convert import as_tensor, converted, store_of
+from helios.pyg.convert import as_tensor, converted, set_seed_time, store_of
 from helios.pyg.negatives import Negatives, Seeds
 from helios.pyg.pairs import Pairs, checked_count, checked_negatives, roles_at_ends
 from helios.pyg.ranks import Share
@@ -240,6 +240,10 @@ class Loader:
             seeds = store_of(batch, samples[None].seed_type)
         else:
             batch = seeds = Pairs({str(role): converted(s, self._features) for role, s in samples.items()})
+        if self._as_of is not None:
+            for role, sample in samples.items():
+                data = batch if role is None else batch[role]
+                set_seed_time(data, sample.seed_type, self._as_of[rows].view(np.int64) + 1)
         seeds.input_id = as_tensor(rows)
         if labels is not None:
             seeds.y = as_tensor(labels)

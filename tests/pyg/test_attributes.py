@@ -46,6 +46,15 @@ def test_a_mask_gives_way_to_features(tmp_path):
     }
 
 
+def test_seeds_with_times_have_seed_time_unless_a_feature_has_the_name(tmp_path):
+    (batch,) = Loader(with_gaps(tmp_path), "clicks", ["a", "b"], time=[3, 1])
+    assert batch["User"].seed_time.tolist() == [3_000_000, 1_000_000]
+    graph = graph_of(tmp_path, TEXT.replace("category", "seed_time"))
+    (pairs,) = Loader(graph, {"user": "clicks", "item": "similar"}, {"user": ["a"], "item": [1]}, time=[2])
+    assert pairs["user"]["User"].seed_time.tolist() == pairs["item"].seed_time_.tolist() == [2_000_000]
+    assert pairs["item"].seed_time.tolist() == [0]
+
+
 def test_an_added_relation_has_every_attribute_of_the_real_ones(tmp_path):
     text = TEXT + "mixed = \"g.V('User').outV('Pays').sample(2).outV('Click').sample(2)\""
     graph = with_gaps(tmp_path, text)
