@@ -196,7 +196,8 @@ class Adjacency:
             2 * max(leaf_size * stride, fanout * slot_words),
             max(stride, 2 * slot_words),
         )
-        self._work = Work(*(np.zeros(size, np.int64) for size in sizes), gates=self._gates)
+        counters, path, items, spare = (np.zeros(size, np.int64) for size in sizes)
+        self._work = Work(counters, path, items, spare, self._gates)
         self._nodes, self._queue = RowTable(), np.zeros((0, 2), np.int64)
         self._tombstone = np.zeros(stride - DRAW_WEIGHT, np.int64)
         self._tombstone[0] = TOMBSTONE
