@@ -51,7 +51,8 @@ def _distinct(values: Any, column: str) -> tuple[list[Any], np.ndarray]:
             numbers, places = np.unique(values, return_inverse=True)
             return list(numbers), places
         values = values.tolist()
-    if not set(map(type, values)) <= _COMPARABLE:
+    types = set(map(type, values))
+    if not types <= _COMPARABLE or types >= {int, float}:  # a large int is taken, and its equal float is not
         return values, np.arange(len(values))
     place_of = {value: place for place, value in enumerate(set(values))}
     return list(place_of), np.fromiter(map(place_of.__getitem__, values), np.int64, len(values))

@@ -127,6 +127,12 @@ def test_a_column_of_another_shape_is_refused(column):
         vertex_batch(SCHEMA, "A", [1, 2], now_us=NOW_US, features={"zip": column})
 
 
+def test_a_large_float_is_refused_and_the_int_that_equals_it_is_not():
+    with pytest.raises(BadValue) as refused:
+        written([2.0**60, 2**60])
+    assert [refused.value.row, *dict(refused.value.later)] == [0]
+
+
 def test_many_texts_hash_as_each_does_alone():
     texts = [f"{index}é\0"[: index % 7] + "x" * (index % 30) for index in range(500)] + ["y" * 300]
     assert hashes_of([text.encode() for text in texts]).tolist() == list(map(hash_of, texts))
