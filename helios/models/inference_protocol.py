@@ -133,10 +133,11 @@ def _array(output: _Output, raw: memoryview | None, column: Column, rows: int) -
     dtype, shape = np.dtype(column.dtype), (rows, *column.shape)
     if output.datatype != _datatype(dtype):
         raise CorruptData(f"{output.name} has the type {shown(output.datatype)}, not {_datatype(dtype)!r}")
-    if output.shape != shape:
+    # MLServer makes a column of every vector.
+    if output.shape not in (shape, (rows, *(column.shape or [1]))):
         raise CorruptData(f"{output.name} has the shape {shown(list(output.shape))}, not {list(shape)}")
     if raw is None:
-        return _from_json(output, dtype)
+        return _from_json(output, dtype).reshape(shape)
     if len(raw) != (size := math.prod(shape) * dtype.itemsize):
         raise CorruptData(f"{output.name} has {len(raw):,} bytes, not {size:,}")
     if dtype.kind == "b":
@@ -151,7 +152,7 @@ def _from_json(output: _Output, dtype: np.dtype) -> np.ndarray:
         fits = values.shape in (output.shape, (math.prod(output.shape),))
         if fits and set(map(type, values.flat)) <= _JSON_TYPES[dtype.kind]:
             with np.errstate(over="raise"):
-                return np.array(output.data, dtype).reshape(output.shape)
+                return np.array(output.data, dtype)
     except (ValueError, ArithmeticError):
         pass
     raise CorruptData(f"the data of {output.name} is not {list(output.shape)} values of {output.datatype}")

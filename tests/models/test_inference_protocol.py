@@ -53,6 +53,7 @@ def test_tensors_of_every_type_keep_their_values_in_both_forms():
     "body",
     [
         reply(B, A, id=None),
+        reply(A, B | {"shape": [2, 1]}),
         reply(A | {"data": [[1, 2.5], [3, 4]]}, B),
         reply(
             *(sized(B, 16), sized(B | {"name": "other"}, 3), sized(A, 16)),

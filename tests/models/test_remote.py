@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import ssl
 import threading
 import time
 from contextlib import closing, suppress
@@ -23,6 +24,7 @@ from serving_worker.models.predictions import Predictions
 from serving_worker.models.served import ServedModels
 from tests.cluster import eventually
 from tests.graphs import SHOP
+from tests.web.conftest import certificate  # noqa: F401
 
 OUTPUTS = {"y": Column("float32", ())}
 GOOD = {"outputs": [{"name": "outputs.y", "datatype": "FP32", "shape": [1], "data": [2]}]}
@@ -125,6 +127,21 @@ def test_a_proxy_in_the_environment_is_not_used(stub, monkeypatch):
     monkeypatch.setenv("no_proxy", "")
     with closing(ModelServer("m", stub.url, 60_000_000, OUTPUTS)):
         assert eventually(lambda: stub.gets)[0] == "/v2/models/m/ready"  # a proxy would get the whole URL
+
+
+def test_a_certificate_must_be_trusted(stub, certificate, monkeypatch):  # noqa: F811
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(certificate, certificate.with_name("key.pem"))
+    stub.get_request = lambda: (context.wrap_socket(stub.socket.accept()[0], server_side=True), None)
+    url = stub.url.replace("http:", "https:")
+    with (
+        closing(ModelServer("m", url, 60_000_000, OUTPUTS)) as server,
+        pytest.raises(Unavailable, match="not trusted"),
+    ):
+        run(server)
+    monkeypatch.setenv("HELIOS_TLS_CA", str(certificate))
+    with closing(ModelServer("m", url, 60_000_000, OUTPUTS)) as server:
+        assert run(server) == [2]
 
 
 def test_json_is_sent_only_while_the_server_needs_it(stub, server):
