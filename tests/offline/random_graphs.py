@@ -21,6 +21,9 @@ SHAPES = {
     ".outV('Near').last('16s').sample(2).by({0})"
     ".select('a').inV('Follows').has('dwell', lt(2)).has('weight', neq(0)).sample(2).by({0})"
     ".outV('Pays').has('dwell', eq(0)).sample(2).by({0}).outV('Click').sample(2).by({0})",
+    "categories": "g.V('User').outV('Follows').has('tie', within('kin', 'a, (b)')).sample(3).by({0})"
+    ".outV('Click').has('device', neq('phone')).sample(3).by({0})"
+    ".inV('Click').has('device', eq('télé')).has('weight', gt(0)).sample(2).by({0})",
 }
 QUERIES = {
     f"{shape}-{name}": text.format(by) for shape, text in SHAPES.items() for name, by in STRATEGIES.items()
@@ -35,16 +38,16 @@ salt = -7
 
 [vertices.User]
 id = "string"
-features = { taste = "float16[2]", age = "float32" }
+features = { taste = "float16[2]", age = "float32", job = { values = ["baker", "nurse"] } }
 
 [vertices.Item]
-features = { category = "int64" }
+features = { category = "int64", brand = { buckets = 1000 } }
 ttl = "25s"
 
 [edges.Click]
 from = "User"
 to = "Item"
-features = { dwell = "float32", channel = "int64[2]" }
+features = { dwell = "float32", channel = "int64[2]", device = { buckets = 2 } }
 
 [edges.Like]
 from = "Item"
@@ -63,7 +66,7 @@ ttl = "30s"
 from = "User"
 to = "User"
 kind = "state"
-features = { dwell = "float32", channel = "int64[2]" }
+features = { dwell = "float32", channel = "int64[2]", tie = { values = ["work", "kin", "a, (b)"] } }
 
 [edges.Pays]
 from = "User"
@@ -94,10 +97,10 @@ _ENDS = {
     "Owns": ("User", "Item"),
 }
 _FEATURES = {
-    "User": ["taste", "age"],
-    "Item": ["category"],
-    "Click": ["dwell", "channel"],
-    "Follows": ["dwell", "channel"],
+    "User": ["taste", "age", "job"],
+    "Item": ["category", "brand"],
+    "Click": ["dwell", "channel", "device"],
+    "Follows": ["dwell", "channel", "tie"],
     "Pays": ["dwell"],
 }
 _VALUES = {
@@ -106,6 +109,10 @@ _VALUES = {
     "category": [1, 256, -1],
     "dwell": [0.0, 1.0, 2.0],
     "channel": [[0, 0], [1, 256], [256, 1]],
+    "job": ["baker", "nurse", "not listed"],
+    "brand": ["7", "a-brand-of-several-words"],
+    "device": ["phone", "télé", "watch"],
+    "tie": ["work", "kin", "a, (b)", "not listed", "nor this"],
 }
 _EDGE_IDS = {"Pays": ["p", "é", "a-longer-payment-id"], "Owns": [-1, 1]}
 

@@ -23,6 +23,7 @@ from tests.offline.random_graphs import (
 )
 from tests.offline.test_graph import oracle_at, seeds_for
 from tests.oracle import assert_same
+from tests.simulator.scenario import Scenario
 
 HUB = {
     name: f"g.V('User').outV('Click').has('dwell', eq(1)).last('30s').sample(7).by({by})"
@@ -88,6 +89,25 @@ def test_the_random_graphs_filters_leave_edges_at_every_hop(tmp_path):
     write_in_batches(graph, random_records(3, 300))
     for query in FILTERED:
         assert all(len(hop.center) for hop in graph.sample(query, IDS["User"]).hops), query
+
+
+@pytest.mark.parametrize("seeds", [range(20), pytest.param(range(20, 600), marks=pytest.mark.soak)])
+def test_random_schemas_and_filters_equal_the_oracle_between_writes(tmp_path, seeds):
+    for seed in seeds:
+        scenario, records = Scenario(random.Random(seed), changing=seed % 3 > 0), []
+        scenario.clock, scenario.queries = "event", {f"q{number}": scenario.query() for number in range(3)}
+        graph = graph_of(tmp_path, scenario.toml)
+        for count in (60, 5, 30):
+            scenario.now_s += 7
+            more = scenario.records(count)
+            write_in_batches(graph, more)
+            records += more
+            for as_of in (None, scenario.now_s - scenario.rng.randrange(20)):
+                oracle = oracle_at(records, as_of, scenario.toml)
+                for query, plan in graph._plans.items():
+                    ids, disjoint = scenario.ids(plan.seed_type), scenario.rng.random() < 0.3
+                    sample = graph.sample(query, ids, as_of=as_of, disjoint=disjoint)
+                    assert_same(sample.to_dict(), oracle.answer(query, ids, disjoint))
 
 
 @pytest.fixture(scope="module")

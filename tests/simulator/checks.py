@@ -28,7 +28,9 @@ def check_cluster(world):
             _check_rows(oracle, generation, replica)
         if {replica.shard for replica in holders} == set(range(generation.shards)):
             _check_mixed_seeds(world, oracle, generation, holders)
-        world.seen["queries checked"] += bool(holders)
+        if holders:
+            world.seen["queries checked"] += 1
+            world.cases.count(oracle, generation)
 
 
 def check_nothing_is_left_over(world):

@@ -123,7 +123,7 @@ class ModelWorld(World):
 
     _CHANGES = (
         *(_install_a_model, _install_a_model, _remove_a_model, World._edit_the_graph_file, _add_a_type),
-        *(_add_a_graph_replica, _add_a_graph_replica, World._reshard_the_graph_workers),
+        *(_add_a_graph_replica, _add_a_graph_replica, World._reshard_the_graph_workers, World._list_a_value),
     )
     _FAULTS = (
         *(World._fail_a_graph_worker, World._fail_a_graph_worker, World._fail_a_graph_worker),

@@ -46,6 +46,8 @@ class PygSource:
 
 
 class _Scenario(ModelScenario):
+    _CATEGORY_SHARE = 0
+
     def __init__(self, rng, changing, directed):
         self._directed = directed
         super().__init__(rng, changing)

@@ -1,5 +1,6 @@
 """Random graphs, queries and updates. They are tiny, so that cycles, ties and evictions are everywhere."""
 
+import json
 import math
 
 from tests.offline.random_graphs import random_traversal
@@ -16,11 +17,16 @@ _VALUES = {
     "float16[3]": [[0.0, 0.0, 0.0], [0.5, 1.0, -2.0]],
     "float32[200]": [[0.0] * 200, [0.25] * 200, [0.25] * 199 + [3.0]],
     "int64[1100]": [[7] * 1100],
+    "float16": [-0.0, 0.1, 3.0],
 }
+_TEXTS = ["baker", "é", "7", "a, (b)", "x" * 20]
+_ORDERS = ["gt", "gte", "lt", "lte"]
+_WINDOWS = ["2s", "5s", "19s", "20s", "1m"]  # some are as long as an update is late, or as a TTL
 
 
 class Scenario:
     _VALUES, _WEIGHTS, _TRIMMING_SHARE = _VALUES, (0, -1, 1, 0.5, 30), 0.25
+    _CATEGORY_SHARE, _MOST_BUCKETS = 0.35, 1000
 
     def __init__(self, rng, changing):
         """With `changing`, there are state edges, deletes and expiry too."""
@@ -54,16 +60,30 @@ class Scenario:
     def add_a_feature(self):
         """At the front of the file, and first by name, to disturb whatever depends on either."""
         kind = self.rng.choice([*self.vertices.values(), *self.edges.values()])
-        kind["features"] = {
-            f"a{9 - len(kind['features'])}": self.rng.choice(list(self._VALUES)),
-            **kind["features"],
-        }
+        kind["features"] = {f"a{9 - len(kind['features'])}": self._feature(), **kind["features"]}
+
+    def list_a_value(self):
+        """Updates have had the text all along. False if no category has room."""
+        lists = [
+            declared["values"]
+            for kind in (*self.vertices.values(), *self.edges.values())
+            for declared in kind["features"].values()
+            if isinstance(declared, dict) and len(declared.get("values", _TEXTS)) < len(_TEXTS)
+        ]
+        if lists:
+            values = self.rng.choice(lists)
+            values.append(self.rng.choice([text for text in _TEXTS if text not in values]))
+        return bool(lists)
 
     def query(self):
         rng = self.rng
         levels = [rng.choice(list(self.edges.values()))[rng.choice(["from", "to"])]]
         text, level = f"g.V('{levels[0]}').alias('l0')", 0
         strategies = rng.sample(STRATEGIES, 2)
+        # From so few, hops often share a table, or differ in nothing but their filters.
+        filters = {
+            name: ["", "", self._filter(edge), self._filter(edge)] for name, edge in self.edges.items()
+        }
         for _ in range(rng.randint(1, 3)):
             if rng.random() < 0.25:
                 level = rng.randrange(len(levels))
@@ -78,7 +98,8 @@ class Scenario:
             )
             level = len(levels)
             levels.append(end)
-            text += f".{step}('{name}').sample({rng.choice(_FANOUTS)}).by({rng.choice(strategies)}).alias('l{level}')"
+            text += f".{step}('{name}'){rng.choice(filters[name])}"
+            text += f".sample({rng.choice(_FANOUTS)}).by({rng.choice(strategies)}).alias('l{level}')"
         return text
 
     def traversal(self):
@@ -96,11 +117,40 @@ class Scenario:
         }
         self.edges = {name: self._edge() for name in "EF"[: rng.randint(1, 2)]}
 
+    def _filter(self, edge):
+        rng = self.rng
+        scalars = [
+            each for each in edge["features"].items() if isinstance(each[1], dict) or "[" not in each[1]
+        ]
+        conditions, windows = rng.choice([(1, 0), (1, 0), (2, 0), (0, 1), (0, 1), (1, 1)])
+        steps = [self._has(*rng.choice([("weight", None), *scalars * 3])) for _ in range(conditions)]
+        steps += [f".last('{rng.choice(_WINDOWS)}')"] * windows
+        return "".join(rng.sample(steps, len(steps)))
+
+    def _has(self, field, declared):
+        rng, tests = self.rng, ["eq", "neq", "neq", "within"]
+        if isinstance(declared, dict):
+            values = declared.get("values", _TEXTS)
+        else:
+            values, tests = self._VALUES.get(declared, self._WEIGHTS), tests + _ORDERS
+        test = rng.choice(tests)
+        given = rng.choices(values, k=3 if test == "within" else 1)
+        return f".has('{field}', {test}({', '.join(map(repr, given))}))"
+
+    def _feature(self):
+        rng = self.rng
+        if self._CATEGORY_SHARE and rng.random() < self._CATEGORY_SHARE:
+            return rng.choice(
+                [
+                    {"values": rng.sample(_TEXTS, rng.randint(1, 3))},
+                    {"buckets": rng.choice([1, 3, self._MOST_BUCKETS])},
+                ]
+            )
+        return rng.choice(list(self._VALUES))
+
     def _kind(self, **keys):
         rng = self.rng
-        features = {
-            name: rng.choice(list(self._VALUES)) for name in rng.sample("xyz", rng.choice([0, 0, 1, 2]))
-        }
+        features = {name: self._feature() for name in rng.sample("xyz", rng.choice([0, 0, 1, 2]))}
         return (
             keys | {"features": features} | ({"ttl": "20s"} if self.changing and rng.random() < 0.4 else {})
         )
@@ -118,11 +168,11 @@ class Scenario:
         if may_delete and rng.random() < 0.25:
             return record | {"delete": True}
         sent = [
-            (name, dtype)
-            for name, dtype in kind["features"].items()
-            if rng.random() < (0.2 if "00]" in dtype else 0.7)
+            (name, _TEXTS if isinstance(declared, dict) else self._VALUES[declared])
+            for name, declared in kind["features"].items()
+            if rng.random() < (0.2 if "00]" in declared else 0.7)
         ]
-        return record | {"features": {name: rng.choice(self._VALUES[dtype]) for name, dtype in sent}}
+        return record | {"features": {name: rng.choice(values) for name, values in sent}}
 
     def _vertex_record(self):
         name, kind = self.rng.choice(list(self.vertices.items()))
@@ -150,6 +200,7 @@ class ModelScenario(Scenario):
         "float32[20]": [[0.0] * 20, [0.25] * 20, [0.25] * 19 + [3.0], [-1.0, 0.5] * 10],
     }
     _WEIGHTS, _TRIMMING_SHARE = (0, -1, 1, 0.5, 3), 0
+    _MOST_BUCKETS = 4
 
     def __init__(self, rng, changing):
         """It has no sampling query, since those would take most of the time. One in four has a walk or PageRank."""
@@ -165,5 +216,5 @@ class ModelScenario(Scenario):
 
 def _toml(value):
     if isinstance(value, dict):
-        return "{" + ", ".join(f'{key} = "{each}"' for key, each in value.items()) + "}"
-    return str(value).lower() if isinstance(value, bool) else f'"{value}"'
+        return "{" + ", ".join(f"{key} = {_toml(each)}" for key, each in value.items()) + "}"
+    return json.dumps(value, ensure_ascii=False)

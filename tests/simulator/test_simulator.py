@@ -41,6 +41,15 @@ def test_every_answer_and_every_cache_equals_the_oracle_through_every_fault():
             "traversal checked after a rebuild",
             "traversal checked as of the past",
         ),
+        *(f"has on {field} mattered" for field in ("a weight", "a number", "values", "buckets")),
+        *("last mattered with a ttl", "last mattered with no ttl", "live filter mattered"),
+        *("state edge entered a filter", "state edge left a filter", "edge feature missing"),
+        *(
+            f"{kind} category by {way} answered"
+            for kind in ("vertex", "edge")
+            for way in ("values", "buckets")
+        ),
+        *("text answered as 0", "text got its number later"),
     }
     assert seen["queries checked"] > 2 * SEEDS
     if SEEDS >= 100:
@@ -79,6 +88,7 @@ def test_the_outputs_of_random_models_equal_their_definition_through_every_fault
             "snapshot damaged",
             "feature added",
             "type added",
+            "value listed",
             "clock jump",
             "shards fell back on a slow replica",
         ),

@@ -23,6 +23,7 @@ from helios.updates.records import decode_records
 from helios.wire.envelope import encode
 from helios.wire.messages import TakeCheckpoint
 from tests.oracle_whole_graph import WholeGraphOracle
+from tests.simulator.cases import Cases
 from tests.simulator.checks import check_cluster, check_nothing_is_left_over
 from tests.simulator.faults import Faults
 from tests.simulator.processes import Coordinator, GraphReplica, Replica, Sampler
@@ -69,7 +70,7 @@ class World:
         self.samplers = [Sampler(self, self.unique("sampler")) for _ in range(rng.randint(1, 3))]
         self.replicas = [Replica(self, shard) for shard in range(self.first_catalog.shards)]
         self.graph_replicas, self.traversals = self._graph_set(), Traversals(self)
-        self._frozen = {}
+        self.cases, self._frozen = Cases(self), {}
 
     def __str__(self):
         return self.scenario.toml
@@ -306,6 +307,11 @@ class World:
         self.scenario.add_a_feature()
         self._start_with_the_graph_file()
 
+    def _list_a_value(self):
+        if self.scenario.list_a_value():
+            self.seen["value listed"] += 1
+            self._start_with_the_graph_file()
+
     def _start_with_the_graph_file(self):
         self.coordinator.crash()
         self._catalogs.append(apply_graph_file(self.log, parse_graph_file(self.scenario.toml), None, False))
@@ -343,7 +349,7 @@ class World:
             _rescale_samplers,
         ),
         *(_add_a_replica, _reshard, _change_a_query, _change_a_query, _edit_the_graph_file),
-        *(_take_checkpoints, _take_checkpoints, _lose_checkpoints, _jump_the_clock),
+        *(_take_checkpoints, _take_checkpoints, _lose_checkpoints, _jump_the_clock, _list_a_value),
     )
     _GRAPH_EVENTS = (
         *(_fail_a_graph_worker, _fail_a_graph_worker, _fail_a_graph_worker, _freeze_a_graph_worker),
