@@ -71,7 +71,8 @@ def rebuilding(catalog: Catalog, lost_below: int) -> Catalog:
 
 def activating(catalog: Catalog, whole_at: Mapping[int, tuple[int, ...]]) -> Catalog:
     """Switches queries to the generations with these IDs, and retires the ones that they replace."""
-    switched = {generation.query for generation in catalog.generations if generation.id in whole_at}
+    # A switch that seemed to fail is made again. By then the query may have a successor, which must stay.
+    switched = {each.query for each in catalog.generations if each.id in whole_at and not each.active}
     generations = [
         replace(each, active=True, whole_at=whole_at[each.id]) if each.id in whole_at else each
         for each in catalog.generations
@@ -139,7 +140,7 @@ def without_model(catalog: Catalog, name: str) -> Catalog:
 
 def activating_models(catalog: Catalog, ids: Iterable[int]) -> Catalog:
     """Switches models to the versions with these IDs, and retires what they replace."""
-    chosen = set(ids)
+    chosen = set(ids) - {version.id for version in catalog.model_versions if version.active}
     switched = {version.name for version in catalog.model_versions if version.id in chosen}
     retired = [old.id for old in catalog.model_versions if old.name in switched and old.id not in chosen]
     edited = _changing_models(without_model_versions(catalog, retired), chosen, active=True)
