@@ -42,6 +42,7 @@ class RandomModel:
             name: rng.sample(sorted(own), rng.choice([len(own), rng.randint(0, len(own))]))
             for name, own in declared.items()
         }
+        self._chosen = {name: [declared[name][each] for each in own] for name, own in self.features.items()}
         self._values, self._steps, self._weights = {}, [], {}
         x = {
             name: self._value(name, sum(declared[name][each].size for each in self.features[name]) or 1)
@@ -59,6 +60,10 @@ class RandomModel:
             x,
             self._steps,
             dict(rng.sample(sorted(outputs.items()), rng.randint(1, len(outputs)))),
+            {
+                name: {each.name: each.values for each in own if each.values}
+                for name, own in self._chosen.items()
+            },
         )
         self.content = self._file()
 
@@ -67,10 +72,7 @@ class RandomModel:
 
     def outputs(self, graph):
         """For the oracle's whole graph."""
-        values = {
-            value: np.array(graph.x[name], float).reshape(-1, self._values[value].width)
-            for name, value in self.program.x.items()
-        }
+        values = {value: self._x(graph, name) for name, value in self.program.x.items()}
         for step in self._steps:
             if isinstance(step, Aggregate):
                 edges = graph.edges[self._triples[step.relation]]
@@ -80,6 +82,12 @@ class RandomModel:
                 linear = np.hstack([values[each] for each in step.inputs]) @ weight + bias
                 values[name] = np.maximum(linear, _SLOPE * linear)
         return {name: values[value] for name, value in self.program.outputs.items()}
+
+    def _x(self, graph, vertex):
+        """A category's value that was listed after the model was made is 0 to it."""
+        x = np.array(graph.x[vertex], float).reshape(-1, self._values[self.program.x[vertex]].width)
+        greatest = [len(each.values) or np.inf for each in self._chosen[vertex] for _ in range(each.size)]
+        return np.where(x > (greatest or np.inf), 0, x)
 
     def _aggregated(self, step, edges, values, graph):
         result = np.zeros((len(graph.ids[step.relation.target]), self._values[step.output].width))
