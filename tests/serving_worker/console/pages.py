@@ -33,6 +33,7 @@ to = "Item"
 [edges.Follows]
 from = "User"
 to = "User"
+features = { why = { values = ["work", "kin"] }, since = "int64" }
 
 [queries]
 latest = "g.V('User').outV('Click').sample(3).by('TopK').outV('Similar').sample(2)"

@@ -140,6 +140,16 @@ def test_ids_and_features_beyond_53_bits_are_exact(cluster, visit):
     expect(page.locator("#message")).to_contain_text("has no neighbors")
 
 
+def test_an_edge_shows_its_category_and_what_was_not_sent(cluster, visit):
+    cluster.client.add_edges("Follows", ["ada"], ["bo"], time=0, features={"why": ["kin"]})
+    cluster.client.barrier()
+    page = visit(cluster, query="wide", seed="ada")
+    vertex(page, "User bo").focus()
+    expect(page.locator("#details dd")).to_have_text(
+        ["not set", "1970-01-01 00:00:00 UTC", "1", "2", "not set"]
+    )
+
+
 def test_a_bad_seed_or_query_is_explained(cluster, visit):
     page = visit(cluster, query="similar", seed="seven")
     expect(page.locator("#message")).to_contain_text("seven")
