@@ -22,7 +22,7 @@ HTTP_TESTS := tests/web tests/serving_worker/http
 # `make check` runs all but these.
 SLOW_TESTS := $(FAILURE_TESTS) $(BROKER_TESTS) tests/cli tests/client tests/docker tests/docs tests/process \
 	tests/pyg tests/real_graphs tests/serving_worker/console tests/serving_worker/traversals tests/offline/test_live.py \
-	tests/embeddings/test_drift.py tests/embeddings/test_zoo_in_the_simulator.py \
+	tests/categories tests/embeddings/test_drift.py tests/embeddings/test_zoo_in_the_simulator.py \
 	tests/serving_worker/embeddings $(patsubst %,tests/serving_worker/http/test_%.py,large_answers openapi waiting)
 QUICK := $(PYTEST) -k 'not kafka' $(addprefix --ignore=,$(SLOW_TESTS))
 FUZZED_TESTS = $(shell grep -rl --include='test_*.py' '^@fuzzed' tests)

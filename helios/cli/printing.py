@@ -30,7 +30,11 @@ def sample_tree(sample: Sample) -> Iterator[str]:
             details = [time_text(int(hop.time_us[edge]))]
             details += [f"weight={_values(hop.weight[edge])}"] if hop.weight[edge] != 1 else []
             details += [f"id={printable(hop.id[edge])}"] if hop.id is not None else []
-            details += [f"{name}={_values(values[edge])}" for name, values in hop.features.items()]
+            details += [
+                f"{name}={_values(values[edge])}"
+                for name, values in hop.features.items()
+                if hop.present[name][edge]
+            ]
             arrow = f"{hop.edge} →" if hop.direction == "out" else f"{hop.edge} ←"
             neighbor = int(hop.neighbor[edge])
             vertex = _vertex(sample, hop.neighbor_type, neighbor)

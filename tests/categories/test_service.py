@@ -153,9 +153,10 @@ def test_a_list_that_grows_numbers_old_records_except_for_a_model_from_before(se
     service.grow_lists()
     service.assert_answers_are_numbered()
     service.install("after", Numbers(MORE_JOBS))
+    service.install("late", Numbers(JOBS))
     service.client.set_vertices("Person", [5], time=2, features={"job": ["smith"]})  # so its x is read again
     service.client.barrier()
-    assert service.outputs("before") == expected_outputs(JOBS)
+    assert service.outputs("before") == service.outputs("late") == expected_outputs(JOBS)
     assert service.outputs("after") == expected_outputs(MORE_JOBS)
 
 
