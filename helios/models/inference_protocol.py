@@ -73,7 +73,7 @@ def read_reply(body: Body, id: str, wanted: Mapping[str, Column], rows: int) -> 
         raise CorruptData("it has the ID of another request")
     found: Arrays = {}
     for output in reply.outputs:
-        size = output.parameters and output.parameters.binary_data_size
+        size = output.parameters.binary_data_size if output.parameters else None
         raw = None
         if size is not None:
             if not 0 <= size <= len(binary):
