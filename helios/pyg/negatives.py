@@ -17,7 +17,11 @@ class Negatives:
 
     def __init__(self, counts: Mapping[str, int], types: Mapping[str, str], as_of: np.ndarray | None) -> None:
         self._counts, self._types = counts, types
-        self._times, self._moments = (None, None) if as_of is None else np.unique(as_of, return_inverse=True)
+        self._times: np.ndarray | None = None
+        self._moments: np.ndarray | None = None
+        """Each pair's place among the distinct times."""
+        if as_of is not None:
+            self._times, self._moments = np.unique(as_of, return_inverse=True)
         self._existing: dict[str, _Existing] = {}
         self._writes_seen: int | None = None
 
