@@ -7,6 +7,8 @@ import msgspec
 from msgspec import Struct
 
 from helios.errors import Conflict, CorruptData, InvalidInput, NewerFormat
+from helios.models.categories import Category
+from helios.models.id_ranges import IdRange
 from helios.models.program import PROGRAM_FORMAT
 from helios.query.model import Hop, PageRank, Plan, Way
 from helios.schema.durations import duration_text
@@ -42,6 +44,9 @@ class Manifest(Struct):
     """The declared type of each of those."""
     inputs: dict[str, Column]
     outputs: dict[str, Column]
+    categories: list[Category] = []
+    """Those that it reads. New in format 4, as is `id_ranges`."""
+    id_ranges: list[IdRange] = []
 
     @property
     def repeats_edges(self) -> bool:
@@ -106,7 +111,10 @@ def kind_named(schema: Schema, name: str) -> VertexType | EdgeType:
 
 
 def fingerprint(plan: Plan, schema: Schema) -> list[str]:
-    """One line a hop, the same for every spelling of a query. It is text so that a mismatch can be shown."""
+    """One line a hop, the same for every spelling of a query. It is text so that a mismatch can be shown.
+
+    Files keep these lines, so the line of a given hop may never change.
+    """
     if plan.traversal and isinstance(rank := plan.traversal.method, PageRank):
         method = f"ppr({rank.k}, alpha={rank.alpha}, epsilon={rank.epsilon}) by {plan.traversal.bias}"
         return [

@@ -17,6 +17,8 @@ from helios.errors import (
     suggest,
 )
 from helios.graph_file import ModelEntry
+from helios.models.categories import as_in_training, categories_read, check_categories
+from helios.models.id_ranges import check_failure, check_ids
 from helios.models.manifest import METADATA_KEY, Column, read_manifest
 from helios.models.sessions import open_session, require_onnxruntime
 from helios.models.tensors import Arrays, graph_arrays, input_name
@@ -106,6 +108,13 @@ class Model:
         try:
             results = self._session.run(None, tensors)
         except Exception as error:  # onnxruntime's exceptions have no base of their own
+            looked_up = [
+                (sample, vertex)
+                for role, sample in samples.items()
+                for vertex in sample.vertices
+                if input_name(role, vertex, "n_id") in tensors
+            ]
+            check_failure(self.name, str(error), looked_up)
             raise HeliosError(f"the model {self.name!r} failed: {error}") from None
         for name, result in zip(outputs, results, strict=True):
             if result.shape[:1] != (rows,):
@@ -115,24 +124,27 @@ class Model:
         return dict(zip(outputs, results, strict=True))
 
     def tensors(self, samples: Mapping[str | None, Sample], inputs: Mapping[str, np.ndarray]) -> Arrays:
-        """The file's inputs, by their ONNX names."""
+        """The file's inputs, by their ONNX names. A vertex that the model has no row for is refused."""
+        check_ids(self.name, self._manifest.id_ranges, samples)
         arrays = self._arrays(samples) | {input_name("inputs", name): array for name, array in inputs.items()}
         return {name: np.ascontiguousarray(arrays[name]) for name in self._wanted}
 
     def _arrays(self, samples: Mapping[str | None, Sample]) -> Arrays:
         arrays: Arrays = {}
         for role in self._manifest.roles:
+            sample = as_in_training(samples[role.name], self._manifest.categories)
             graph = graph_arrays(
-                samples[role.name], self._manifest.features, role.score_names, self._manifest.repeats_edges
+                sample, self._manifest.features, role.score_names, self._manifest.repeats_edges
             )
             arrays |= graph.by_name(role.name)
         return arrays
 
     def _check_arrays(self, schema: Schema, plans: Mapping[str, Plan]) -> None:
         """Covers what the model reads by its own name: single features, and IDs."""
-        offered = self._arrays(
-            {role: empty_sample(plans[query], schema) for role, query in self.queries.items()}
-        )
+        samples = {role: empty_sample(plans[query], schema) for role, query in self.queries.items()}
+        declared = categories_read(samples, self._manifest.features, self._wanted, schema)
+        check_categories(self._manifest.categories, declared)
+        offered = self._arrays(samples)
         extra = {input_name("inputs", name) for name in self._manifest.inputs}
         for wanted in self._session.get_inputs():
             if wanted.name in extra:

@@ -1,8 +1,9 @@
 """How a user's model is called on a batch, and the same call from flat tensors, which is what ONNX takes."""
 
+import contextlib
 import inspect
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -17,13 +18,19 @@ _ATTRIBUTE_ARGUMENT = re.compile(r"(edge_weight|edge_attr|batch|score_*|num_samp
 
 
 class FlatModel(torch.nn.Module):
-    """`graphs` gives each role's layout, and `names` the order of the tensors."""
+    """`graphs` gives each role's layout, and `names` the order of the tensors. The call runs inside `around()`."""
 
     def __init__(
-        self, model: Any, graphs: dict[str | None, GraphArrays], inputs: list[str], names: list[str]
+        self,
+        model: Any,
+        graphs: dict[str | None, GraphArrays],
+        inputs: list[str],
+        names: list[str],
+        around: Callable[[], Any] = contextlib.nullcontext,
     ) -> None:
         super().__init__()
         self.model, self._graphs, self._inputs, self._names = model, graphs, inputs, names
+        self._around = around
 
     def forward(self, *tensors: Any) -> tuple[Any, ...]:
         named = dict(zip(self._names, tensors, strict=True))
@@ -36,7 +43,8 @@ class FlatModel(torch.nn.Module):
             seeds.batch_size = seeds.seed_index.shape[0]
             count_nothing_to_trim(data, self._graphs[role])
         inputs = {name: named[input_name("inputs", name)] for name in self._inputs}
-        return tuple(call(self.model, graphs, seed_types, inputs).values())
+        with self._around():
+            return tuple(call(self.model, graphs, seed_types, inputs).values())
 
 
 def call(

@@ -2,8 +2,11 @@
 
 import contextlib
 import copy
+import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,8 @@ import torch
 from helios.errors import HeliosError, InvalidInput
 from helios.files.options import FilePath
 from helios.graph_file import ModelEntry
+from helios.models.categories import categories_read
+from helios.models.id_ranges import WAY_OUT, IdRange
 from helios.models.manifest import (
     METADATA_KEY,
     SAMPLES_FORMAT,
@@ -29,17 +34,28 @@ from helios.models.tensors import Arrays, graph_arrays, input_name
 from helios.pyg.calling import FlatModel, call
 from helios.pyg.convert import as_tensor, converted
 from helios.pyg.exporting import OPSET, draft_of, first_line, gap_between, names_read, quietly
+from helios.pyg.id_tables import id_ranges
 from helios.pyg.loader import Loader, Samples
+from helios.pyg.traceable import allow_empty_rows, suits_the_tracer, traceable
 from helios.sample import Hop, Sample, Vertices
 
 _CHECKED_SEEDS = 32
+_LARGER = "a larger batch"
+_SIZES_HINT = (
+    ". The trace may have kept a size as a constant: use x.size(0) and not len(x) or int(...), and tell a "
+    "layer that takes batch the number of seeds, which is data.batch_size"
+)
+_LACKING = re.compile(
+    r"Exporting the operator '\w+::(\w+)'|No ONNX function found for <OpOverload\(op='\w+\.(\w+)"
+)
 
 
 def export_onnx(model: Any, loader: Loader, path: FilePath) -> None:
     """Writes a trained model as an ONNX file that the service can run.
 
     The model is exported in evaluation mode. The file is written only if, on up to 32 of the loader's seeds,
-    onnxruntime agrees with PyTorch and no seed's output depends on the other seeds.
+    onnxruntime agrees with PyTorch and no seed's output depends on the other seeds. It warns if the model
+    looks vertex IDs up in a table, since the service then refuses a sample with a vertex that is not in it.
 
     Args:
         model: A `torch.nn.Module` whose `forward` takes `(x, edge_index)`, a whole batch, or one batch for
@@ -56,14 +72,19 @@ def export_onnx(model: Any, loader: Loader, path: FilePath) -> None:
     if loader._count < 2:
         raise InvalidInput("export_onnx checks the model on the loader's seeds, so it needs at least two")
     with draft_of(path) as draft, _evaluating(model):
-        _Export(model, loader).write(draft)
+        ranges = _Export(model, loader).write(draft)
+    if ranges:
+        warnings.warn(
+            f"the model has rows only for {' and '.join(dict.fromkeys(map(str, ranges)))}, so the service "
+            f"will refuse a prediction that needs any other vertex's row. {WAY_OUT}",
+            stacklevel=2,
+        )
 
 
 class _Export:
     def __init__(self, model: Any, loader: Loader) -> None:
         self._model, self._loader = model, loader
         rows = np.linspace(0, loader._count - 1, min(loader._count, _CHECKED_SEEDS)).astype(np.int64)
-        self._rows = rows
         self._samples, self._inputs = loader._samples(rows, disjoint=True), loader._inputs_at(rows)
         self._graphs = {role: graph_arrays(s, loader._features) for role, s in self._samples.items()}
         self._expected = self._in_pytorch(self._samples, self._inputs)
@@ -83,22 +104,28 @@ class _Export:
                         "normalization or pooling over the whole batch, or randomness in evaluation mode"
                     )
         self._add_case("a seed without neighbors", 0, with_edges=False)
+        self._lone_seed = self._cases[-1][1:3]
+        # A trace can take the number of seeds, or of a type's rows, for a constant.
+        rows = np.append(rows, 0)
+        samples, inputs = loader._samples(rows, disjoint=True), loader._inputs_at(rows)
+        self._cases.append((_LARGER, samples, inputs, self._in_pytorch(samples, inputs)))
 
-    def write(self, path: Path) -> None:
+    def write(self, path: Path) -> list[IdRange]:
         failures = []
-        # Each of PyTorch's exporters takes stock layers that the other cannot: max aggregation, and GATConv.
-        for dynamo in (True, False):
+        # Each of PyTorch's exporters takes models that the other cannot.
+        for dynamo in (False, True) if suits_the_tracer(self._model) else (True, False):
             try:
                 self._trace(path, dynamo)
-                self._record(path)
-                self._verify(path, self._cases)
+                manifest = self._record(path, dynamo)
+                self._verify(path)
             except Exception as error:
+                if type(error) is InvalidInput:
+                    raise
                 failures.append(error)
             else:
-                return self._verify_larger_batch(path)
-        raise InvalidInput(f"the model cannot be exported to ONNX: {first_line(failures[0])}") from failures[
-            0
-        ]
+                return manifest.id_ranges
+        reason, cause = _plainest(failures)
+        raise InvalidInput(f"the model cannot be exported to ONNX: {reason}") from cause
 
     def _add_case(self, what: str, row: int, with_edges: bool) -> None:
         samples = {role: _one_seed(sample, row, with_edges) for role, sample in self._samples.items()}
@@ -111,9 +138,24 @@ class _Export:
         tensors = {name: torch.tensor(values) for name, values in inputs.items()}
         try:
             outputs = call(self._model, graphs, seed_types, tensors)
-        except (RuntimeError, LookupError, TypeError, ValueError, AttributeError) as error:
-            raise InvalidInput(f"the model fails on the loader's seeds: {error}") from error
+        except (RuntimeError, LookupError, TypeError, ValueError, AttributeError, AssertionError) as error:
+            reason = first_line(error) or type(error).__name__
+            raise InvalidInput(
+                f"the model fails on the loader's seeds: {reason}{self._hint(reason)}"
+            ) from error
         return {name: output.detach().numpy() for name, output in outputs.items()}
+
+    def _hint(self, reason: str) -> str:
+        if "index out of range in self" in reason:
+            return ". An Embedding has no row for one of their IDs or categories"
+        if not re.search(r"shape|size", reason):
+            return ""
+        widths = [
+            f"{name}.x has width {own['x'].shape[1]} ({', '.join(self._loader._features.get(name) or ['ones'])})"
+            for graph in self._graphs.values()
+            for name, own in graph.vertices.items()
+        ] + [f"the input {name} has the shape {list(own.shape)}" for name, own in self._inputs.items()]
+        return f". From this loader, {' and '.join(dict.fromkeys(widths))}"
 
     def _trace(self, path: Path, dynamo: bool) -> None:
         arrays = {input_name("inputs", name): values for name, values in self._inputs.items()}
@@ -127,7 +169,9 @@ class _Export:
         if dynamo:
             shapes = tuple({axis: torch.export.Dim.DYNAMIC} for axis in axes.values())
             options = {"dynamic_shapes": (shapes,), "external_data": False, "verbose": False}
-        flat = FlatModel(self._model, self._graphs, list(self._inputs), list(arrays)).eval()
+        flat = FlatModel(
+            self._model, self._graphs, list(self._inputs), list(arrays), partial(traceable, dynamo)
+        ).eval()
         with quietly():
             torch.onnx.export(
                 flat,
@@ -140,8 +184,10 @@ class _Export:
                 **options,
             )
 
-    def _record(self, path: Path) -> None:
+    def _record(self, path: Path, dynamo: bool) -> Manifest:
         loader, file = self._loader, onnx.load(path)
+        if not dynamo:
+            allow_empty_rows(file.graph)
         # What the model never reads must not tie it to the graph file.
         read = set(names_read(file.graph))
         for unread in [given for given in file.graph.input if given.name not in read]:
@@ -163,32 +209,49 @@ class _Export:
             },
             inputs={name: Column(a.dtype.name, a.shape[1:]) for name, a in self._inputs.items()},
             outputs={name: Column(a.dtype.name, a.shape[1:]) for name, a in self._expected.items()},
+            categories=categories_read(self._samples, loader._features, read, schema),
+            id_ranges=id_ranges(
+                self._model, loader._features, read, (self._samples, self._inputs), self._lone_seed
+            ),
         )
         file.metadata_props.add(key=METADATA_KEY, value=msgspec.json.encode(manifest).decode())
         onnx.save(file, path)
+        return manifest
 
-    def _verify_larger_batch(self, path: Path) -> None:
-        """Models of PageRank samples pool, and tracing takes the number of pools that it saw for a constant."""
-        if not any(graph.score_names for graph in self._graphs.values()):
-            return
-        rows = np.append(self._rows, 0)
-        samples, inputs = self._loader._samples(rows, disjoint=True), self._loader._inputs_at(rows)
-        case = ("a larger batch", samples, inputs, self._in_pytorch(samples, inputs))
-        try:
-            self._verify(path, [case])
-        except HeliosError as error:
-            raise InvalidInput(
-                f"the exported model works for {len(self._rows)} seeds, but not for more. If it pools over "
-                "batch, write it as forward(self, data), and give the pooling size=data.batch_size"
-            ) from error
-
-    def _verify(self, path: Path, cases: list[tuple[str, Samples, Arrays, Arrays]]) -> None:
+    def _verify(self, path: Path) -> None:
         loader = self._loader
-        served = Model("exported", ModelEntry(path, loader._queries), loader._schema, loader._plans)
-        for what, samples, inputs, expected in cases:
-            for name, output in served.run(samples, inputs).items():
+        try:
+            served = Model("exported", ModelEntry(path, loader._queries), loader._schema, loader._plans)
+        except HeliosError as error:
+            raise HeliosError(str(error).partition("cannot be used: ")[2] or str(error)) from error
+        for what, samples, inputs, expected in self._cases:
+            hint = _SIZES_HINT if what == _LARGER else ""
+            try:
+                outputs = served.run(samples, inputs)
+            except HeliosError as error:
+                raise HeliosError(f"for {what}, {first_line(error)}{hint}") from None
+            for name, output in outputs.items():
                 if (gap := gap_between(output, expected[name])) is not None:
-                    raise HeliosError(f"for {what}, onnxruntime's {name} is {gap:.2g} away from PyTorch's")
+                    raise HeliosError(
+                        f"for {what}, onnxruntime's {name} is {gap:.2g} away from PyTorch's{hint}"
+                    )
+
+
+def _plainest(failures: list[Exception]) -> tuple[str, Exception]:
+    """The exporters' own errors are long, and mostly about their insides."""
+    for error in failures:
+        if lacking := re.search(r"Could not find an implementation for (\w+)", str(error)):
+            return f"onnxruntime lacks the operator {lacking[1]} for its type of tensor; try float32", error
+        if isinstance(error, HeliosError):
+            return str(error), error
+    for error in failures:
+        if lacking := _LACKING.search(str(error)):
+            name = lacking[1] or lacking[2]
+            return (
+                f"PyTorch cannot write its operator {name} as ONNX; compute that with other operators",
+                error,
+            )
+    return first_line(failures[0]), failures[0]
 
 
 def _at_least_two(array: np.ndarray, axis: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from helios.errors import InvalidInput
+from helios.errors import HeliosError, InvalidInput
 from helios.models.loading import open_upload
 from helios.models.model import Upload
 from tests.offline.graphs import graph_of
@@ -103,8 +103,12 @@ class Computes(torch.nn.Module):
         (lambda x: x - x.mean(0), "depends on the other seeds in its batch"),
         (lambda x: x.sum(), "must return a tensor with one row a seed"),
         (lambda x: x / 0, "NaN or infinity"),
-        (lambda x: x @ torch.ones(7), "fails on the loader.s seeds"),
-        (torch.special.airy_ai, "cannot be exported to ONNX"),
+        (
+            lambda x: x @ torch.ones(7),
+            r"fails on the loader.s seeds: .*Item.x has width 3 \(embedding, category",
+        ),
+        (torch.special.airy_ai, "cannot write its operator special_airy_ai as ONNX; compute"),
+        (lambda x: x.double().atan(), "onnxruntime lacks the operator Atan"),
         (lambda x: x + float(torch.onnx.is_in_onnx_export()), "output is 1 away from PyTorch's"),
     ],
 )
@@ -116,6 +120,38 @@ def test_a_model_that_would_be_served_wrongly_is_refused_and_the_old_file_stays(
         export_onnx(Computes(function), Loader(graph, "similar", ITEMS), tmp_path / "m.onnx")
     assert (tmp_path / "m.onnx").read_bytes() == b"old"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["graph.toml", "m.onnx"]
+
+
+@pytest.fixture(params=["torch.export", "tracer"])
+def exporter(request, monkeypatch):
+    monkeypatch.setattr("helios.pyg.export.suits_the_tracer", lambda _: request.param == "tracer")
+
+
+def test_values_that_the_export_never_saw_give_pytorchs_numbers(graph, tmp_path, exporter):
+    table = torch.nn.Embedding(4, 1).requires_grad_(False)
+
+    def compute(x):
+        own, category = x[:, :1], x[:, 2].long()
+        rows = torch.arange(x.size(0))
+        parts = [own // 2, own.long() // 2, torch.nn.functional.logsigmoid(own), table(category)]
+        return torch.cat([*parts, gnn.MaxAggregation()(own, rows)], 1)
+
+    graph.set_vertices("Item", ITEMS, features={"embedding": np.full((30, 2), 5)}, time=1)
+    export_onnx(Computes(compute), Loader(graph, "similar", ITEMS), tmp_path / "m.onnx")
+    graph.set_vertices("Item", [1, 2], features={"embedding": [[-3, 0], [-201, 0]]}, time=2)
+    assert_served_like_pytorch(graph, tmp_path / "m.onnx", "similar", [[1, 2]], lambda d: compute(d.x))
+    graph.set_vertices("Item", [1], features={"category": [-1]}, time=3)
+    with pytest.raises(HeliosError, match="out of data bounds"):
+        assert_served_like_pytorch(graph, tmp_path / "m.onnx", "similar", [[1]], lambda d: d.x)
+
+
+def test_a_size_that_became_a_constant_is_refused(graph, tmp_path):
+    class Capped(torch.nn.Module):
+        def forward(self, data):
+            return data.x[: int(data.batch.max()) + 1]
+
+    with pytest.raises(InvalidInput, match=r"for a larger batch, .* kept a size as a constant"):
+        export_onnx(Capped(), Loader(graph, "similar", ITEMS), tmp_path / "m.onnx")
 
 
 def test_a_missing_folder_is_named(graph, tmp_path):

@@ -17,10 +17,11 @@ from serving_worker.cache.compiled_query import Answer, CompiledQuery
 from serving_worker.models.predictions import Predictions, PredictRequest
 from tests.cluster import Cluster, run_cli
 from tests.offline.graphs import graph_of
+from tests.pyg.relational import Transformer
 from tests.pyg.shop import ITEMS, TEXT, USERS, fill, torch
 
 # isort: split
-from helios.pyg import Loader
+from helios.pyg import Loader, export_onnx
 
 WITH_MODELS = (
     TEXT
@@ -198,3 +199,27 @@ def test_workers_and_a_pickled_loader_read_a_service_over_their_own_connections(
 def test_a_client_cannot_sample_the_past(client):
     with pytest.raises(InvalidInput, match="read_history"):
         Loader(client, "similar", ITEMS, time=5)
+
+
+def test_an_installed_hgt_answers_and_names_a_vertex_that_its_table_lacks(shop, client, tmp_path):
+    class WithTable(Transformer):
+        def forward(self, data):
+            x_dict = data.x_dict | {"Item": self.table(data["Item"].n_id)}
+            return super().forward(x_dict, data.edge_index_dict)
+
+    loader = Loader(shop.graph, "clicks", USERS)
+    model = WithTable(next(iter(loader)).metadata())
+    model.table = torch.nn.Embedding(len(ITEMS), 3)
+    with pytest.warns(UserWarning, match="Item IDs from 0 to 29"):
+        export_onnx(model, loader, tmp_path / "hgt.onnx")
+    client.install_model("hgt", tmp_path / "hgt.onnx", query="clicks")
+    try:
+        client.add_edges("Click", ["newcomer"], [30])
+        client.barrier()
+        with pytest.raises(InvalidInput, match="no row for Item 30, in the sample of the seed 'newcomer'"):
+            client.predict("hgt", ["u1", "newcomer"])
+        (batch,) = Loader(client, "clicks", ["u1", "nobody"])
+        found = client.predict("hgt", ["u1", "nobody"]).outputs["output"]
+        np.testing.assert_allclose(found, model(batch).detach(), atol=1e-5)
+    finally:
+        client.remove_model("hgt")

@@ -179,12 +179,12 @@ def test_forward_may_ask_for_batch_and_score(graph, tmp_path):
         export_onnx(model, Loader(graph, "similar", ITEMS), tmp_path / "m.onnx")
 
 
-def test_pooling_that_the_tracer_would_tie_to_one_batch_size_is_refused(graph, tmp_path):
-    with pytest.raises(InvalidInput, match=r"size=data\.batch_size"):
-        export_onnx(Pooled(gnn.GAT), Loader(graph, "near", ITEMS), tmp_path / "m.onnx")
-    model = Shadow(gnn.GAT, gnn.global_mean_pool)
-    export_onnx(model, Loader(graph, "near", ITEMS), tmp_path / "m.onnx")
-    assert_served_like_pytorch(graph, tmp_path / "m.onnx", "near", ITEMS, model)
+def test_the_tracer_ties_no_pooling_to_one_batch_size(graph, tmp_path):
+    pooled, shadow = Pooled(gnn.GAT), Shadow(gnn.GAT)
+    forwards = {pooled: lambda d: pooled(d.x, d.edge_index, d.batch, d.score), shadow: shadow}
+    for model, forward in forwards.items():
+        export_onnx(model, Loader(graph, "near", ITEMS), tmp_path / "m.onnx")
+        assert_served_like_pytorch(graph, tmp_path / "m.onnx", "near", ITEMS, forward)
 
 
 @pytest.mark.parametrize("query", ["circle", "liked"])

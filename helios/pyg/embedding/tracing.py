@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import onnx
 import torch
-from torch.overrides import TorchFunctionMode
 
 from helios.models.program import Aggregate, Attention, Relation, Value
 from helios.models.tensors import Relation as Key
@@ -20,6 +19,7 @@ from helios.pyg.embedding import convs
 from helios.pyg.embedding.convs import Unsupported
 from helios.pyg.embedding.subject import Subject, Tensors
 from helios.pyg.exporting import OPSET, first_line, quietly
+from helios.pyg.spelling import FOR_THE_TRACER, Spelling
 from helios.pyg.whole import Origin
 
 
@@ -124,53 +124,6 @@ class _Edges:
         return run.supply(name, run.outline.values[name])
 
 
-class _Spelling(TorchFunctionMode):
-    """Spells out the calls that the exporter lacks, or would get wrong."""
-
-    def __torch_function__(self, function: Any, _: Any, arguments: Any = (), keywords: Any = None) -> Any:
-        if function in (torch.squeeze, torch.Tensor.squeeze) and len(arguments) == 1 and not keywords:
-            function = _squeezed
-        elif function in (torch.rms_norm, torch.nn.functional.rms_norm):
-            function = _rms_norm
-        elif function in _FLOOR_DIVISIONS:
-            function = _FLOOR_DIVISIONS[function]
-        elif function is torch.nn.functional.logsigmoid:
-            function = _log_sigmoid
-        return function(*arguments, **(keywords or {}))
-
-
-def _squeezed(tensor: Any) -> Any:
-    """A stage may run on one vertex, and must not lose the axis of rows then."""
-    for axis in reversed(range(tensor.dim())):
-        tensor = tensor.select(axis, 0) if int(tensor.size(axis)) == 1 else tensor
-    return tensor
-
-
-def _rms_norm(x: Any, normalized_shape: Any, weight: Any = None, eps: float | None = None) -> Any:
-    squares = (x * x).mean(tuple(range(-len(normalized_shape), 0)), keepdim=True)
-    x = x * (squares + (torch.finfo(x.dtype).eps if eps is None else eps)).rsqrt()
-    return x if weight is None else x * weight
-
-
-def _floor_divide(input: Any, other: Any) -> Any:
-    """The exporter's own rounds toward zero, which no check shows while the data has no negative value."""
-    return torch.div(input, other, rounding_mode="floor")
-
-
-_FLOOR_DIVISIONS: dict[Any, Callable[..., Any]] = {
-    torch.floor_divide: _floor_divide,
-    torch.Tensor.floor_divide: _floor_divide,
-    torch.Tensor.__floordiv__: _floor_divide,
-    torch.Tensor.__rfloordiv__: lambda divisor, other: _floor_divide(other, divisor),
-    torch.Tensor.floor_divide_: lambda tensor, other: tensor.div_(other, rounding_mode="floor"),
-}
-
-
-def _log_sigmoid(input: Any) -> Any:
-    """The exporter's own takes the logarithm of a sigmoid that has lost its digits, or is zero."""
-    return -torch.nn.functional.softplus(-input)
-
-
 class _Flat(torch.nn.Module):
     """The model is no child of it, so that the exporter sees only the weights that are used."""
 
@@ -183,7 +136,7 @@ class _Flat(torch.nn.Module):
         graph = first.graph._replace(
             x={vertex: given[name].clone() for vertex, name in first.outline.x.items()}
         )
-        with _Spelling():
+        with Spelling(FOR_THE_TRACER):
             return tuple(
                 Run(first.subject, self._origin, graph, lambda name, _: given[name]).results.values()
             )
