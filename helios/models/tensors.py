@@ -9,7 +9,7 @@ import numpy as np
 from helios.errors import InvalidInput, shown, suggest
 from helios.models.layers import Counts, Layout, as_sampled, in_layers
 from helios.models.layers import Relation as Relation
-from helios.sample import Hop, Sample
+from helios.sample import Hop, Sample, Vertices
 
 Features = Mapping[str, Sequence[str]]
 Arrays = dict[str, np.ndarray]
@@ -156,7 +156,8 @@ def graph_arrays(
 
 def _add_masks(graph: GraphArrays, layout: Layout) -> None:
     stores = graph.stores
-    for owner, part in (*layout.vertices.items(), *layout.edges.items()):
+    parts: list[tuple[str | Relation, Vertices | Hop]] = [*layout.vertices.items(), *layout.edges.items()]
+    for owner, part in parts:
         for feature, present in part.present.items():
             attribute = _free_name(f"{feature}_present", graph, owner)
             stores[owner][attribute], graph.masked[owner, attribute] = present, feature
