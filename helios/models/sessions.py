@@ -31,6 +31,7 @@ def open_session(model: bytes | Path, trusted: bool = False) -> Any:
 
 
 def require_onnxruntime() -> Any:
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # or it sends reports of its use to its makers
     try:
         import onnxruntime
     except ImportError:
