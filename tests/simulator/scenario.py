@@ -26,7 +26,7 @@ _WINDOWS = ["2s", "5s", "19s", "20s", "1m"]  # some are as long as an update is 
 
 class Scenario:
     _VALUES, _WEIGHTS, _TRIMMING_SHARE = _VALUES, (0, -1, 1, 0.5, 30), 0.25
-    _CATEGORY_SHARE, _MOST_BUCKETS = 0.35, 1000
+    _CATEGORY_SHARE, _MOST_BUCKETS, _REVISED_SHARE = 0.35, 1000, 0.3
 
     def __init__(self, rng, changing):
         """With `changing`, there are state edges, deletes and expiry too."""
@@ -41,6 +41,7 @@ class Scenario:
             self.queries |= {f"t{number}": self.traversal() for number in range(rng.choice([0, 1, 2]))}
         self.earliest_s = -math.inf
         """No new record is older."""
+        self._earlier = {}  # edge type -> its records
 
     @property
     def toml(self):
@@ -187,6 +188,14 @@ class Scenario:
         record = {"edge": name, "src": src, "dst": dst} | self._common(kind, kind.get("kind") == "state")
         if "id" in kind:
             record["id"] = rng.choice(_IDS[kind["id"]][: rng.choice([1, 8])])
+        earlier = self._earlier.setdefault(name, [])
+        if self._REVISED_SHARE and earlier and rng.random() < self._REVISED_SHARE:
+            # Another record of one edge, which may pass a filter that the first failed, or the other way round.
+            first = rng.choice(earlier[-20:])
+            record |= {key: first[key] for key in ("src", "dst", "id") if key in first}
+            if kind.get("kind") != "state":
+                record["time"] = max(first["time"], self.earliest_s)
+        earlier.append(record)
         return record | ({"weight": rng.choice(self._WEIGHTS)} if rng.random() < 0.6 else {})
 
 
@@ -200,7 +209,7 @@ class ModelScenario(Scenario):
         "float32[20]": [[0.0] * 20, [0.25] * 20, [0.25] * 19 + [3.0], [-1.0, 0.5] * 10],
     }
     _WEIGHTS, _TRIMMING_SHARE = (0, -1, 1, 0.5, 3), 0
-    _MOST_BUCKETS = 4
+    _MOST_BUCKETS, _REVISED_SHARE = 4, 0
 
     def __init__(self, rng, changing):
         """It has no sampling query, since those would take most of the time. One in four has a walk or PageRank."""
