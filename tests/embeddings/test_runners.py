@@ -28,6 +28,8 @@ NEW_A_SECOND, SECONDS = 40, 300
 class Turnover(ModelScenario):
     """Everything expires. The first two vertices stay as hubs, and the others are the latest of a long line."""
 
+    _CATEGORY_SHARE = 0
+
     def ids(self, vertex_type):
         newest = 2 + NEW_A_SECOND * self.now_s
         return self._named(vertex_type, [0, 1, *range(newest, newest + 3 * NEW_A_SECOND)])
@@ -43,6 +45,7 @@ class Turnover(ModelScenario):
 
 
 class Small(ModelScenario):
+    _CATEGORY_SHARE = 0
     every_id = ModelScenario.ids
 
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+from random import Random
 
 from tests.offline.random_graphs import random_traversal
 
@@ -31,6 +32,8 @@ class Scenario:
     def __init__(self, rng, changing):
         """With `changing`, there are state edges, deletes and expiry too."""
         self.rng, self.changing, self.now_s = rng, changing, 0
+        # Filters draw on their own, so that the seeds which tests of models have chosen keep their graphs.
+        self._filter_rng = Random(hash(rng.getstate()[1]))
         self.partitions, self.salt = rng.choice([1, 2, 2, 3]), rng.choice([0, -5])
         self.clock = rng.choice(["wall", "event"])
         self.trims_history = rng.random() < self._TRIMMING_SHARE
@@ -99,7 +102,7 @@ class Scenario:
             )
             level = len(levels)
             levels.append(end)
-            text += f".{step}('{name}'){rng.choice(filters[name])}"
+            text += f".{step}('{name}'){self._filter_rng.choice(filters[name])}"
             text += f".sample({rng.choice(_FANOUTS)}).by({rng.choice(strategies)}).alias('l{level}')"
         return text
 
@@ -119,7 +122,7 @@ class Scenario:
         self.edges = {name: self._edge() for name in "EF"[: rng.randint(1, 2)]}
 
     def _filter(self, edge):
-        rng = self.rng
+        rng = self._filter_rng
         scalars = [
             each for each in edge["features"].items() if isinstance(each[1], dict) or "[" not in each[1]
         ]
@@ -129,7 +132,7 @@ class Scenario:
         return "".join(rng.sample(steps, len(steps)))
 
     def _has(self, field, declared):
-        rng, tests = self.rng, ["eq", "neq", "neq", "within"]
+        rng, tests = self._filter_rng, ["eq", "neq", "neq", "within"]
         if isinstance(declared, dict):
             values = declared.get("values", _TEXTS)
         else:
