@@ -13,7 +13,7 @@ from helios.models.id_ranges import HIGHEST_ID, LOWEST_ID, IdRange
 from helios.models.tensors import Arrays, Features, graph_arrays, input_name
 from helios.pyg.calling import FlatModel
 from helios.pyg.loader import Samples
-from helios.pyg.spelling import Spelling
+from helios.pyg.spelling import Spelling, Spellings
 
 _FAR = 2**62 + 2**30  # it leaves room for an offset, and is still far as an int32
 _ELSEWHERE = -1
@@ -78,7 +78,7 @@ def _range_of(run: Callable[[int], Any], known: int) -> tuple[int, int] | None:
             if sign * known + distance >= _FAR:
                 return False
             seen = _Lookups(sound.indexes).watch(run, known + sign * distance)
-            return not unguarded & (seen.failed | seen.wrapped)
+            return not unguarded & (seen.failed | (seen.wrapped - sound.wrapped))
 
         return known + sign * _greatest(fits)
 
@@ -106,7 +106,7 @@ class _Lookups:
         self.wrapped: set[int] = set()
 
     def watch(self, run: Callable[[int], Any], id: int) -> "_Lookups":
-        spellings = {
+        spellings: Spellings = {
             torch.nn.functional.embedding: self._embedding,
             torch.Tensor.__getitem__: self._item,
             torch.index_select: self._select,

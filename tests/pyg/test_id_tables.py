@@ -126,6 +126,7 @@ def only_neighbors(ids, data):
         (lambda ids, _: WIDER(ids) + TABLE(ids), "from 0 to 3", "from 0 to 3"),
         (lambda ids, _: TABLE(ids - 1), "from 1 to 4", "from 1 to 4"),
         (lambda ids, _: TABLE.weight[ids], "from 0 to 3", "from 0 to 3"),
+        (lambda ids, _: TABLE.weight[-ids], "from -3 to 4", "from -3 to 4"),
         (lambda ids, _: TABLE(ROW_OF[ids]), "from 0 to 6", "from 0 to 6"),
         (lambda ids, _: torch.nn.functional.one_hot(ids, 5).float(), "from 0 to 4", "from 0 to 4"),
         (lambda ids, _: TABLE(ids.clamp(max=3)), "from 0", "from 0"),
