@@ -287,7 +287,7 @@ class Graph(Writer[int]):
         return encode(self._plans, version)
 
     def _sample(
-        self, query: str, seeds: Any, as_of: Any, salt: Any, disjoint: bool, excluded: Excluded | None = None
+        self, query: str, seeds: Any, as_of: Any, salt: Any, disjoint: bool, excluded: Sequence[Excluded] = ()
     ) -> Sample:
         plan = self._plan(query)
         if plan.is_walk:

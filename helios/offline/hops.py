@@ -1,5 +1,7 @@
 """Answers a K-hop query from a store, as the service's samplers and caches would have."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -45,10 +47,10 @@ def sampled(
     moments: Moments,
     salt: int,
     disjoint: bool,
-    excluded: Excluded | None = None,
+    excluded: Sequence[Excluded] = (),
 ) -> Sample:
     """`moments` has a row for each seed. They may differ only in a disjoint sample, which `excluded` implies."""
-    keys, disjoint = keys_of(seeds), disjoint or excluded is not None
+    keys, disjoint = keys_of(seeds), disjoint or bool(excluded)
     numbers = store.vertices[plan.seed_type].numbering.find(keys)
     if (unknown := numbers < 0).any():  # each is still a vertex of its own
         numbers[unknown] = -1 - np.unique(keys[unknown], return_inverse=True)[1]
@@ -84,7 +86,7 @@ def _hop(
     level: _Level,
     moments: Moments,
     salt: int,
-    excluded: Excluded | None,
+    excluded: Sequence[Excluded],
 ) -> Hop:
     """Its `center` is a row of the level, and its `neighbor` a vertex's number."""
     spec, (centers, _) = plan.reservoirs[hop.table], number_vertices(*level)
@@ -100,8 +102,13 @@ def _hop(
         edges.index(lane, Gaps(spec.conditions)) if spec.conditions else _NO_GAPS,
     )
     lows, highs = lane.live(level.vertices, moments, spec.lifetime_us(edges.kind))
-    stretches = Stretches(lows, highs, moments.as_of_us, _barred(store, hop, level, excluded))
-    rows, owners = best_rows(edges.ranking(name), lane.rows, columns, stretches, hop.fanout)
+    barred = [_barred(store, hop, level, pairs) for pairs in excluded if pairs.edge == hop.edge]
+    stretches = Stretches(lows, highs, moments.as_of_us, barred[0] if barred else np.full(len(lows), -1))
+    best = partial(best_rows, edges.ranking(name), lane.rows, columns)
+    if len(barred) > 1:
+        rows, owners = _best_without(np.array(barred[1:]), lane.rows.neighbor, best, stretches, hop.fanout)
+    else:
+        rows, owners = best(stretches, hop.fanout)
     ids, features = edges.ids_and_features(lane, rows)
     return Hop(
         *(hop.edge, hop.direction, hop.parent, hop.center_type, hop.neighbor_type),
@@ -117,11 +124,9 @@ def _hop(
     )
 
 
-def _barred(store: Store, hop: model.Hop, centers: _Level, excluded: Excluded | None) -> np.ndarray:
+def _barred(store: Store, hop: model.Hop, centers: _Level, excluded: Excluded) -> np.ndarray:
     """For each center that is in its seed's pair, the pair's other end. Otherwise -1."""
     barred = np.full(len(centers.vertices), -1)
-    if excluded is None or excluded.edge != hop.edge:
-        return barred
     kind = store.schema.edges[hop.edge]
     firsts = store.vertices[kind.source].numbering.find(keys_of(excluded.firsts))[centers.copies]
     seconds = store.vertices[kind.destination].numbering.find(keys_of(excluded.seconds))[centers.copies]
@@ -129,6 +134,29 @@ def _barred(store: Store, hop: model.Hop, centers: _Level, excluded: Excluded | 
         if near_type == hop.center_type:
             barred = np.where(centers.vertices == near, far, barred)
     return barred
+
+
+def _best_without(
+    barred: np.ndarray,
+    neighbors: np.ndarray,
+    best: Callable[[Stretches, int], tuple[np.ndarray, np.ndarray]],
+    stretches: Stretches,
+    fanout: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A stretch bars one neighbor. Those in its column of `barred` are dropped here, and it is asked for more."""
+    waiting, asked, parts = np.arange(len(stretches.lows)), fanout, []
+    while not parts or len(waiting):
+        rows, owners = best(Stretches(*(column[waiting] for column in stretches)), asked)
+        has_more = np.bincount(owners, minlength=len(waiting)) == asked
+        kept = (neighbors[rows] != barred[:, waiting[owners]]).all(axis=0)
+        rows, owners = rows[kept], owners[kept]
+        is_short = has_more & (np.bincount(owners, minlength=len(waiting)) < fanout)
+        kept = ~is_short[owners] & (np.arange(len(owners)) - owners.searchsorted(owners) < fanout)
+        parts.append((rows[kept], waiting[owners[kept]]))
+        waiting, asked = waiting[is_short], 2 * asked
+    rows, owners = map(np.concatenate, zip(*parts, strict=True))
+    order = owners.argsort(kind="stable")
+    return rows[order], owners[order]
 
 
 def _vertices(

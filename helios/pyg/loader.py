@@ -73,7 +73,7 @@ class Loader:
             That role is drawn from the vertices that exist at the pair's time, anew each epoch, following
             `torch.manual_seed`. `y` is 1 for true rows and 0 for these. Needs a `Graph`.
         exclude: For pairs, an edge type. Each is sampled as if no such edge joined it, in either direction.
-            Needs a `Graph`, and queries of hops.
+            Its negatives do not see those edges either. Needs a `Graph`, and queries of hops.
         num_workers: How many processes make the batches, as in PyTorch. With 0 this one does. The batches
             are the same for any number.
 
@@ -204,13 +204,16 @@ class Loader:
         self, rows: np.ndarray, disjoint: bool, salt: int | None = None, seeds: Seeds | None = None
     ) -> Samples:
         """`seeds` stand in for those of the rows."""
-        seeds = seeds or self._seeds_at(rows)
+        true = self._seeds_at(rows)
+        seeds = seeds or true
         if not isinstance(self._source, Graph):
             return {role: self._whole(self._queries[role], ids, disjoint) for role, ids in seeds.items()}
-        as_of, excluded = None if self._as_of is None else self._as_of[rows], None
+        as_of, excluded = None if self._as_of is None else self._as_of[rows], []
         if self._exclude is not None:
             edge, (source, destination) = self._exclude
-            excluded = self._source._excluded(edge, seeds[source], seeds[destination])
+            # A negative must not see its true pair's edge either, or one edge more would give it away.
+            for pairs in [true] if self._negatives is None else [true, seeds]:
+                excluded.append(self._source._excluded(edge, pairs[source], pairs[destination]))
         return {
             role: self._source._sample(self._queries[role], ids, as_of, salt, disjoint, excluded)
             for role, ids in seeds.items()

@@ -144,7 +144,7 @@ def test_each_seed_is_sampled_as_if_no_edge_joined_its_pair(mixed, edge):
         whole = graph.sample(query, seeds, as_of=times)
         sample = sampled(
             *(graph._store, query, plan, graph._seeds(plan, seeds), graph._moments(times, len(seeds))),
-            *(graph._schema.salt, True, Excluded(edge, firsts, seconds)),
+            *(graph._schema.salt, True, [Excluded(edge, firsts, seconds)]),
         )
         changed += sample.to_dict() != whole.to_dict()
         for copy, (seed, oracle) in enumerate(zip(seeds, oracles, strict=True)):

@@ -164,7 +164,7 @@ def test_the_next_epoch_draws_from_what_was_written_since(tmp_path):
     ("edge", "queries"),
     [("Pays", {"a": "paid", "b": "paid"}), ("Employs", {"a": "employers", "b": "staff"})],
 )
-def test_each_row_is_sampled_as_in_a_graph_without_its_pairs_edges(tmp_path, edge, queries):
+def test_each_row_is_sampled_as_in_a_graph_without_its_own_and_its_true_pairs_edges(tmp_path, edge, queries):
     rng, names = np.random.default_rng(1), np.array([f"p{number}" for number in range(5)])
     src, dst = rng.integers(5, size=(2, 30))
     src, dst, times = names[src] if edge == "Pays" else src, names[dst], np.arange(30)
@@ -193,10 +193,22 @@ def test_each_row_is_sampled_as_in_a_graph_without_its_pairs_edges(tmp_path, edg
     )
     assert len(firsts) == 10
     for row, (a, b) in enumerate(zip(firsts, seconds, strict=True)):
-        joins = [{a, b} == {*ends} for ends in zip(src.tolist(), dst.tolist(), strict=True)]
+        hidden = [{a, b}, {firsts[row % 5], b}]
+        joins = [{*ends} in hidden for ends in zip(src.tolist(), dst.tolist(), strict=True)]
         (expected,) = Loader(graph_with(~np.array(joins)), queries, {"a": [a], "b": [b]})
         for role in pairs:
             assert edges_of(batch[role], row) == edges_of(expected[role], 0)
+
+
+def test_the_end_that_a_negative_keeps_does_not_give_its_label_away(tmp_path):
+    graph, pairs = town(tmp_path), {"payer": [1], "payee": [2]}
+    graph.add_edges("Pays", [1] * 12, [1, 1, 1, 2, *[3] * 7, 2], time=np.arange(12))
+    (batch,) = Loader(graph, "paid", pairs, exclude="Pays", negatives={"payee": 20})
+    payments, payees = batch["payer"]["rev_Pays"], seeds_of(batch, "payee", "Person")
+    assert {*payees} == {1, 2, 3}
+    for row, payee in enumerate(payees):
+        times = payments.edge_time_us[payments.edge_index[1] == row] // 10**6
+        assert times.tolist() == ([2, 1] if payee == 3 else [10, 9])
 
 
 def test_a_model_is_exported_from_the_loader_that_trained_it(shop, tmp_path):
