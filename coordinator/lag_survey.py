@@ -74,7 +74,7 @@ class Survey:
             updates=sum(report.updates for report in reports),
             rejected=sum(report.rejected for report in reports),
             expired=sum(report.arrivals.expired for report in reports),
-            warnings=expiry_warnings(catalog.schema, reports, int(now_s * 1e6)),
+            warnings=expiry_warnings(catalog, reports, int(now_s * 1e6)),
             clock_us=None if clock_us == BEFORE_ALL_US else clock_us,
             fresh_at_s=fresh_at_s,
             partition_lags=lags,

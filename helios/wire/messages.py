@@ -87,13 +87,23 @@ class Manifest(Struct, frozen=True):
     """The catalog version for which its tables are whole, or 0 during a backfill."""
 
 
+class EdgeArrivals(Struct, frozen=True):
+    newest_us: int
+    """The greatest time of any edge of the type."""
+    last_us: int
+    clock_us: int
+    """When the last one came, and the graph's clock then."""
+
+
 class Arrivals(Struct):
-    """For the types that have a `ttl`."""
+    """How old updates were when they reached their partition."""
 
     expired: int = 0
-    """Updates that were past it when they reached their partition."""
+    """Those that were past their type's `ttl`."""
     last_expired_us: dict[str, int] = {}
     last_live_us: dict[str, int] = {}
+    edges: dict[str, EdgeArrivals] = {}
+    """For every edge type, since a query with a window may be installed later."""
 
 
 class Report(Struct, kw_only=True):

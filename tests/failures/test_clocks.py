@@ -1,6 +1,7 @@
 """A wrong clock takes nothing away unnoticed."""
 
 import os
+import time
 
 import pytest
 
@@ -75,3 +76,22 @@ def test_updates_that_arrive_expired_are_counted_and_named_until_one_shows(tmp_p
         )
         cluster.client.add_edges("E", [1], [7])
         assert neighbors(cluster.client) == [7] and not cluster.client.status()["problems"]
+
+
+def test_a_window_that_old_edges_never_reach_is_named_until_one_shows(tmp_path):
+    with Cluster(tmp_path, GRAPH.replace('ttl = "30d", ', "")) as cluster:
+        client = cluster.client
+
+        def problems():
+            client.barrier()
+            return client.status()["problems"]
+
+        client.add_edges("E", [1, 2, 3], [2, 3, 4], time=time.time() - 8 * 86_400)
+        client.install_query("month", "g.V('U').outV('E').last('30d').sample(5)")
+        client.install_query("week", "g.V('U').inV('E').last('7d').sample(5)")
+        [problem] = problems()
+        assert problem.startswith("all recent updates of E edges were already outside last('7d')")
+        assert "'week'" in problem and 'clock = "event"' in problem and client.status()["ready"]
+        client.add_edges("E", [1], [7], time=time.time() - 7 * 86_400 + 3_600)
+        client.add_edges("E", [1, 2, 3], [5, 5, 5], time=0)  # stragglers are no fault
+        assert not problems()
