@@ -10,7 +10,7 @@ from helios.errors import HeliosError, InvalidInput, Overloaded
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MAX_WAITING = 4_096
+MAX_WAITING = 4_096
 
 
 class Batcher(Generic[Item, Result]):
@@ -22,7 +22,7 @@ class Batcher(Generic[Item, Result]):
         self._running: asyncio.Task[None] | None = None
 
     async def submit(self, item: Item, weight: int) -> Result:
-        if len(self._waiting) >= _MAX_WAITING:
+        if len(self._waiting) >= MAX_WAITING:
             raise Overloaded("too many requests are waiting on this worker")
         future: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
         self._waiting.append((item, weight, future))

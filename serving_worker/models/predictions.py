@@ -17,7 +17,7 @@ from helios.query.model import Plan
 from helios.sample import Sample, from_msgpack
 from helios.web.budget import ANY_BYTES, Budget, NoRoom, Share
 from helios.web.seed_requests import checked_seeds
-from serving_worker.batching import Batcher
+from serving_worker.batching import MAX_WAITING, Batcher
 from serving_worker.cache.compiled_query import Seeds
 from serving_worker.gathering import Gatherer
 
@@ -61,9 +61,8 @@ class Predictions:
         self._model, self._plans, self._gatherer, self._server = model, plans, gatherer, server
         # Requests that wait for a slow server must leave room for the worker's other requests.
         room_bytes = limits.MAX_HELD_REQUEST_BYTES // 8 if server else ANY_BYTES
-        self._waiting = Budget(
-            f"requests to the model {model.name!r}", room_bytes, limits.SMALL_REQUEST_BYTES
-        )
+        # Small ones always fit, so a full queue of them may hold no more than that room again.
+        self._waiting = Budget(f"requests to the model {model.name!r}", room_bytes, room_bytes // MAX_WAITING)
         # With a circle of references, a model that is replaced would stay in memory until a full collection.
         run: Any = weakref.WeakMethod(self._run)
         self._batcher: Batcher[_Rows, _Prediction] = Batcher(lambda rows: run()(rows), _BATCH_SEEDS)

@@ -13,14 +13,17 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from helios.errors import HeliosError, Unavailable
+from helios import limits
+from helios.errors import HeliosError, Overloaded, Unavailable
 from helios.graph_file import ModelEntry, parse_graph_file
 from helios.models import remote
 from helios.models.inference_protocol import JSON_LENGTH_HEADER
 from helios.models.manifest import Column
 from helios.models.remote import ModelServer
+from helios.web.budget import NoRoom
 from helios.wire.catalog import URL_MARK, Catalog
-from serving_worker.models.predictions import Predictions
+from serving_worker.batching import MAX_WAITING
+from serving_worker.models.predictions import Predictions, PredictRequest, _Rows
 from serving_worker.models.served import ServedModels
 from tests.cluster import eventually
 from tests.graphs import SHOP
@@ -120,6 +123,23 @@ def test_the_timeout_covers_a_reply_that_trickles_and_the_queue_does_not_wait_ag
             run(server)
         with pytest.raises(Unavailable, match=r"did not answer within 0\.2s"):
             asyncio.run(Predictions(SimpleNamespace(name="m"), {}, None, server)._run([]))
+
+
+@pytest.mark.parametrize(("seeds", "most"), [(1, MAX_WAITING), (512, MAX_WAITING), (limits.MAX_SEEDS, 209)])
+def test_requests_that_wait_for_a_stalled_server_leave_room_for_samples(server, monkeypatch, seeds, most):
+    rows = _Rows({None: np.zeros(seeds, np.int64)}, {}, seeds)
+    monkeypatch.setattr(Predictions, "_checked", lambda *_: rows)
+    monkeypatch.setattr(Predictions, "_run", lambda *_: asyncio.Event().wait())
+    predictions = Predictions(SimpleNamespace(name="m"), {}, None, server)
+
+    async def flood():
+        asked = [asyncio.create_task(predictions.predict(PredictRequest([]))) for _ in range(MAX_WAITING + 1)]
+        await asyncio.sleep(0)
+        assert {type(each.exception()) for each in asked if each.done()} <= {Overloaded, NoRoom}
+        return sum(not each.done() for each in asked)
+
+    assert asyncio.run(flood()) == most
+    assert most * rows.nbytes <= limits.MAX_HELD_REQUEST_BYTES // 8
 
 
 def test_a_proxy_in_the_environment_is_not_used(stub, monkeypatch):
