@@ -1,12 +1,15 @@
 """The vertex IDs that a model has rows for, if it looks them up in a table."""
 
 import re
-from collections.abc import Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from msgspec import Struct
 
 from helios.errors import InvalidInput
+from helios.models.tensors import Arrays, input_name
 from helios.sample import Sample
 
 LOWEST_ID, HIGHEST_ID = -(2**63), 2**63 - 1
@@ -24,6 +27,14 @@ class IdRange(Struct, frozen=True):
     """A model may look up only its seeds, or only their neighbors, so each has its own range."""
     first: int
     last: int
+    example: int
+    """An ID that has a row. Not all of the others need to."""
+
+    def rows_in(self, sample: Sample) -> np.ndarray:
+        is_seed = np.zeros(len(sample.vertices[self.vertex].id), bool)
+        if self.vertex == sample.seed_type:
+            is_seed[sample.seed_index] = True
+        return np.flatnonzero(is_seed == self.of_seeds)
 
     def __str__(self) -> str:
         if self.first == LOWEST_ID:
@@ -35,14 +46,49 @@ def check_ids(model: str, ranges: Sequence[IdRange], samples: Mapping[str | None
     """ONNX would count a negative ID from the table's end, and give it another vertex's row."""
     for known in ranges:
         sample = samples[known.role]
-        ids = sample.vertices[known.vertex].id
-        outside = np.flatnonzero((ids < known.first) | (ids > known.last))
-        is_seed = np.isin(outside, sample.seed_index) & (known.vertex == sample.seed_type)
-        if len(rows := outside[is_seed == known.of_seeds]):
+        rows = known.rows_in(sample)
+        ids = sample.vertices[known.vertex].id[rows]
+        if len(rows := rows[(ids < known.first) | (ids > known.last)]):
             raise InvalidInput(
                 f"the model {model!r} has no row for {_vertex_text(sample, known.vertex, rows[0])}: "
                 f"its table holds {known}. {WAY_OUT}"
             )
+
+
+def check_gaps(
+    model: str,
+    ranges: Sequence[IdRange],
+    samples: Mapping[str | None, Sample],
+    tensors: Arrays,
+    run: Callable[[Arrays], object],
+) -> None:
+    """After a failed run, names a vertex that is in its range and has no row, as when the model maps it to -1.
+
+    It gives every vertex an ID that has a row, and then finds the first whose own ID makes the model fail again.
+    """
+    trial = {name: array.copy() if name.endswith(".n_id") else array for name, array in tensors.items()}
+
+    def restore(known: IdRange, count: int) -> None:
+        name, rows = input_name(known.role, known.vertex, "n_id"), known.rows_in(samples[known.role])
+        trial[name][rows] = np.where(np.arange(len(rows)) < count, tensors[name][rows], known.example)
+
+    def fails_with(known: IdRange, count: int) -> bool:
+        restore(known, count)
+        try:
+            run(trial)
+        except Exception:
+            return True
+        return False
+
+    for known in ranges:
+        restore(known, 0)
+    for known in ranges:
+        rows = known.rows_in(sample := samples[known.role])
+        count = bisect_left(range(len(rows) + 1), True, key=partial(fails_with, known))
+        if not count:  # no ID is to blame
+            return
+        if count <= len(rows):
+            raise _no_row(model, sample, known.vertex, rows[count - 1])
 
 
 def check_failure(model: str, failure: str, looked_up: Sequence[tuple[Sample, str]]) -> None:
@@ -50,9 +96,11 @@ def check_failure(model: str, failure: str, looked_up: Sequence[tuple[Sample, st
     if index := _OUT_OF_BOUNDS.search(failure):
         for sample, vertex in looked_up:
             if len(rows := np.flatnonzero(sample.vertices[vertex].id == int(index[1]))):
-                raise InvalidInput(
-                    f"the model {model!r} has no row for {_vertex_text(sample, vertex, rows[0])}. {WAY_OUT}"
-                )
+                raise _no_row(model, sample, vertex, rows[0])
+
+
+def _no_row(model: str, sample: Sample, vertex: str, row: int) -> InvalidInput:
+    return InvalidInput(f"the model {model!r} has no row for {_vertex_text(sample, vertex, row)}. {WAY_OUT}")
 
 
 def _vertex_text(sample: Sample, vertex: str, row: int) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from helios.errors import (
 )
 from helios.graph_file import ModelEntry
 from helios.models.categories import as_in_training, categories_read, check_categories
-from helios.models.id_ranges import check_failure, check_ids
+from helios.models.id_ranges import check_failure, check_gaps, check_ids
 from helios.models.manifest import METADATA_KEY, Column, read_manifest
 from helios.models.sessions import open_session, require_onnxruntime
 from helios.models.tensors import Arrays, graph_arrays, input_name
@@ -108,6 +109,9 @@ class Model:
         try:
             results = self._session.run(None, tensors)
         except Exception as error:  # onnxruntime's exceptions have no base of their own
+            check_gaps(
+                self.name, self._manifest.id_ranges, samples, tensors, partial(self._session.run, None)
+            )
             looked_up = [
                 (sample, vertex)
                 for role, sample in samples.items()

@@ -144,7 +144,8 @@ def _best_without(
     fanout: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A stretch bars one neighbor. Those in its column of `barred` are dropped here, and it is asked for more."""
-    waiting, asked, parts = np.arange(len(stretches.lows)), fanout, []
+    waiting, asked = np.arange(len(stretches.lows)), fanout
+    parts: list[tuple[np.ndarray, np.ndarray]] = []
     while not parts or len(waiting):
         rows, owners = best(Stretches(*(column[waiting] for column in stretches)), asked)
         has_more = np.bincount(owners, minlength=len(waiting)) == asked

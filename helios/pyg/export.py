@@ -148,6 +148,8 @@ class _Export:
     def _hint(self, reason: str) -> str:
         if "index out of range in self" in reason:
             return ". An Embedding has no row for one of their IDs or categories"
+        if "no attribute 'seed_time" in reason:
+            return ". A served model gets no seed_time, so give the loader the times in inputs too, and read those"
         if not re.search(r"shape|size", reason):
             return ""
         widths = [

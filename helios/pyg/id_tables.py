@@ -33,8 +33,9 @@ def id_ranges(
             if input_name(role, vertex, "n_id") in read:
                 for of_seeds in (True, False) if vertex == sample.seed_type else (False,):
                     case = lone_seed if of_seeds else batch
-                    if found := _range_of(*_trial(model, features, case, role, vertex, of_seeds)):
-                        ranges.append(IdRange(role, vertex, of_seeds, *found))
+                    run, known = _trial(model, features, case, role, vertex, of_seeds)
+                    if found := _range_of(run, known):
+                        ranges.append(IdRange(role, vertex, of_seeds, *found, known))
     return ranges
 
 

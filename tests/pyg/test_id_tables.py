@@ -111,6 +111,24 @@ def test_a_file_that_records_no_ranges_still_names_a_vertex_past_the_end(exporte
         predicted(served(graph, tmp_path / "old.onnx", {None: "q"}), graph, [1, 2])
 
 
+def test_a_vertex_that_the_model_maps_to_no_row_is_named(tmp_path):
+    graph = linked(tmp_path, (5, 1), (5, 4), (5, 3))
+    with pytest.warns(UserWarning, match="rows only for A IDs from 0 to 6"):
+        export_onnx(
+            LooksUp(lambda ids, _: TABLE(ROW_OF[ids])), Loader(graph, "q", [1, 2]), tmp_path / "m.onnx"
+        )
+    model = served(graph, tmp_path / "m.onnx", {None: "q"})
+    for seeds, words in (([1, 5, 2], "A 4, in the sample of the seed 5"), ([1, 2, 6], "the seed A 6")):
+        with pytest.raises(InvalidInput, match=f"no row for {words}"):
+            predicted(model, graph, seeds)
+
+
+def test_a_model_that_reads_the_seeds_times_is_told_what_to_use(tmp_path):
+    model = LooksUp(lambda _, data: data.seed_time[data.batch, None].float())
+    with pytest.raises(InvalidInput, match=r"gets no seed_time, .* in inputs"):
+        export_onnx(model, Loader(linked(tmp_path), "q", [1, 2], time=5), tmp_path / "m.onnx")
+
+
 def only_seeds(ids, data):
     return TABLE(ids[: data.batch_size])[data.batch]
 
