@@ -68,6 +68,9 @@ class Hop:
     id: np.ndarray | None = None
     present: dict[str, np.ndarray] = field(default_factory=dict)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"present": {}} | state)  # the first release's pickles lack it
+
 
 @dataclass(eq=False)
 class Sample:

@@ -33,7 +33,7 @@ def sample_tree(sample: Sample) -> Iterator[str]:
             details += [
                 f"{name}={_values(values[edge])}"
                 for name, values in hop.features.items()
-                if hop.present[name][edge]
+                if not hop.present or hop.present[name][edge]  # a service of the first release does not say
             ]
             arrow = f"{hop.edge} →" if hop.direction == "out" else f"{hop.edge} ←"
             neighbor = int(hop.neighbor[edge])

@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 
+from helios.cli.printing import sample_tree
 from helios.models.tensors import graph_arrays
 from tests.offline.graphs import graph_of
 from tests.pyg.shop import ITEMS, TEXT, USERS, fill
@@ -38,6 +39,8 @@ export_onnx(Sums(), loader, "m.onnx")
 arrays = {q: graph_arrays(graph.sample(q, own, disjoint=True), None).by_name(None) for q, own in SEEDS.items()}
 with open("recorded", "wb") as file:
     pickle.dump((Sums()(batch.x, batch.edge_index)[: batch.batch_size].numpy(), arrays), file)
+with open("sample", "wb") as file:
+    pickle.dump(graph.sample("branches", USERS), file)
 """
 
 
@@ -72,3 +75,15 @@ def test_its_arrays_are_the_same_in_every_row(graph, folder, query):
     assert list(found) == list(recorded)
     for name, array in found.items():
         np.testing.assert_array_equal(array, recorded[name], name, strict=True)
+
+
+def test_a_sample_that_it_pickled_still_converts_and_prints(graph, folder):
+    stored, fresh = pickle.loads((folder / "sample").read_bytes()), graph.sample("branches", USERS)
+    assert any(hop.features and len(hop.center) for hop in stored.hops)
+    np.testing.assert_equal(
+        *(
+            {key: value.numpy() for key, value in each.to_pyg().edge_index_dict.items()}
+            for each in (stored, fresh)
+        )
+    )
+    assert len(list(sample_tree(stored))) == len(list(sample_tree(fresh)))

@@ -210,7 +210,9 @@ def _remarks(sample: _Sample, guess: Guess, schema: Schema) -> list[str]:
     if "time" not in guess.roles:
         remarks.append("No column looks like a time, so every row gets time 0.")
     if guess.has_categories:
-        remarks.append("Text columns became categories. Remove any that hold names or free text.")
+        remarks.append(
+            "Text columns became categories. Remove any that hold names, free text or a label to predict."
+        )
     used = guess.used
     if left := [sample.heading.label(at) for at in range(len(sample.heading.names)) if at not in used]:
         more = ", ..." if len(left) > 20 else ""
