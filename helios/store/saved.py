@@ -106,9 +106,9 @@ def read(file: BinaryIO, mapped: bool = False) -> tuple[Store, bytes]:
         edges.id_words, edges.newest_us = saved.id_words, saved.newest_us
         for saved_lane, lane in zip(saved.lanes, edges.lanes, strict=True):
             _load_lane(file, saved_lane, lane, mapped)
+            indexes: list[tuple[IndexName | Gaps, Placed]] = [*saved_lane.indexes, *saved_lane.gaps]
             lane.indexes = {
-                name: Index(read_array(file, placed, mapped), edges.filler(name))
-                for name, placed in (*saved_lane.indexes, *saved_lane.gaps)
+                name: Index(read_array(file, placed, mapped), edges.filler(name)) for name, placed in indexes
             }
     return store, outline.note
 
