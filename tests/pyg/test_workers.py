@@ -60,7 +60,7 @@ def test_workers_give_the_same_batches_and_leave_the_same_random_state(shop, sta
 
 @pytest.mark.parametrize("seeds", [[], USERS])
 def test_workers_give_the_same_batches_of_seeds(shop, seeds):
-    options = {"labels": np.arange(len(seeds)), "batch_size": 7, "disjoint": False}
+    options = {"labels": np.arange(len(seeds)), "batch_size": 2, "disjoint": False}
     assert epochs(Loader(shop, "recommend", seeds, num_workers=2, **options), 1) == epochs(
         Loader(shop, "recommend", seeds, **options), 1
     )
