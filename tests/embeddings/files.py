@@ -28,6 +28,7 @@ class MeanModel(RandomModel):
             for name, rows in [("hidden", 2 * x), ("out", 2 * width)]
         }
         self._triples, self.features = {along: (vertex, edge, vertex)}, {vertex: list(declared)}
+        self._chosen = {vertex: list(declared.values())}
         self.relations, types = (
             [(vertex, edge, vertex)],
             {name: each.type_text for name, each in declared.items()},
