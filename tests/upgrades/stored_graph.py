@@ -54,6 +54,10 @@ def records(round):
             yield record | ({"delete": True, "features": {}} if rng.random() < 0.2 else {})
 
 
+def _without_edge_masks(answer):
+    return answer | {"hops": [hop | {"present": {}} for hop in answer["hops"]]}
+
+
 class StoredGraph:
     """On the broker `kafka`, or with None on SQLite."""
 
@@ -73,7 +77,7 @@ class StoredGraph:
             self.cluster.client.barrier()
             checkpoints = self.ends("checkpoints")
             self.send(6, 7)
-            answers = self.checked_answers()
+            answers = self.checked_answers(of_release=True)
         assert self.ends("checkpoints") == checkpoints
         return answers
 
@@ -92,12 +96,14 @@ class StoredGraph:
             self._oracle.add_all(sent)
         self.cluster.client.barrier()
 
-    def checked_answers(self):
+    def checked_answers(self, of_release=False):
+        """They are given without the hops' `present`, which the first release does not send."""
         answers = {query: self.cluster.client.sample(query, USERS).to_dict() for query in QUERIES}
         for query, answer in answers.items():
             assert all(hop["neighbor"] for hop in answer["hops"])
-            assert_same(answer, self._oracle.answer(query, USERS, text=QUERIES[query]))
-        return answers
+            expected = self._oracle.answer(query, USERS, text=QUERIES[query])
+            assert_same(answer, _without_edge_masks(expected) if of_release else expected)
+        return {query: _without_edge_masks(answer) for query, answer in answers.items()}
 
     def wait_until_trimmed(self, topic, last_round):
         """Until all that the topic holds now is gone. An idle partition is not saved again, so a round is repeated."""

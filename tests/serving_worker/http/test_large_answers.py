@@ -107,7 +107,7 @@ def test_json_that_is_larger_than_the_workers_memory_would_allow(cluster):
         assert response.status == 200
         while part := response.read(1 << 20):
             size, last = size + len(part), last[-100:] + part
-    assert size > 1_000_000_000 and last.endswith(b'"features":{}}]}')
+    assert size > 1_000_000_000 and last.endswith(b'"features":{},"present":{}}]}')
 
 
 @pytest.mark.parametrize("string_ids", [False, True])
