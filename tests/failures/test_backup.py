@@ -4,6 +4,8 @@ import shutil
 import sqlite3
 from contextlib import closing
 
+import pytest
+
 from tests.failures.scene import Scene
 
 
@@ -33,6 +35,7 @@ def restore(scene, backup):
     scene.cluster.start()
 
 
+@pytest.mark.soak_on("kafka")
 def test_a_restored_log_gives_the_graph_as_it_was(broker, tmp_path):
     with Scene(tmp_path, broker) as scene:
         stream = scene.stream

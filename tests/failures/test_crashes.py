@@ -17,6 +17,7 @@ def test_a_calm_run_matches_the_oracle(scene):
     scene.check()
 
 
+@pytest.mark.soak_on("sqlite")
 def test_all_but_history_is_trimmed_under_a_steady_stream(scene):
     """Whatever is in these topics at one moment is gone later, round after round."""
     trimmed = [*topics.every(topics.WANTS, PARTITIONS), *topics.every(topics.CHECKPOINTS, PARTITIONS)]

@@ -20,6 +20,7 @@ def scene(shared_scene, brokers):
     print(shared_scene.cluster.output)
 
 
+@pytest.mark.soak
 def test_a_sampler_cut_off_from_one_broker(scene, brokers, proxies):
     with scene.by_hand("helios-sampling-worker", "far", "--kafka", proxies[1].bootstrap) as far:
         partition = eventually(lambda: scene.worker("far")["partitions"])[0]
@@ -56,6 +57,7 @@ def test_a_killed_group_coordinator(scene, brokers):
     scene.check()
 
 
+@pytest.mark.soak
 def test_a_rolling_restart(scene, brokers):
     brokers.restart_in_turn()
     scene.check()

@@ -31,7 +31,9 @@ def test_every_row_in_every_answer_is_one_that_was_published(tmp_path, rounds):
     assert seen["bytes"] <= BUDGET_BYTES
 
 
-@pytest.mark.parametrize("how", ["reuses-space-at-once", "evicts-unannounced"])
+@pytest.mark.parametrize(
+    "how", ["reuses-space-at-once", pytest.param("evicts-unannounced", marks=pytest.mark.soak)]
+)
 def test_a_broken_protocol_is_caught(tmp_path, how):
     result = stress(tmp_path, 10_000, how)
     assert result.returncode == 1 and "a reader failed" in result.stderr
