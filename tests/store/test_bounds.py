@@ -22,6 +22,7 @@ to = "V"
 deep = "g.V('V').outV('E').ppr(50, epsilon=1e-9)"
 shallow = "g.V('V').outV('E').ppr(2, epsilon=1e-3)"
 picky = "g.V('V').outV('E').walks(100, length=100, p=0.01, q=100)"
+heavy = "g.V('V').outV('E').ppr(2, epsilon=1e-9).by('EdgeWeight')"
 """
 
 
@@ -48,6 +49,16 @@ def test_work_past_a_limit_is_refused(shards, query, limit, message, monkeypatch
         patch.setattr(limits, limit, 50_000)
         fleet.answer(query, range(50))
     assert fleet.answer("deep", [1]) == expected  # a push that was given up leaves nothing behind
+
+
+def test_the_edges_of_a_hub_with_no_positive_weight_count_each_time_that_it_pushes(monkeypatch):
+    fleet = Fleet(GRAPH)
+    fleet.add_edges("E", [1], [2], time=1)
+    fleet.add_edges("E", [2] * 5000, range(10, 5010), time=2, weight=0)
+    assert fleet.answer("heavy", [1])["vertices"]["V"]["id"] == [1, 2]
+    monkeypatch.setattr(limits, "MAX_PUSHED_EDGES", 50_000)
+    with pytest.raises(TooLarge, match="would examine more than"):
+        fleet.answer("heavy", [1])
 
 
 def test_a_hub_that_would_not_push_is_not_copied_between_shards(monkeypatch):

@@ -148,6 +148,7 @@ def push_from(
             degree, total = _edges_of(ways, vertex, as_of_us, clock_us, rule.by_weight)
             if not (total if rule.by_weight else degree):
                 touched, rising = _give(rule, tally, seed, amount, touched, rising)
+                visited += degree  # their weights were read, to find that none is positive
                 continue
             kind, even_share, per_weight = type_of(ways, vertex), amount // degree, amount / total
             for way in range(ways.types[kind, FIRST_WAY], ways.types[kind, END_WAY]):
