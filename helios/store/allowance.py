@@ -21,3 +21,8 @@ class Allowance:
         if self._edges != UNBOUNDED and (edges > limits.MAX_ANSWER_EDGES or size > limits.MAX_ANSWER_BYTES):
             most = f"{limits.MAX_ANSWER_EDGES:,} edges or {limits.MAX_ANSWER_BYTES >> 20} MiB"
             raise TooLarge(f"the answer has more than {most}; ask for fewer seeds")
+
+
+def walk_allowance(bounded: bool = True) -> Allowance:
+    edges = limits.MAX_WALK_WORK if bounded else UNBOUNDED
+    return Allowance(edges, "ask for fewer seeds, or bring p and q closer to 1")

@@ -12,6 +12,7 @@ from helios.kernels.store import walkers as walker
 from helios.kernels.store.lanes import NO_UPPER_BOUND
 from helios.kernels.store.walks import take_trials
 from helios.query.model import Plan
+from helios.store.allowance import walk_allowance
 from helios.store.arrays import parts_of, rows_between
 from helios.store.law import law_of
 from helios.store.moments import Moments
@@ -25,6 +26,7 @@ Ask = Callable[[dict[int, bytes]], dict[int, bytes]]
 """Sends each of some other shards its question, and gives their replies."""
 
 _READ_ROWS = 1 << 22
+_WEIGHED_WALKERS = 256
 
 
 class Describe(Struct, tag="describe"):
@@ -123,11 +125,16 @@ def _tried(store: Store, plan: Plan, question: Try) -> Tried:
         for type_column, column in numbered:
             own = walkers[:, type_column] == kind
             walkers[own, column] = numbering.find(walkers[own, column])
-    verdicts, examined = take_trials(
-        ways_of(store, plan, NO_UPPER_BOUND)[0], law_of(plan), walkers, question.only_links
-    )
+    ways, law = ways_of(store, plan, NO_UPPER_BOUND)[0], law_of(plan)
     if question.only_links:
-        return Tried(verdicts, examined)
+        return Tried(*take_trials(ways, law, walkers, True))
+    # A draw by weight may read all of a hub, and the shard that asks can count that only afterwards.
+    allowance, examined = walk_allowance(), 0
+    group = _WEIGHED_WALKERS if law.bias == walker.BY_WEIGHT else max(1, len(walkers))
+    for first in range(0, len(walkers), group):
+        edges = take_trials(ways, law, walkers[first : first + group], False)[1]
+        allowance.spend(edges)
+        examined += edges
     for kind, numbering in enumerate(numberings):
         own = (walkers[:, walker.NEXT_TYPE] == kind) & (walkers[:, walker.CHOICES] > 0)
         walkers[own, walker.NEXT] = numbering.keys[walkers[own, walker.NEXT]]

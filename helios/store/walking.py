@@ -9,7 +9,7 @@ from helios.kernels.store.lanes import NO_LOWER_BOUND, NO_UPPER_BOUND
 from helios.kernels.store.walkers import Law
 from helios.kernels.store.walks import SEED_KEY, SEED_NUMBER, Starts, Visits, walk_on
 from helios.query.model import Plan
-from helios.store.allowance import UNBOUNDED, Allowance
+from helios.store.allowance import UNBOUNDED, Allowance, walk_allowance
 from helios.store.arrays import as_texts
 from helios.store.law import law_of, walk_of
 from helios.store.moments import Moments
@@ -52,9 +52,7 @@ def walks(
     if bounded:
         check_walk_size(plan, len(seeds))
     shards, starts = Shards(store, plan, ask), _starts(plan, seeds, moments, salt, start_us)
-    allowance = Allowance(
-        limits.MAX_WALK_WORK if bounded else UNBOUNDED, "ask for fewer seeds, or bring p and q closer to 1"
-    )
+    allowance = walk_allowance(bounded)
     if shards.count > 1:
         visits = walk_across(shards, starts, allowance)
     else:

@@ -23,6 +23,7 @@ deep = "g.V('V').outV('E').ppr(50, epsilon=1e-9)"
 shallow = "g.V('V').outV('E').ppr(2, epsilon=1e-3)"
 picky = "g.V('V').outV('E').walks(100, length=100, p=0.01, q=100)"
 heavy = "g.V('V').outV('E').ppr(2, epsilon=1e-9).by('EdgeWeight')"
+later = "g.V('V').outV('E').walks(4000, length=2, time='forward').by('EdgeWeight')"
 """
 
 
@@ -59,6 +60,25 @@ def test_the_edges_of_a_hub_with_no_positive_weight_count_each_time_that_it_push
     monkeypatch.setattr(limits, "MAX_PUSHED_EDGES", 50_000)
     with pytest.raises(TooLarge, match="would examine more than"):
         fleet.answer("heavy", [1])
+
+
+@pytest.mark.parametrize("by", [0, 1])
+def test_a_shard_gives_up_a_round_of_walks_that_alone_passes_the_limit(by, monkeypatch):
+    fleet, examined, take_trials = Fleet(GRAPH, 2), [], questions.take_trials
+    fleet.add_edges("E", [1, 2], [2, 3], time=[5, 1])
+    # The sums cannot tell that none of these is positive, so every walker reads them all.
+    fleet.add_edges("E", [2] * 1000, range(10, 1010), time=9, weight=0)
+
+    def counted(*arguments):
+        verdicts, edges = take_trials(*arguments)
+        examined.append(edges)
+        return verdicts, edges
+
+    monkeypatch.setattr(questions, "take_trials", counted)
+    monkeypatch.setattr(limits, "MAX_WALK_WORK", 1_000_000)
+    with pytest.raises(TooLarge, match="would examine more than 1,000,000 edges"):
+        fleet.answer("later", [1], by=by)
+    assert 1_000_000 < sum(examined) < 2_000_000
 
 
 def test_a_hub_that_would_not_push_is_not_copied_between_shards(monkeypatch):
