@@ -91,12 +91,36 @@ def check_gaps(
             raise _no_row(model, sample, known.vertex, rows[count - 1])
 
 
-def check_failure(model: str, failure: str, looked_up: Sequence[tuple[Sample, str]]) -> None:
+def check_failure(
+    model: str,
+    failure: Exception,
+    samples: Mapping[str | None, Sample],
+    tensors: Arrays,
+    run: Callable[[Arrays], object],
+) -> None:
     """Names the vertex, if onnxruntime failed on an ID. Files of earlier formats record no ranges."""
-    if index := _OUT_OF_BOUNDS.search(failure):
-        for sample, vertex in looked_up:
-            if len(rows := np.flatnonzero(sample.vertices[vertex].id == int(index[1]))):
-                raise _no_row(model, sample, vertex, rows[0])
+    if (index := _index_in(failure)) is None:
+        return
+    suspects, trial = [], dict(tensors)
+    for role, sample in samples.items():
+        for vertex, found in sample.vertices.items():
+            name = input_name(role, vertex, "n_id")
+            if name in tensors and len(rows := np.flatnonzero(found.id == index)):
+                suspects.append((sample, vertex, rows[0]))
+                trial[name] = np.where(tensors[name] == index, 0, tensors[name])
+    if not suspects:
+        return
+    try:
+        run(trial)
+    except Exception as error:
+        if _index_in(error) == index:  # it is a feature's value, which only happens to be an ID too
+            return
+    raise _no_row(model, *suspects[0])
+
+
+def _index_in(failure: Exception) -> int | None:
+    found = _OUT_OF_BOUNDS.search(str(failure))
+    return int(found[1]) if found else None
 
 
 def _no_row(model: str, sample: Sample, vertex: str, row: int) -> InvalidInput:

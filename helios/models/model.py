@@ -109,16 +109,9 @@ class Model:
         try:
             results = self._session.run(None, tensors)
         except Exception as error:  # onnxruntime's exceptions have no base of their own
-            check_gaps(
-                self.name, self._manifest.id_ranges, samples, tensors, partial(self._session.run, None)
-            )
-            looked_up = [
-                (sample, vertex)
-                for role, sample in samples.items()
-                for vertex in sample.vertices
-                if input_name(role, vertex, "n_id") in tensors
-            ]
-            check_failure(self.name, str(error), looked_up)
+            again = partial(self._session.run, None)
+            check_gaps(self.name, self._manifest.id_ranges, samples, tensors, again)
+            check_failure(self.name, error, samples, tensors, again)
             raise HeliosError(f"the model {self.name!r} failed: {error}") from None
         for name, result in zip(outputs, results, strict=True):
             if result.shape[:1] != (rows,):

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pytest
 
-from helios.errors import InvalidInput
+from helios.errors import HeliosError, InvalidInput
 from serving_worker.batching import Batcher
 from tests.offline.graphs import graph_of
 from tests.pyg.shop import torch
@@ -25,7 +25,7 @@ GRAPH = """
 name = "ids"
 
 [vertices]
-A = {}
+A = { features = { job = { values = ["a", "b", "c", "d"] } } }
 
 [edges]
 E = { from = "A", to = "A" }
@@ -169,3 +169,12 @@ def test_a_model_with_a_spare_row_serves_new_vertices_with_no_warning(tmp_path):
     graph = linked(tmp_path, (-7, 50))
     found = predicted(served(graph, tmp_path / "m.onnx", {None: "q"}), graph, [-7])
     np.testing.assert_allclose(found[0], 2 * TABLE.weight[3].detach(), 1e-5)
+
+
+def test_no_vertex_is_blamed_for_another_index_that_equals_its_id(tmp_path):
+    graph, model = linked(tmp_path), LooksUp(lambda ids, data: TABLE(ids % 4) + TABLE(data.job))
+    with warnings.catch_warnings(action="ignore"):
+        export_onnx(model, Loader(graph, "q", [1, 2]), tmp_path / "m.onnx")
+    graph.set_vertices("A", [1], features={"job": ["d"]}, time=0)
+    with pytest.raises(HeliosError, match=r"failed: .* idx=4"):
+        predicted(served(graph, tmp_path / "m.onnx", {None: "q"}), graph, [1, 4])
