@@ -1,6 +1,6 @@
 """The categories that a model of samples reads. Their numbers must mean what they meant in training."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -88,16 +88,23 @@ def as_in_training(sample: Sample, recorded: Sequence[Category]) -> Sample:
     if not counts:
         return sample
 
-    def known(owner: Literal["vertex", "edge"], kind: str, features: Arrays) -> Arrays:
-        return {
-            name: np.where(numbers > count, 0, numbers)
-            if (count := counts.get(Place(owner, kind, name)))
-            else numbers
-            for name, numbers in features.items()
-        }
+    def known(place: Place, numbers: np.ndarray) -> np.ndarray:
+        return np.where(numbers > counts[place], 0, numbers) if place in counts else numbers
+
+    return _changed(sample, known)
+
+
+def with_number(sample: Sample, place: Place, number: int) -> Sample:
+    """Every row has this number for one category."""
+    return _changed(sample, lambda each, values: np.full_like(values, number) if each == place else values)
+
+
+def _changed(sample: Sample, change: Callable[[Place, np.ndarray], np.ndarray]) -> Sample:
+    def of(owner: Literal["vertex", "edge"], kind: str, features: Arrays) -> Arrays:
+        return {name: change(Place(owner, kind, name), values) for name, values in features.items()}
 
     return replace(
         sample,
-        vertices={n: replace(v, features=known("vertex", n, v.features)) for n, v in sample.vertices.items()},
-        hops=[replace(hop, features=known("edge", hop.edge, hop.features)) for hop in sample.hops],
+        vertices={n: replace(v, features=of("vertex", n, v.features)) for n, v in sample.vertices.items()},
+        hops=[replace(hop, features=of("edge", hop.edge, hop.features)) for hop in sample.hops],
     )

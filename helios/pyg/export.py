@@ -18,8 +18,8 @@ import torch
 from helios.errors import HeliosError, InvalidInput
 from helios.files.options import FilePath
 from helios.graph_file import ModelEntry
-from helios.models.categories import categories_read
-from helios.models.id_ranges import WAY_OUT, IdRange
+from helios.models.categories import Category, categories_read, with_number
+from helios.models.id_ranges import WAY_OUT
 from helios.models.manifest import (
     METADATA_KEY,
     SAMPLES_FORMAT,
@@ -56,6 +56,7 @@ def export_onnx(model: Any, loader: Loader, path: FilePath) -> None:
     The model is exported in evaluation mode. The file is written only if, on up to 32 of the loader's seeds,
     onnxruntime agrees with PyTorch and no seed's output depends on the other seeds. It warns if the model
     looks vertex IDs up in a table, since the service then refuses a sample with a vertex that is not in it.
+    It also warns if the model fails on a number that one of its categories can have.
 
     Args:
         model: A `torch.nn.Module` whose `forward` takes `(x, edge_index)`, a whole batch, or one batch for
@@ -72,13 +73,10 @@ def export_onnx(model: Any, loader: Loader, path: FilePath) -> None:
     if loader._count < 2:
         raise InvalidInput("export_onnx checks the model on the loader's seeds, so it needs at least two")
     with draft_of(path) as draft, _evaluating(model):
-        ranges = _Export(model, loader).write(draft)
-    if ranges:
-        warnings.warn(
-            f"the model has rows only for {' and '.join(dict.fromkeys(map(str, ranges)))}, so the service "
-            f"will refuse a prediction that needs any other vertex's row. {WAY_OUT}",
-            stacklevel=2,
-        )
+        export = _Export(model, loader)
+        doubts = list(export.doubts(export.write(draft)))
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
 
 
 class _Export:
@@ -110,7 +108,7 @@ class _Export:
         samples, inputs = loader._samples(rows, disjoint=True), loader._inputs_at(rows)
         self._cases.append((_LARGER, samples, inputs, self._in_pytorch(samples, inputs)))
 
-    def write(self, path: Path) -> list[IdRange]:
+    def write(self, path: Path) -> Manifest:
         failures = []
         # Each of PyTorch's exporters takes models that the other cannot.
         for dynamo in (False, True) if suits_the_tracer(self._model) else (True, False):
@@ -123,9 +121,32 @@ class _Export:
                     raise
                 failures.append(error)
             else:
-                return manifest.id_ranges
+                return manifest
         reason, cause = _plainest(failures)
         raise InvalidInput(f"the model cannot be exported to ONNX: {reason}") from cause
+
+    def doubts(self, manifest: Manifest) -> Iterator[str]:
+        """The samples on which the service will fail, though the loader's seeds had none of them."""
+        if ranges := dict.fromkeys(map(str, manifest.id_ranges)):
+            yield (
+                f"the model has rows only for {' and '.join(ranges)}, so the service "
+                f"will refuse a prediction that needs any other vertex's row. {WAY_OUT}"
+            )
+        for category in manifest.categories:
+            last = category.buckets or len(category.values)
+            if failing := [number for number in (0, last) if self._fails_with(category, number)]:
+                yield (
+                    f"the model fails where {category.place} is {failing[0]}, and so will such a prediction. "
+                    f"That category's numbers go from 0 to {last}, so an Embedding needs {last + 1} rows"
+                )
+
+    def _fails_with(self, category: Category, number: int) -> bool:
+        samples = {role: with_number(own, category.place, number) for role, own in self._samples.items()}
+        try:
+            self._in_pytorch(samples, self._inputs)
+        except InvalidInput:
+            return True
+        return False
 
     def _add_case(self, what: str, row: int, with_edges: bool) -> None:
         samples = {role: _one_seed(sample, row, with_edges) for role, sample in self._samples.items()}

@@ -171,9 +171,9 @@ def test_a_model_with_a_spare_row_serves_new_vertices_with_no_warning(tmp_path):
     np.testing.assert_allclose(found[0], 2 * TABLE.weight[3].detach(), 1e-5)
 
 
-def test_no_vertex_is_blamed_for_another_index_that_equals_its_id(tmp_path):
+def test_a_table_too_small_for_a_category_gets_a_warning_and_no_vertex_is_blamed(tmp_path):
     graph, model = linked(tmp_path), LooksUp(lambda ids, data: TABLE(ids % 4) + TABLE(data.job))
-    with warnings.catch_warnings(action="ignore"):
+    with pytest.warns(UserWarning, match=r"fails where A\.job is 4, .* 5 rows"):
         export_onnx(model, Loader(graph, "q", [1, 2]), tmp_path / "m.onnx")
     graph.set_vertices("A", [1], features={"job": ["d"]}, time=0)
     with pytest.raises(HeliosError, match=r"failed: .* idx=4"):
