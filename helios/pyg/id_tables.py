@@ -4,6 +4,7 @@ So it sees through whatever the model does to an ID first, such as an offset, a 
 """
 
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,9 +35,25 @@ def id_ranges(
                 for of_seeds in (True, False) if vertex == sample.seed_type else (False,):
                     case = lone_seed if of_seeds else batch
                     run, known = _trial(model, features, case, role, vertex, of_seeds)
-                    if found := _range_of(run, known):
+                    if not (found := _range_of(run, known)):
+                        continue
+                    # A feature may tell the model which vertices have a row, and a range would refuse the rest.
+                    as_new, _ = _trial(model, features, _as_new(case, role, vertex), role, vertex, of_seeds)
+                    if any(_Lookups({}).watch(as_new, far).failed for far in (-_FAR, _FAR)):
                         ranges.append(IdRange(role, vertex, of_seeds, *found, known))
     return ranges
+
+
+def _as_new(case: Case, role: str | None, vertex: str) -> Case:
+    """With no feature sent for the vertices of this type."""
+    samples, inputs = case
+    sample, found = samples[role], samples[role].vertices[vertex]
+    blank = replace(
+        found,
+        features={name: np.zeros_like(values) for name, values in found.features.items()},
+        present={name: np.zeros_like(mask) for name, mask in found.present.items()},
+    )
+    return samples | {role: replace(sample, vertices=sample.vertices | {vertex: blank})}, inputs
 
 
 def _trial(

@@ -150,14 +150,20 @@ def only_neighbors(ids, data):
         (lambda ids, _: TABLE(ids.clamp(max=3)), "from 0", "from 0"),
         (only_seeds, "from 0 to 3", None),
         (only_neighbors, None, "from 0 to 3"),
+        (lambda ids, data: TABLE(ids) * data.job_present[:, None], "from 0 to 3", "from 0 to 3"),
+        (lambda ids, data: TABLE(torch.where(data.job_present, ids, 0)), None, None),
+        (lambda ids, data: TABLE(torch.where(data.x[:, 0] > 0, ids, 0)), None, None),
         (lambda ids, _: TABLE(ids % 4), None, None),
         (lambda ids, _: TABLE.weight[torch.where((ids >= 0) & (ids < 3), ids, -1)], None, None),
     ],
 )
 def test_the_ranges_are_those_that_the_model_needs(tmp_path, look_up, of_seeds, of_others):
-    sample = linked(tmp_path).sample("q", [1, 2], disjoint=True)
+    graph, features = linked(tmp_path), {"A": ["job"]}
+    graph.set_vertices("A", [1, 2, 3], features={"job": ["a"] * 3}, time=0)
+    sample = graph.sample("q", [1, 2], disjoint=True)
     batch, alone = ({None: sample}, {}), ({None: _one_seed(sample, 0, with_edges=False)}, {})
-    found = {each.of_seeds: str(each) for each in id_ranges(LooksUp(look_up), {}, ["A.n_id"], batch, alone)}
+    ranges = id_ranges(LooksUp(look_up), features, ["A.n_id"], batch, alone)
+    found = {each.of_seeds: str(each) for each in ranges}
     assert [found.get(True), found.get(False)] == [text and f"A IDs {text}" for text in (of_seeds, of_others)]
 
 
