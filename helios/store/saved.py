@@ -1,7 +1,10 @@
 """Saves a store as one file in a folder, and opens it again."""
 
+import fcntl
 import os
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
@@ -64,17 +67,32 @@ def save(store: Store, folder: Path, note: bytes = b"") -> None:
     """Replaces any earlier one in a single step, so a store that is mapped from that goes on working."""
     store.settle()
     folder.mkdir(parents=True, exist_ok=True)
-    for left_by_a_crash in folder.glob(f"{FILE_NAME}.*{_UNFINISHED}"):
-        left_by_a_crash.unlink(missing_ok=True)
-    unfinished = folder / f"{FILE_NAME}.{uuid.uuid4().hex}{_UNFINISHED}"
+    with _turn_in(folder):
+        for left_by_a_crash in folder.glob(f"{FILE_NAME}.*{_UNFINISHED}"):
+            left_by_a_crash.unlink(missing_ok=True)
+        unfinished = folder / f"{FILE_NAME}.{uuid.uuid4().hex}{_UNFINISHED}"
+        try:
+            with unfinished.open("wb") as file:
+                write(store, file, note)
+                file.flush()
+                os.fsync(file.fileno())
+            unfinished.replace(folder / FILE_NAME)
+        finally:
+            unfinished.unlink(missing_ok=True)
+
+
+@contextmanager
+def _turn_in(folder: Path) -> Iterator[None]:
+    """Otherwise one save would take the file that another is writing for one that a crash left."""
+    descriptor = os.open(folder, os.O_RDONLY)
     try:
-        with unfinished.open("wb") as file:
-            write(store, file, note)
-            file.flush()
-            os.fsync(file.fileno())
-        unfinished.replace(folder / FILE_NAME)
+        with suppress(OSError):  # a network file system may not lock folders
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
     finally:
-        unfinished.unlink(missing_ok=True)
+        with suppress(OSError):  # closing is not enough if a process was forked meanwhile
+            fcntl.flock(descriptor, fcntl.LOCK_UN)
+        os.close(descriptor)
 
 
 def write(store: Store, file: BinaryIO, note: bytes) -> None:

@@ -1,5 +1,6 @@
 import errno
 import os
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import pytest
@@ -85,6 +86,25 @@ def test_a_save_that_fails_leaves_the_earlier_one(graph, tmp_path, monkeypatch):
         graph.save(tmp_path / "saved")
     assert answers(helios.Graph.open(tmp_path / "saved")) == before
     assert os.listdir(tmp_path / "saved") == [saved.FILE_NAME]
+
+
+def test_saves_to_one_folder_take_turns(graph, tmp_path, monkeypatch):
+    folder, write_store, rivals = tmp_path / "saved", saved.write, []
+    other = helios.Graph.open(folder)
+    write(other, random_records(1, 100))
+
+    def interrupted(*arguments):
+        monkeypatch.setattr(saved, "write", write_store)
+        rivals.append(pool.submit(other.save, folder))
+        wait(rivals, timeout=0.3)
+        write_store(*arguments)
+
+    monkeypatch.setattr(saved, "write", interrupted)
+    with ThreadPoolExecutor(1) as pool:
+        graph.save(folder)
+        rivals[0].result()
+    assert answers(helios.Graph.open(folder)) == answers(other)
+    assert os.listdir(folder) == [saved.FILE_NAME]
 
 
 def test_what_is_not_a_saved_graph_is_named(tmp_path):
