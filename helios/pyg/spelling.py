@@ -30,6 +30,16 @@ def _log_sigmoid(input: Any) -> Any:
     return -torch.nn.functional.softplus(-input)
 
 
+def _sigmoid(input: Any) -> Any:
+    """onnxruntime's own is right only to 1e-7, so the logarithm of a small one would be far off."""
+    return (1 + (-(input if input.is_floating_point() else input.float())).exp()).reciprocal()
+
+
+def _any(input: Any, *axes: Any, **named: Any) -> Any:
+    """The exporter's own adds up the whole parts, so 0.5 counts for nothing, and 1 and -1 cancel."""
+    return input.bool().any(*axes, **named)
+
+
 def _squeezed(input: Any, *axes: Any, **named: Any) -> Any:
     """A model may run on one vertex, and must not lose the axis of rows then."""
     if axes or named:
@@ -55,6 +65,10 @@ FOR_BOTH_EXPORTERS: Spellings = {
 }
 FOR_THE_TRACER: Spellings = {
     **FOR_BOTH_EXPORTERS,
+    torch.sigmoid: _sigmoid,
+    torch.Tensor.sigmoid: _sigmoid,
+    torch.any: _any,
+    torch.Tensor.any: _any,
     torch.squeeze: _squeezed,
     torch.Tensor.squeeze: _squeezed,
     torch.rms_norm: _rms_norm,

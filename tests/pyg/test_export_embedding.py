@@ -273,6 +273,8 @@ def test_data_that_the_service_would_not_have_is_refused(graph, export, relation
         lambda x: 7 // (x + 0.25),
         lambda x: x.clone().__ifloordiv__(7),
         functional.logsigmoid,
+        lambda x: nn.Sigmoid()(x / 5).log(),
+        lambda x: x.any(1),
     ],
 )
 def test_functions_hold_for_negative_values_that_the_data_lacks(tmp_path, export, function):
@@ -282,7 +284,7 @@ def test_functions_hold_for_negative_values_that_the_data_lacks(tmp_path, export
 
     text = '[graph]\nname = "g"\n[vertices.Account]\nfeatures = { sum = "float32" }\n'
     graph = graph_of(tmp_path, text + '[edges.Pays]\nfrom = "Account"\nto = "Account"\n')
-    graph.set_vertices("Account", [1, 2], features={"sum": [0.5, 9]}, time=0)
+    graph.set_vertices("Account", [1, 2], features={"sum": [1.5, 9]}, time=0)
     exported = export(OnFeatures(), graph.to_pyg(["Pays"]))
     graph.set_vertices("Account", [3, 4, 5], features={"sum": [-1, -17, -200]}, time=0)
     assert_like_pytorch(exported, OnFeatures(), graph.to_pyg(["Pays"]))
