@@ -139,6 +139,27 @@ def test_constants_of_the_graphs_size(refused, after, message):
     refused(Around(after=after, table=nn.Embedding(ACCOUNTS, 4), zeros=torch.zeros(ACCOUNTS, 4)), message)
 
 
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda h: h.view(-1, 2, 2).clamp_(max=1e6), "changed in place through another"),
+        (lambda h: h.data.clamp_(max=1e6), "changed in place through another"),
+        (lambda h: h[:, :2].clamp_(min=-1e6).clamp_(max=1e6), "changed in place through another"),
+        (lambda h: h.__setitem__(h > 1e6, 0), "changed in place through another"),
+        (lambda h: h.__setitem__((slice(None), None, 1), h[:, 1:2]), "an index with None"),
+    ],
+)
+def test_a_change_in_place_that_the_file_would_lack_though_it_does_nothing_to_the_data(
+    refused, change, message
+):
+    def after(self, h):
+        column = h[:, 0]
+        change(h)
+        return h + column[:, None]
+
+    refused(Around(after=after), message)
+
+
 def _reverses_in_place(self, x, edges):
     edges[:] = edges.flip(0)
     return x, edges

@@ -265,6 +265,19 @@ def test_data_that_the_service_would_not_have_is_refused(graph, export, relation
         export(zoo.WeightedStack(gnn.GraphConv(4, 2)), transform(graph.to_pyg(relations)))
 
 
+def _assigns_within_a_slice(x):
+    """On one line, the exporter takes the two indexings for one."""
+    part = torch.cat([x, x, x], dim=1)[:, :2]; part[:, 0] = part[:, 0].relu()  # noqa: E702  # fmt: skip
+    return part
+
+
+def _changes_a_column_beside_a_view(x):
+    both = torch.cat([x, x], dim=1)
+    both[:, 1] *= both[:, 1].sign()
+    first, second = both[:, 0], both[:, 1]
+    return first.relu_() + second
+
+
 @pytest.mark.parametrize(
     "function",
     [
@@ -275,6 +288,8 @@ def test_data_that_the_service_would_not_have_is_refused(graph, export, relation
         functional.logsigmoid,
         lambda x: nn.Sigmoid()(x / 5).log(),
         lambda x: x.any(1),
+        _assigns_within_a_slice,
+        _changes_a_column_beside_a_view,
     ],
 )
 def test_functions_hold_for_negative_values_that_the_data_lacks(tmp_path, export, function):

@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from helios.models.program import Value
 from helios.pyg.embedding.convs import Unsupported
+from helios.pyg.embedding.shared_memory import SharedMemory, version_of
 from helios.pyg.embedding.subject import Subject, Tensors, tensors_in
 from helios.pyg.embedding.tracing import Run
 from helios.pyg.whole import Origin
@@ -21,6 +22,10 @@ _TAKING_A_PATTERN = {"to", "type_as", "expand_as", "view_as", "reshape_as"}
 _FEWEST_ROWS = 7
 _VARIES = "what it does depends on the number of vertices or edges"
 _MIXES = "mixes the rows of different vertices, as pooling or a normalization over the whole graph does"
+_MISSES = (
+    "reads a tensor that was changed in place through another one with the same memory, which the export "
+    "cannot follow; assign the new values, as in x[:, 0] = x[:, 0].relu()"
+)
 
 
 class _Call(NamedTuple):
@@ -82,6 +87,7 @@ class _Watch(TorchFunctionMode):
         self._of_vertices = {id(own): own for own in graph.x.values()}
         self._of_edges = {id(own): own for own in (*graph.edge_index.values(), *graph.edge_weight.values())}
         self._given_edges = set(self._of_edges)
+        self._memory = SharedMemory()
         self.calls: list[_Call] = []
         try:
             with self:
@@ -113,13 +119,23 @@ class _Watch(TorchFunctionMode):
             self._refuse(name, "takes values out of PyTorch, where the export cannot follow them")
         if reads_vertices and name == "__getitem__" and self._caps_rows(*arguments):
             self._refuse(name, "picks rows by their number")
+        if name == "__setitem__" and type(arguments[1]) is tuple and any(own is None for own in arguments[1]):
+            self._refuse(name, "assigns to an index with None in it, which the export cannot follow")
         if name == "embedding" and not reads_vertices and read[0].dim() and self._has_rows(read[0]):
             self._refuse(name, "looks vertices up by their row number, which changes as the graph does")
-        shapes = [own.shape for own in read]
+        shapes, versions = [own.shape for own in read], list(map(version_of, read[:1]))
         result = function(*arguments, **keywords)
         if any(id(own) in self._given_edges and own._version != version for own, version in edges.items()):
             self._refuse(name, "edits edge_index or edge_weight")
         results = list(tensors_in(arguments[0] if name == "__setitem__" else result))
+        if results and read:
+            if name == "__setitem__":
+                self._memory.note_assignment(*arguments)
+            if reads_values and any(map(self._memory.misses_a_change, read)):
+                self._refuse(name, _MISSES)
+            self._memory.note_tensors([*read, *results])
+            if [version_of(read[0])] != versions:
+                self._memory.note_change(read[0], arguments[1] if name == "__setitem__" else ...)
         if edges or reads_vertices:
             (self._of_edges if edges else self._of_vertices).update({id(own): own for own in results})
         if results and not edges:

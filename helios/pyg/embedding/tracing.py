@@ -17,6 +17,7 @@ from helios.models.program import Aggregate, Attention, Relation, Value
 from helios.models.tensors import Relation as Key
 from helios.pyg.embedding import convs
 from helios.pyg.embedding.convs import Unsupported
+from helios.pyg.embedding.shared_memory import SLICES_AS_COPIES
 from helios.pyg.embedding.subject import Subject, Tensors
 from helios.pyg.exporting import OPSET, first_line, quietly
 from helios.pyg.spelling import FOR_THE_TRACER, Spelling
@@ -136,7 +137,7 @@ class _Flat(torch.nn.Module):
         graph = first.graph._replace(
             x={vertex: given[name].clone() for vertex, name in first.outline.x.items()}
         )
-        with Spelling(FOR_THE_TRACER):
+        with Spelling({**FOR_THE_TRACER, **SLICES_AS_COPIES}):
             return tuple(
                 Run(first.subject, self._origin, graph, lambda name, _: given[name]).results.values()
             )
