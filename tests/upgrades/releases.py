@@ -14,6 +14,7 @@ from tests.cluster import START_S, clean_environment
 
 RELEASES = [
     "009d898",
+    pytest.param("72b4b4b", marks=pytest.mark.soak),
 ]
 
 ROOT = Path(__file__).parents[2]
