@@ -30,7 +30,8 @@ def output(result):
 
 def mistake(result):
     assert (result.returncode, result.stdout) == (1, ""), result
-    assert result.stderr.startswith("error: ") and "Traceback" not in result.stderr, result.stderr
+    complaint = re.sub(r"\A(.* rows sent; .*\n)*", "", result.stderr)  # a slow load first says how far it is
+    assert complaint.startswith("error: ") and "Traceback" not in complaint, result.stderr
     return result.stderr
 
 
