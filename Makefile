@@ -18,11 +18,12 @@ BOUNDS_TESTS := $(KERNEL_TESTS) $(STORE_TESTS)
 COMPUTING_TESTS := tests/simulator tests/embeddings tests/query tests/sampling_worker tests/schema \
 	$(patsubst %,tests/offline/test_%.py,traversals traversal_statistics) \
 	$(patsubst %,tests/pyg/test_%.py,convert embedding_refusals export export_embedding loader pagerank whole_graph)
+SOURCE_TESTS := tests/sources/debezium tests/sources/test_init.py tests/sources/test_service.py
 HTTP_TESTS := tests/web tests/serving_worker/http
 # `make check` runs all but these.
 SLOW_TESTS := $(FAILURE_TESTS) $(BROKER_TESTS) tests/cli tests/client tests/docker tests/docs tests/process \
 	tests/pyg tests/real_graphs tests/serving_worker/console tests/serving_worker/traversals tests/offline/test_live.py \
-	tests/categories tests/embeddings/test_drift.py tests/embeddings/test_zoo_in_the_simulator.py \
+	$(SOURCE_TESTS) tests/categories tests/embeddings/test_drift.py tests/embeddings/test_zoo_in_the_simulator.py \
 	tests/serving_worker/embeddings $(patsubst %,tests/serving_worker/http/test_%.py,large_answers openapi waiting)
 QUICK := $(PYTEST) -k 'not kafka' $(addprefix --ignore=,$(SLOW_TESTS))
 FUZZED_TESTS = $(shell grep -rl --include='test_*.py' '^@fuzzed' tests)
@@ -129,5 +130,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev,onnx,$*]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev,avro,onnx,$*]'
 	touch $@ .venv/.installed .venv/.installed-dev

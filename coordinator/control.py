@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from coordinator.barrier import Samplers, Servers, barrier, until_reached
 from coordinator.graph_barrier import GraphWorkers, needs_graph_workers, until_caught_up, why_not_held
 from coordinator.model_holders import ModelHolders
+from coordinator.sources import until_read
 from helios.cluster import changes
 from helios.cluster.catalog_log import CatalogReader, DamagedCatalog, publish_catalog
 from helios.cluster.model_files import StoredFile
@@ -57,6 +58,8 @@ class Control:
         return catalog
 
     def barrier(self) -> Iterator[str]:
+        # Only here, so that a source which is held up or far behind delays no change of a query.
+        yield from until_read(self._log, self.catalog, self.samplers.reports)
         while True:
             catalog = self.catalog
             for waiting in barrier(self._log, catalog, catalog.active_shards, self._servers, self._now_us):

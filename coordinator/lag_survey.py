@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 
 from coordinator.barrier import Samplers
 from coordinator.expiry_warnings import expiry_warnings
+from coordinator.sources import SourceSurvey
+from helios.clock import CLOCK
 from helios.cluster import topics
 from helios.cluster.graph_sets import Standing, why_no_set
 from helios.cluster.presence import Heartbeat, Summary
@@ -22,6 +24,8 @@ class Survey:
     def __init__(self, log: Log, samplers: Samplers) -> None:
         self._log, self._samplers = log, samplers
         self._marks: deque[tuple[float, dict[Address, int]]] = deque()
+        self._sources = SourceSurvey(log, CLOCK.now_s)
+        self._fresh_at_s: float | None = None
         self.summary, self.standstills = Summary(), Standstills()
 
     def take(self, catalog: Catalog, workers: list[Heartbeat], now_s: float) -> None:
@@ -58,13 +62,14 @@ class Survey:
         if len(self._marks) == _MAX_MARKS:
             self._marks = deque(list(self._marks)[::2])
         self._marks.append((now_s, ends))
-        fresh_at_s = self.summary.fresh_at_s
         while self._marks and not expiring:
             marked_s, marked_ends = self._marks[0]
             if any(offsets.get(address, 0) < end for address, end in marked_ends.items() if address in ends):
                 break
-            fresh_at_s = marked_s
+            self._fresh_at_s = marked_s
             self._marks.popleft()
+        self._sources.take(catalog, reports)
+        fresh_at_s = [self._fresh_at_s, *self._sources.fresh_at_s]
         if catalog.samples_expire:
             clock_us = min(report.clock_us for report in reports)
         else:
@@ -74,9 +79,10 @@ class Survey:
             updates=sum(report.updates for report in reports),
             rejected=sum(report.rejected for report in reports),
             expired=sum(report.arrivals.expired for report in reports),
-            warnings=expiry_warnings(catalog, reports, int(now_s * 1e6)),
+            warnings=expiry_warnings(catalog, reports, int(now_s * 1e6)) + self._sources.warnings,
             clock_us=None if clock_us == BEFORE_ALL_US else clock_us,
-            fresh_at_s=fresh_at_s,
+            fresh_at_s=None if None in fresh_at_s else min(at_s or 0.0 for at_s in fresh_at_s),
+            sources=self._sources.statuses,
             partition_lags=lags,
             history_ends=[ends[address] for address in history],
             sample_ends={

@@ -1,5 +1,6 @@
 """The `helios-coordinator` command."""
 
+from functools import partial
 from typing import Any
 
 import click
@@ -13,7 +14,7 @@ from helios.models.loading import check_upload, with_checked_embeddings
 from helios.process.commands import run_command
 from helios.process.options import checkpoint_option, replace_queries_option, role_options, shards_option
 from helios.process.role import Role
-from helios.web.metrics import expose
+from helios.web.metrics import expose, expose_each
 
 
 @click.command()
@@ -61,6 +62,17 @@ def _expose_metrics(coordinator: Coordinator) -> None:
         "The time up to which every update shows in answers",
         lambda: summary().fresh_at_s or 0,
     )
+
+    def of_sources(field: str) -> dict[str, float]:
+        values = {name: getattr(source, field) for name, source in summary().sources.items()}
+        return {name: value for name, value in values.items() if value is not None}
+
+    for name, field, meaning in (
+        ("source_lag_offsets", "lag", "Offsets of a source's topic that are yet to be read"),
+        ("source_rejected_total", "rejected", "A source's records that were sent to the rejected topic"),
+        ("source_lost_total", "lost", "Offsets of a source's topic that were gone before they were read"),
+    ):
+        expose_each(name, meaning, "source", partial(of_sources, field))
 
 
 def main() -> None:

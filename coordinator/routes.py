@@ -54,7 +54,9 @@ def coordinator_app(coordinator: Coordinator, log: Log, on_kafka: bool) -> Starl
                     await asyncio.shield(done)
         except TimeoutError:
             problems = [
-                problem for worker in coordinator.roster.workers.values() for problem in worker.beat.problems
+                problem
+                for worker in coordinator.roster.workers.values()
+                for problem in worker.beat.problems + worker.beat.source_problems
             ]
             raise Unavailable(
                 "; ".join([f"not done after {timeout_s:g} s: {task.waiting_for}", *problems])

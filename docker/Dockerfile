@@ -7,7 +7,7 @@ COPY coordinator coordinator
 COPY graph_worker graph_worker
 COPY sampling_worker sampling_worker
 COPY serving_worker serving_worker
-RUN python -m venv /opt/helios && /opt/helios/bin/pip install --no-cache-dir '.[onnx]'
+RUN python -m venv /opt/helios && /opt/helios/bin/pip install --no-cache-dir '.[avro,onnx]'
 
 FROM python:3.11-slim
 COPY --from=build /opt/helios /opt/helios

@@ -16,6 +16,7 @@ MAX_BUCKETS = 1 << 24  # float32 holds every number up to this
 MAX_QUERY_CHARACTERS = 8_192
 MAX_QUERIES = 256
 MAX_MODELS = 64
+MAX_SOURCES = 64  # each has a Kafka consumer in every sampling worker
 MAX_MODEL_BYTES = 256 << 20  # of a file that goes through the log
 MAX_WINDOW_US = 60_000_000
 MAX_HOPS = 16

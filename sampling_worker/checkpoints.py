@@ -7,7 +7,7 @@ import numpy as np
 from helios.cluster import topics
 from helios.errors import CorruptData
 from helios.log.interface import Address, Output
-from helios.wire.envelope import SAMPLERS_VERSION, Decoder, encode
+from helios.wire.envelope import SAMPLERS_VERSION, SOURCES_VERSION, Decoder, encode
 from helios.wire.messages import Chunk, Manifest, decode_chunk
 from sampling_worker.partition.state import Partition, SavedPartition
 
@@ -26,7 +26,9 @@ class CheckpointWriter:
         chunk_bytes: int,
     ) -> None:
         self._address = Address(topics.CHECKPOINTS, partition.number)
-        version = max(SAMPLERS_VERSION, partition.catalog.format_version)
+        version = max(
+            SOURCES_VERSION if partition.ties.notes else SAMPLERS_VERSION, partition.catalog.format_version
+        )
         self._data = np.frombuffer(encode(partition.save(), version), np.uint8)
         self._chunk_bytes, self._written = chunk_bytes, 0
         self.manifest = Manifest(

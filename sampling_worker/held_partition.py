@@ -4,23 +4,22 @@ import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from helios.cluster import topics
 from helios.cluster.catalog_log import CatalogReader
 from helios.cluster.costs import WORK_BYTES
+from helios.kernels.ties import NO_TIME
 from helios.log.interface import Address, Fetched, Log, Progress, Trimmed
-from helios.wire.envelope import FILTERS_VERSION, SAMPLERS_VERSION, encode
-from helios.wire.messages import Report, Wants, decode_report
+from helios.wire.catalog import Catalog
+from helios.wire.envelope import SOURCES_VERSION, encode
+from helios.wire.messages import Report, SourceProgress, Wants, decode_report
+from sampling_worker import routing
 from sampling_worker.checkpoints import CheckpointWriter
 from sampling_worker.log_ranges import RangeReader
 from sampling_worker.partition.outbox import Outbox
 from sampling_worker.partition.state import Partition
 from sampling_worker.partition.wants import WantsFold
 from sampling_worker.recovery import Recovery
-from sampling_worker.routing import route
 
-_ROUTING_BYTES_EACH = 64  # an empty record takes time too
 _logger = logging.getLogger("helios.sampling")
 
 
@@ -78,6 +77,11 @@ class HeldPartition:
         return self._report.state_bytes
 
     @property
+    def sources(self) -> dict[str, SourceProgress]:
+        """Whoever changes one sets `uncommitted`."""
+        return self._report.sources
+
+    @property
     def checkpoint_begun(self) -> bool:
         return self._checkpoint is not None
 
@@ -104,6 +108,20 @@ class HeldPartition:
             self._report.unsaved_bytes += sum(map(len, taken.values))
         self.offsets[address] = taken.position
         return count
+
+    def route(
+        self,
+        catalog: Catalog,
+        input: str,
+        decoded: routing.Decoded,
+        outbox: Outbox,
+        expired_us: int = NO_TIME,
+    ) -> None:
+        """Settles the ties among one Kafka partition's updates, and sends them on to `history`."""
+        notes = self.partition.ties.settle(input, catalog.schema, decoded.updates, expired_us)
+        outbox.append([(self.wants, encode([note], SOURCES_VERSION)) for note in notes])
+        outbox.append(routing.placed(catalog, decoded.updates) + decoded.rejections)
+        self.partition.rejected += len(decoded.rejections)
 
     def expire(self, outbox: Outbox) -> None:
         """Goes on with an expiry, if there is one, until the step is full."""
@@ -180,11 +198,9 @@ class HeldPartition:
         report.set_aside = self.partition.set_aside
         expiry = self.partition.expiry
         report.expiring = (expiry.clock_us, expiry.done_to) if expiry else None
-        report.state_bytes = self.partition.tables.nbytes
-        version = (
-            FILTERS_VERSION if any(spec.is_filtered for spec in report.filling or ()) else SAMPLERS_VERSION
-        )
-        return Progress(dict(self.offsets), encode(report, version))
+        report.state_bytes = self.partition.tables.nbytes + self.partition.ties.nbytes
+        report.settled = self.partition.ties.notes
+        return Progress(dict(self.offsets), encode(report, report.format_version))
 
     def _recover(self) -> Iterator[None]:
         checkpoints, lost_below = len(self._report.checkpoints), self._report.lost_below
@@ -199,22 +215,21 @@ class HeldPartition:
         return refused if refused and all(map(self.partition.catalog.generation, refused)) else {}
 
     def _route(self, address: Address, fetched: Fetched, outbox: Outbox) -> int:
-        ends, taken = np.cumsum(np.fromiter(map(len, fetched.values), np.int64) + _ROUTING_BYTES_EACH), 0
-        while taken < len(ends) and not (taken and outbox.full):
-            limit = (ends[taken - 1] if taken else 0) + self._around.sizes.routed_bytes
-            end = max(taken + 1, int(ends.searchsorted(limit, "right")))
-            self._route_part(address, fetched.before(end).starting_at(taken), outbox)
-            taken = end
+        taken = 0
+        for part in routing.parts_of(fetched, self._around.sizes.routed_bytes):
+            self._route_part(address, part, outbox)
+            taken += len(part.values)
+            if outbox.full:
+                break
         return taken
 
     def _route_part(self, address: Address, fetched: Fetched, outbox: Outbox) -> None:
         catalog, now_us = self.partition.state.catalog, self._around.now_us()
-        routed = catalog and route(catalog, address, fetched, now_us)
-        if not routed or routed.rejections:
+        decoded = catalog and routing.decode(catalog, address, fetched, now_us)
+        if not catalog or not decoded or decoded.rejections:
             # The record may use a type that this partition's `history` has not got to yet.
             latest = self._around.catalogs.latest()
             assert latest is not None
-            if not routed or not catalog or latest.version > catalog.version:
-                routed = route(latest, address, fetched, now_us)
-        outbox.append(routed.history + routed.rejections)
-        self.partition.rejected += len(routed.rejections)
+            if not catalog or not decoded or latest.version > catalog.version:
+                catalog, decoded = latest, routing.decode(latest, address, fetched, now_us)
+        self.route(catalog, str(address.partition), decoded, outbox)

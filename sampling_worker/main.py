@@ -13,6 +13,7 @@ from helios.process.compiling import jobs
 from helios.process.options import role_options
 from helios.process.role import Role
 from helios.process.scheduling import make_way
+from helios.sources.reading import check_formats
 from helios.web.metrics import Durations, expose
 from helios.web.probes import probe_routes
 from helios.web.problems import EXCEPTION_HANDLERS
@@ -24,7 +25,9 @@ _IDLE_WAIT_S = 0.1
 class _Process:
     def __init__(self, role: Role, partitions: int) -> None:
         self._role = role
-        self.worker = SamplingWorker(role.log, role.id, partitions, CLOCK.now_us)
+        self.worker = SamplingWorker(
+            role.log, role.id, partitions, CLOCK.now_us, registries=role.graph_file.registries
+        )
         self._commits, self._written_bytes = Durations(), 0
         expose("commit_seconds", "The time to commit a step", self._commits)
         expose("published_bytes_total", "Bytes written to the log", lambda: self._written_bytes)
@@ -49,6 +52,7 @@ class _Process:
         beat.partitions, beat.ready = sorted(self.worker.live), self.why_not_ready() is None
         beat.problems += list(self.worker.stalled.values())
         beat.problems += [f"{beat.id}: {problem}" for problem in self.worker.standstills.problems]
+        beat.source_problems = self.worker.feeds.problems
         beat.numbers = {"state_bytes": self.worker.state_bytes, "steps": sum(self._commits.counts)}
         return beat
 
@@ -63,6 +67,7 @@ def command(**options: Any) -> None:
     """Sample a share of the partitions of the graph in GRAPH. Start and stop as many as you like, at any time."""
     make_way()
     with Role("sampling", **options) as role:
+        check_formats(role.graph_file.sources, role.graph_file.registries)
         role.load_kernels(jobs.for_sampling())
         process = _Process(role, role.wait_for_catalog().schema.partitions)
         role.on_exit(process.worker.close)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Container, Generator, Iterator
+from contextlib import suppress
 
 from msgspec.structs import replace
 
@@ -53,6 +54,7 @@ class Recovery:
                 yield
         except Trimmed as error:
             self.lose_wants(partition, error)
+        yield from self._read_notes_ahead(partition, wants, offsets.get(wants_address, 0), report.settled)
         yield from self._redo_backfill(partition, report)
         if report.expiring:
             yield from _expire(partition, *report.expiring)
@@ -85,6 +87,21 @@ class Recovery:
                 _logger.error("a checkpoint of partition %d cannot be used: %s", partition.number, error)
                 report.checkpoints = report.checkpoints[:-1]
         return None
+
+    def _read_notes_ahead(
+        self, partition: Partition, wants: WantsFold, position: int, last: int
+    ) -> Iterator[None]:
+        """Routing goes on from its last commit, whose notes may lie past the offset that `wants` was folded to."""
+        if partition.ties.notes < last:
+            address = Address(topics.WANTS, partition.number)
+            with suppress(Trimmed):  # the partition meets that gap itself, and reports it
+                for fetched in self._range(address, position, self._log.ends([address])[address]):
+                    wants.fold_notes(fetched)
+                    if partition.ties.notes >= last:
+                        self._ranges.rest()
+                        break
+                    yield
+        partition.ties.notes = last
 
     def _redo_backfill(self, partition: Partition, report: Report) -> Iterator[None]:
         """Tables that the last report called whole must be whole again before anything is published from them."""

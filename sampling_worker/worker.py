@@ -1,7 +1,7 @@
 """The sampling worker's turn: follow the lease, read, step each partition, and commit it all as one."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 from helios.cluster import topics
@@ -9,6 +9,7 @@ from helios.cluster.catalog_log import CatalogReader
 from helios.cluster.standstills import Standstills
 from helios.errors import Unavailable
 from helios.log.interface import Address, Fenced, Fetched, Lease, Log, Output, Progress, Trimmed
+from sampling_worker.feeds import Feeds
 from sampling_worker.held_partition import HeldPartition, Sizes, Surroundings
 from sampling_worker.log_ranges import RangeReader
 from sampling_worker.pacing import Pacer
@@ -28,14 +29,20 @@ class Step(NamedTuple):
 
 class SamplingWorker:
     def __init__(
-        self, log: Log, worker_id: str, partitions: int, now_us: Callable[[], int], sizes: Sizes | None = None
+        self,
+        log: Log,
+        worker_id: str,
+        partitions: int,
+        now_us: Callable[[], int],
+        sizes: Sizes | None = None,
+        registries: Mapping[str, str] | None = None,
     ) -> None:
         self._log, self._partitions, self._sizes = log, partitions, sizes or Sizes()
         self._step_bytes = min(_FIRST_STEP_BYTES, self._sizes.step_bytes)
         ranges = RangeReader(log.reader(), min(self._sizes.step_bytes, self._sizes.bulk_bytes))
         self._around = Surroundings(log, ranges, CatalogReader(log), self._sizes, now_us)
         self._member, self._reader = log.join(worker_id, partitions), log.reader()
-        self._pacer = Pacer(self._reader)
+        self._pacer, self.feeds = Pacer(self._reader), Feeds(self._around, registries or {})
         self._inboxes, self._inboxes_checked_us = log.partitions(topics.UPDATES), now_us()
         self._unread: dict[Address, Fetched] = {}
         """What the last poll gave and no step has had room for."""
@@ -84,8 +91,9 @@ class SamplingWorker:
         busy = self._work_on_the_past(outbox) | self._work_on_a_checkpoint(outbox) | self._expire(outbox)
         self.standstills.note(self._waits(), self._around.now_us() / 1e6)
         if not self._unread:
-            self._poll(0 if busy else wait_s, outbox)
+            self._poll(0 if busy else self.feeds.longest_wait_s(wait_s), outbox)
         read = self._take_inputs(outbox)
+        read += self.feeds.take({number: self.held[number] for number in self.live}, self._step_bytes, outbox)
         for number in self.live:
             self.held[number].open_more(outbox)
         wants_can_wait = self._send_ahead(outbox)
@@ -116,7 +124,7 @@ class SamplingWorker:
         return True
 
     def close(self) -> None:
-        for part in (self._member, self._reader, self._around.ranges, self._around.catalogs):
+        for part in (self._member, self._reader, self.feeds, self._around.ranges, self._around.catalogs):
             part.close()
 
     def _follow(self, lease: Lease) -> None:
@@ -156,6 +164,7 @@ class SamplingWorker:
         return [Address(topics.HISTORY, number), Address(topics.WANTS, number), *inboxes]
 
     def _discard(self, numbers: list[int]) -> None:
+        self.feeds.drop(numbers)
         for number in numbers:
             if self.held.pop(number, None):
                 for address in self._inputs_of(number):

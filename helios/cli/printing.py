@@ -109,6 +109,12 @@ def _values(value: Any) -> str:
     return f"[{', '.join(map(_values, value[:_SHOWN_VALUES]))}{', …' if len(value) > _SHOWN_VALUES else ''}]"
 
 
+def _source_text(source: dict[str, Any]) -> str:
+    lag = "unknown" if source["lag"] is None else f"{source['lag']:,}"
+    lost = f", {source['lost']:,} lost" if source["lost"] else ""
+    return f"{source['topic']}, lag {lag}, {source['rejected']:,} rejected{lost}"
+
+
 def status_text(status: dict[str, Any]) -> Iterator[str]:
     yield f"{status['graph']}: {'ready' if status['ready'] else 'not ready'}"
     yield from (f"  ! {problem}" for problem in status["problems"])
@@ -131,6 +137,7 @@ def status_text(status: dict[str, Any]) -> Iterator[str]:
                 ", ".join(f"{name} ({state})" for name, state in status["queries"].items()) or "none",
             ],
             *([["models", models]] if models else []),
+            *([f"source {name}", _source_text(each)] for name, each in status.get("sources", {}).items()),
         ]
     )
     yield ""

@@ -16,6 +16,7 @@ from helios.tables.entries import keys_of
 from helios.updates.batches import NEVER_US, Batch, EdgeBatch, NameBatch, owner_keys, size_bytes, split, take
 from helios.updates.padding import without_padding
 from helios.wire.catalog import Catalog
+from helios.wire.envelope import SOURCES_VERSION
 from helios.wire.messages import Placed, pack
 
 _PASSED_ON = 4
@@ -42,7 +43,10 @@ def is_first_copy(batch: Batch) -> bool:
 
 def to_history(catalog: Catalog, batches: Iterable[Placed]) -> list[Output]:
     sections: dict[int, list[tuple[object, int]]] = defaultdict(list)
+    version = 1
     for batch in chain.from_iterable(map(without_padding, batches)):
+        if getattr(batch, "clears", None):
+            version = SOURCES_VERSION
         cost = cost_of(catalog, batch)
         for partition, rows in rows_by_partition(owner_keys(batch), catalog.schema.partitions):
             sections[partition] += [
@@ -53,7 +57,7 @@ def to_history(catalog: Catalog, batches: Iterable[Placed]) -> list[Output]:
     return [
         (Address(topics.HISTORY, partition), message)
         for partition, owned in sections.items()
-        for message in pack(owned, topics.MESSAGE_BYTES)
+        for message in pack(owned, topics.MESSAGE_BYTES, version)
     ]
 
 

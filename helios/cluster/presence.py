@@ -24,6 +24,15 @@ _logger = logging.getLogger("helios.presence")
 Role = Literal["coordinator", "sampling", "serving", "graph"]
 
 
+class SourceStatus(Struct):
+    topic: str
+    partitions: int
+    lag: int | None
+    """None until the topic's ends are known."""
+    rejected: int
+    lost: int
+
+
 class Summary(Struct, kw_only=True):
     """The coordinator's last look at the log."""
 
@@ -38,6 +47,7 @@ class Summary(Struct, kw_only=True):
     partition_lags: list[int] = field(default_factory=list)
     sample_ends: dict[int, list[int]] = field(default_factory=dict)
     history_ends: list[int] = field(default_factory=list)
+    sources: dict[str, SourceStatus] = field(default_factory=dict)
 
 
 class Heartbeat(Struct, kw_only=True):
@@ -69,6 +79,8 @@ class Heartbeat(Struct, kw_only=True):
     """The versions of models that it publishes, each with the number of its claim."""
     server_problems: dict[str, str] = field(default_factory=dict)
     """For each model with a url, what keeps this worker from its server."""
+    source_problems: list[str] = field(default_factory=list)
+    """What holds up a sampler's sources. The graph is ready all the same."""
     summary: Summary | None = None
 
 

@@ -4,10 +4,13 @@ import time
 import uuid
 from contextlib import closing
 
+from msgspec.structs import replace
+
 from helios.cluster import changes, topics
 from helios.cluster.catalog_log import CatalogReader, publish_catalog
 from helios.cluster.file_models import CheckModel, check_against_schema, with_models_of
 from helios.cluster.presence import BEAT_S, Roster
+from helios.cluster.sources import sources_of
 from helios.errors import Conflict
 from helios.graph_file import GraphFile
 from helios.log.interface import Log
@@ -50,6 +53,7 @@ def apply_graph_file(
     topics.create_topics(log, base.schema.partitions)
     topics.create_samples(log, base.layouts)
     edited = changes.with_graph_file(base, file, shards, replace_queries)
+    edited = replace(edited, sources=sources_of(log, base, file))
     edited = with_models_of(log, edited, file)
     changes.check_models_survive(base, edited)
     if stored:

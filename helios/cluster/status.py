@@ -45,6 +45,7 @@ def cluster_status(
     ]
     problems += [problem for name in catalog.model_names for problem in model_problems(catalog, name, alive)]
     outside = [problem for name in catalog.model_names for problem in server_problems(name, alive)]
+    outside += dict.fromkeys(problem for beat in alive for problem in beat.source_problems)
     # A shard's rows are counted once: from a ready replica, or failing that from the last one heard.
     last_known = {
         worker.beat.shard: worker.beat
@@ -64,6 +65,7 @@ def cluster_status(
         "workers": [_worker(worker, summary, now_s) for worker in heard],
         "cache": {"rows": sum(int(beat.numbers.get("cache_rows", 0)) for beat in last_known.values())},
         "updates": {"sampled": summary.updates, "rejected": summary.rejected, "expired": summary.expired},
+        "sources": {name: asdict(source) for name, source in summary.sources.items()},
     }
 
 

@@ -1,5 +1,6 @@
 """The topics of a graph. docs/architecture.md says who writes and reads each."""
 
+import re
 from collections.abc import Iterable
 
 from helios.log.interface import Address, Log
@@ -24,6 +25,14 @@ def every(topic: str, partitions: int) -> list[Address]:
 
 def every_shard(shards: int) -> list[Address]:
     return [samples(shards, shard) for shard in range(shards)]
+
+
+def is_own(graph: str, kafka_topic: str) -> bool:
+    """Whether Helios writes or trims it. A model's topic is there for anyone to read."""
+    fixed = (UPDATES, REJECTED, HISTORY, WANTS, CHECKPOINTS, CATALOG.topic, HEARTBEATS.topic, MODELS.topic)
+    return bool(
+        re.fullmatch(rf"{re.escape(graph)}\.({'|'.join(fixed)}|progress|samples-[0-9]+)", kafka_topic)
+    )
 
 
 def create_topics(log: Log, partitions: int) -> None:

@@ -11,7 +11,6 @@ from helios.errors import InvalidInput
 from helios.files.cells.times import TimeReader
 from helios.files.cells.values import Ambiguous
 from helios.files.formats.detection import UpdateRecords, open_content, place_word
-from helios.files.mapping import names
 from helios.files.mapping.convert import Converter, Job
 from helios.files.mapping.layout import header_names
 from helios.files.mapping.update_records import read_update_records
@@ -21,6 +20,7 @@ from helios.files.rows import BadRow, Notify
 from helios.files.settings import Settings, check_options
 from helios.files.sources import Source, find_files, open_sources, size_on_disk
 from helios.schema.model import EdgeType, Schema, VertexType
+from helios.updates import names
 from helios.updates.batches import Batch, split, take
 from helios.updates.times import now_us, time_text
 

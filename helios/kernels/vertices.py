@@ -28,8 +28,8 @@ from helios.kernels.rows import (
 UNSET = -(2**63)
 _DELETED_AT, _NAMED_UNTIL, _TIMES = range(3)
 
-# A record is its kind, its time, and then a name or features.
-SET, DELETE, NAME, EXPIRE = range(4)
+# A record is its kind, its time, and then a name or features. CLEAR is for the last of the `sent` features.
+SET, DELETE, NAME, EXPIRE, CLEAR = range(5)
 KIND, TIME, CONTENT = range(3)
 
 
@@ -101,6 +101,16 @@ def _set_features(layout: Layout, rows: np.ndarray, row: int, records: np.ndarra
 
 
 @routine
+def _clear_feature(layout: Layout, rows: np.ndarray, row: int, time: int) -> None:
+    """It keeps its time, and its zeros lose a tie with any value."""
+    times, feature = _times_of(rows, row), layout.sent - 1
+    if time > rows[times + _TIMES + feature]:
+        held = 8 * (times - stride_of(rows[row + 1])) + layout.features[feature, 0]
+        copy_bytes(rows, held, layout.zeros, 0, layout.features[feature, 1])
+        rows[times + _TIMES + feature] = time
+
+
+@routine
 def _drop_hidden(layout: Layout, rows: np.ndarray, row: int) -> bool:
     """Clears what is deleted or expired. Says whether anything is left."""
     times, left = _times_of(rows, row), False
@@ -164,6 +174,8 @@ def merged_vertices(
             record = order[member] * width
             if records[record + KIND] == SET:
                 _set_features(layout, rows, row, records, record)
+            elif records[record + KIND] == CLEAR:
+                _clear_feature(layout, rows, row, records[record + TIME])
             elif records[record + KIND] == DELETE:
                 rows[times + _DELETED_AT] = max(rows[times + _DELETED_AT], records[record + TIME])
         if _drop_hidden(layout, rows, row):

@@ -26,6 +26,7 @@ from helios.kernels.reply import Template, reply, texts_end
 from helios.kernels.reservoir import merged_rows
 from helios.kernels.rows import Store, build_index, find_rows, keys_in_buckets, put_rows, row_starts, sweep
 from helios.kernels.shared_rows import Space, cache_rows, copy_index, mark_clean, reclaim, slide
+from helios.kernels.store.numbering import give_numbers
 from helios.kernels.subscriptions import (
     Destination,
     Source,
@@ -35,6 +36,7 @@ from helios.kernels.subscriptions import (
     published_rows,
     subscribers,
 )
+from helios.kernels.ties import entity_keys, settle_times
 from helios.kernels.vertices import CONTENT, Layout, due_vertices, merged_vertices
 from helios.kernels.walk import Route
 from helios.kernels.widths import held_widths, laid_out, needed_widths
@@ -108,6 +110,13 @@ def subscriptions() -> None:
     changed_neighbors(source, source, _WORDS, 1)
     as_patches(source, source, _WORDS)
     published_rows(source, _WORDS, _WORDS, Destination(0, 1, 0, False, False))
+
+
+def ties() -> None:
+    numbers = np.zeros(0, np.int32)
+    give_numbers(numbers, _WORDS, 0, _WORDS, numbers)
+    entity_keys(0, _WORDS, _WORDS)
+    settle_times(numbers, np.zeros(0, np.int8), _WORDS, _WORDS, _WORDS)
 
 
 def caching() -> None:

@@ -32,18 +32,24 @@ class Fetched(NamedTuple):
     times_ms: list[int]
     position: int
     """Where reading goes on. It passes transaction markers, so it can advance with no values."""
+    keys: list[bytes] = []  # noqa: RUF012
+    """Empty, unless the reader is one that keeps them."""
 
     def before(self, index: int) -> "Fetched":
         if index >= len(self.values):
             return self
-        return Fetched(self.values[:index], self.offsets[:index], self.times_ms[:index], self.offsets[index])
+        values, offsets, times_ms, _, keys = self
+        return Fetched(values[:index], offsets[:index], times_ms[:index], offsets[index], keys[:index])
 
     def starting_at(self, index: int) -> "Fetched":
-        return Fetched(self.values[index:], self.offsets[index:], self.times_ms[index:], self.position)
+        values, offsets, times_ms, position, keys = self
+        return Fetched(values[index:], offsets[index:], times_ms[index:], position, keys[index:])
 
     def followed_by(self, later: "Fetched") -> "Fetched":
-        values, offsets, times_ms, position = later
-        return Fetched(self.values + values, self.offsets + offsets, self.times_ms + times_ms, position)
+        values, offsets, times_ms, position, keys = later
+        return Fetched(
+            self.values + values, self.offsets + offsets, self.times_ms + times_ms, position, self.keys + keys
+        )
 
 
 class Progress(NamedTuple):
@@ -209,3 +215,33 @@ class SeatingLog(Protocol):
 
     def unseat(self, worker_id: str) -> None:
         """Puts one out, so that the others take over. If it is alive after all, it is fenced and joins again."""
+
+
+class Described(NamedTuple):
+    id: str
+    """A topic that is deleted and created again gets another."""
+    partitions: int
+    """0 if the topic does not exist."""
+
+
+class OutsideTopics(Protocol):
+    """Other people's topics, by their whole names. They are only read. Safe to share between threads."""
+
+    def describe(self, topic: str) -> Described: ...
+
+    def starts(self, addresses: Iterable[Address]) -> dict[Address, int]: ...
+
+    def ends(self, addresses: Iterable[Address]) -> dict[Address, int]: ...
+
+    def stable_ends(self, addresses: Iterable[Address]) -> dict[Address, int]:
+        """Offsets below which every transaction is decided."""
+
+    def reader(self) -> Reader:
+        """It keeps keys. A tombstone's value is empty."""
+
+
+@runtime_checkable
+class SharedLog(Protocol):
+    """A log that has other people's topics beside the graph's, which is to say Kafka."""
+
+    def outside(self) -> OutsideTopics: ...

@@ -27,6 +27,7 @@ from helios.process.cores import default_readers
 from helios.process.listening import listen, load_certificate, url_of
 from helios.process.pinned_graph import pin_graph
 from helios.process.storage import data_folder, lock, open_log
+from helios.sources.reading import check_formats
 from helios.web.access import Tokens
 from helios.wire.catalog import Catalog
 
@@ -82,6 +83,8 @@ class Supervisor:
             if file.models:
                 load_models(file)
                 file = with_checked_embeddings(file)
+            if settings.kafka:
+                check_formats(file.sources, file.registries)
             load_certificate(settings.tls_cert, settings.tls_key)
             self._front = exits.enter_context(
                 listen(settings.host, settings.port, Tokens(), settings.insecure)

@@ -94,6 +94,11 @@ class EdgeType(_Type, frozen=True, kw_only=True):
         return self.kind == "state" or self.ttl_us is not None
 
 
+def is_replaced(kind: EdgeType | VertexType) -> bool:
+    """Whether a later update takes the place of an earlier one, so that the two can tie."""
+    return isinstance(kind, VertexType) or kind.kind == "state"
+
+
 class Schema(Struct, frozen=True, kw_only=True):
     name: str
     vertices: dict[str, VertexType]

@@ -10,6 +10,9 @@ from helios.store.lane import Lane, grouped, taken
 from helios.store.moments import Moments
 from helios.updates.batches import Column, VertexBatch
 
+# A row with a value has weight 0. Of rows with one time, the greatest weight counts.
+_CLEARED, _DELETED = np.float32(-1), np.float32("inf")
+
 
 def answered(feature: Feature, stored: Column) -> Column:
     """A category gets its numbers in place of its hashes."""
@@ -27,8 +30,8 @@ class FeatureValues:
         self.lane = Lane((feature.value_bytes + 7) // 8)
 
     def add(self, vertices: np.ndarray, batch: VertexBatch) -> None:
-        column = batch.features.get(self._feature.name)
-        deleted = np.zeros(len(batch), bool) if batch.deleted is None else batch.deleted
+        column, is_cleared = batch.features.get(self._feature.name), batch.clears == self._feature.name
+        deleted = np.full(len(batch), is_cleared) if batch.deleted is None else batch.deleted
         sent = deleted if column is None else deleted | column.present
         deleted = deleted[sent]
         extra = np.zeros((len(deleted), self.lane.rows.extra.shape[1]), np.int64)
@@ -36,7 +39,7 @@ class FeatureValues:
             size = self._feature.value_bytes
             extra.view(np.uint8)[:, :size] = column.values[sent].reshape(-1).view(np.uint8).reshape(-1, size)
             extra[deleted] = 0
-        weight = np.where(deleted, np.float32("inf"), np.float32(0))
+        weight = np.where(deleted, _CLEARED if is_cleared else _DELETED, np.float32(0))
         self.add_rows(
             vertices[sent], Rows(np.zeros(len(weight), np.int32), batch.time_us[sent], weight, extra)
         )

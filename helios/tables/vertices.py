@@ -39,11 +39,10 @@ class VertexTable:
             records[:, KIND], records[:, TIME] = kernels.NAME, batch.until_us
             records[:, CONTENT:] = as_words(batch.names)
             return self._merged(batch.keys, records, clock_us)
-        end = max((self._kind.features[name].end for name in batch.features), default=0)
+        named, kind = ([batch.clears], kernels.CLEAR) if batch.clears else (list(batch.features), kernels.SET)
+        end = max((self._kind.features[name].end for name in named), default=0)
         records = np.zeros((len(batch), CONTENT + (end + 7) // 8), np.int64)
-        records[:, KIND] = (
-            kernels.SET if batch.deleted is None else np.where(batch.deleted, kernels.DELETE, kernels.SET)
-        )
+        records[:, KIND] = kind if batch.deleted is None else np.where(batch.deleted, kernels.DELETE, kind)
         records[:, TIME] = batch.time_us
         pack_features(self._kind, batch.features, records, CONTENT)
         return self._merged(batch.ids, records, clock_us, int(self._features[:, 0].searchsorted(end)))

@@ -4,14 +4,17 @@ Then a batch with any number of bad rows is sorted out in one pass for each chec
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import repeat
 from typing import Any, TypeVar
 
 import numpy as np
 
-from helios.errors import BadValue
+from helios.errors import BadValue, InvalidInput
 
 T = TypeVar("T")
 BadRows = Iterator[tuple[int, str]]
+Refusal = tuple[int, str]
+"""A record's index, and why it cannot be used."""
 
 
 def refuse_rows(column: str, bad: np.ndarray, reason: Callable[[int], str]) -> None:
@@ -36,3 +39,18 @@ def _failures(values: Sequence[Any], convert: Callable[[Any, int], object], firs
             convert(values[row], row)
         except BadValue as error:
             yield row, error.reason
+
+
+def without_bad_rows(part: list[int], build: Callable[[list[int]], T], refusals: list[Refusal]) -> list[T]:
+    """For records of one shape, so that a fault which names no row is a fault of them all."""
+    while part:
+        try:
+            return [build(part)]
+        except BadValue as error:
+            reasons = {error.row: error.reason, **dict(error.later)}
+            refusals += [(part[row], f"{error.column}: {reason}") for row, reason in reasons.items()]
+            part = [index for row, index in enumerate(part) if row not in reasons]
+        except InvalidInput as error:
+            refusals += zip(part, repeat(str(error)))
+            break
+    return []

@@ -46,6 +46,8 @@ class VertexBatch(Struct, tag="vertices"):
     time_us: np.ndarray
     deleted: np.ndarray | None = None
     features: dict[str, Column] = {}
+    clears: str | None = None
+    """A feature that each of these vertices no longer has. Unlike a delete, that loses a tie with a value."""
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -88,11 +90,9 @@ def owner_keys(batch: Batch | NameBatch) -> np.ndarray:
 
 def kind_of(batch: Batch | NameBatch) -> tuple[object, ...]:
     """Batches of one kind can be joined."""
-    return (
-        (batch.edge, batch.side, batch.placed)
-        if isinstance(batch, EdgeBatch)
-        else (type(batch), batch.vertex)
-    )
+    if isinstance(batch, EdgeBatch):
+        return batch.edge, batch.side, batch.placed
+    return type(batch), batch.vertex, getattr(batch, "clears", None)
 
 
 def size_bytes(batch: EdgeBatch | VertexBatch | NameBatch) -> int:

@@ -42,6 +42,9 @@ def _check_update(schema: Schema, batch: Batch, keyed: bool) -> None:
     if isinstance(batch, VertexBatch):
         kind = schema.vertex(batch.vertex)
         _ids(batch.ids, "int" if keyed else kind.id, count, "ids")
+        if batch.clears is not None:
+            kind.feature(batch.clears)
+            _require(keyed and not batch.features and batch.deleted is None, "clears", "is only for sources")
     else:
         kind = schema.edge(batch.edge)
         _ids(batch.src, "int" if keyed else schema.vertices[kind.source].id, count, "src")

@@ -2,11 +2,11 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
 from itertools import chain, repeat
-from operator import attrgetter
+from operator import attrgetter, is_
 from typing import Annotated, Any, ClassVar, Literal
 
 import msgspec
@@ -14,14 +14,14 @@ import numpy as np
 from msgspec.structs import asdict
 
 from helios import limits
-from helios.errors import BadValue, InvalidInput, shown, suggest
-from helios.schema.model import Schema
+from helios.errors import InvalidInput, shown, suggest
+from helios.kernels.tie_rules import BY_CONTENT, LATER_WINS
+from helios.schema.model import EdgeType, Schema, VertexType, is_replaced
+from helios.updates.bad_values import Refusal, without_bad_rows
 from helios.updates.batches import Batch
 from helios.updates.build import edge_batch, vertex_batch
+from helios.updates.ordered import Ordered
 from helios.updates.padding import is_mostly_padding
-
-Refusal = tuple[int, str]
-"""A record's index, and why it cannot be used."""
 
 
 class _Record(msgspec.Struct, forbid_unknown_fields=True, gc=False):
@@ -41,16 +41,16 @@ class _Record(msgspec.Struct, forbid_unknown_fields=True, gc=False):
 _JSON_RECORD, _MSGPACK_RECORD = msgspec.json.Decoder(_Record), msgspec.msgpack.Decoder(_Record)
 _JSON_ARRAY = msgspec.json.Decoder(list[msgspec.Raw])
 _MSGPACK_ARRAY = msgspec.msgpack.Decoder(list[msgspec.Raw])
-_UNDECODABLE = (msgspec.DecodeError, RecursionError, ValueError, OverflowError, TypeError)
+UNDECODABLE = (msgspec.DecodeError, RecursionError, ValueError, OverflowError, TypeError)
 _UNKNOWN_KEY = re.compile(r"Object contains unknown field `(.*)`", re.DOTALL)
-_BOM = b"\xef\xbb\xbf"
+BOM = b"\xef\xbb\xbf"
 _WORTH_A_DECODER = 64  # records
 _Int64 = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 
 
 def is_msgpack(value: bytes) -> bool:
     """MessagePack maps and arrays start with a byte that cannot start UTF-8 JSON."""
-    return value[:1] >= b"\x80" and not value.startswith(_BOM)
+    return value[:1] >= b"\x80" and not value.startswith(BOM)
 
 
 def split_array(value: bytes) -> list[bytes] | None:
@@ -58,11 +58,11 @@ def split_array(value: bytes) -> list[bytes] | None:
     packed = is_msgpack(value)
     if packed and not (0x90 <= value[0] <= 0x9F or value[0] in (0xDC, 0xDD)):
         return None
-    if not packed and not value.removeprefix(_BOM).lstrip().startswith(b"["):
+    if not packed and not value.removeprefix(BOM).lstrip().startswith(b"["):
         return None
     try:
-        return list(map(bytes, (_MSGPACK_ARRAY if packed else _JSON_ARRAY).decode(value.removeprefix(_BOM))))
-    except _UNDECODABLE as error:
+        return list(map(bytes, (_MSGPACK_ARRAY if packed else _JSON_ARRAY).decode(value.removeprefix(BOM))))
+    except UNDECODABLE as error:
         raise InvalidInput(_decoding_failure(error)) from None
 
 
@@ -73,19 +73,33 @@ def decode_records(
 
     A record without a time takes its own from `missing_time_us`, or else `now_us`.
     """
+    updates, refusals = decode_in_order(schema, raws, now_us, missing_time_us)
+    return [each.batch for each in updates], refusals
+
+
+def decode_in_order(
+    schema: Schema, raws: Sequence[bytes], now_us: int, missing_time_us: np.ndarray | None
+) -> tuple[list[Ordered], list[Refusal]]:
+    """The same for a partition's records. Between those that have no time, the later wins a tie."""
+
+    def ordered(chosen: list[_Record], places: np.ndarray) -> Ordered:
+        if missing_time_us is None:
+            return Ordered(_batch(schema, chosen, now_us, None), places)
+        batch = _batch(schema, chosen, now_us, missing_time_us[places])
+        return Ordered(batch, places, _rules(schema, chosen))
+
     if len(raws) >= _WORTH_A_DECODER and max(map(len, raws)) <= limits.MAX_RECORD_BYTES:
         # Whatever is wrong is found again below, with its record.
-        with suppress(InvalidInput, *_UNDECODABLE):
+        with suppress(InvalidInput, *UNDECODABLE):
             alike = list(map(_decoder_for_those_like(schema, raws[0]).decode, raws))
             if not _is_sparse(schema, alike):
-                return [_batch(schema, alike, now_us, missing_time_us)], []
+                return [ordered(alike, np.arange(len(alike)))], []
     refusals: list[Refusal] = []
     records = _decoded(raws, refusals)
-    batches: list[Batch] = []
+    batches: list[Ordered] = []
 
-    def build(part: list[int]) -> Batch:
-        missing = None if missing_time_us is None else missing_time_us[part]
-        return _batch(schema, list(map(records.__getitem__, part)), now_us, missing)
+    def build(part: list[int]) -> Ordered:
+        return ordered(list(map(records.__getitem__, part)), np.array(part))
 
     for indexes in _by_type(records):
         with suppress(InvalidInput):
@@ -93,8 +107,19 @@ def decode_records(
                 batches.append(build(indexes))
                 continue
         for part in _by_shape(records, indexes):
-            batches += _without_bad_rows(part, build, refusals)
+            batches += without_bad_rows(part, build, refusals)
     return batches, sorted(refusals)
+
+
+def _rules(schema: Schema, records: list[_Record]) -> np.ndarray | None:
+    if not is_replaced(_kind_of(schema, records[0])) or "time" in records[0].whole:
+        return None
+    untimed = np.fromiter(map(is_, map(attrgetter("time"), records), repeat(None)), bool, len(records))
+    return np.where(untimed, LATER_WINS, BY_CONTENT).astype(np.int8)
+
+
+def _kind_of(schema: Schema, record: _Record) -> EdgeType | VertexType:
+    return schema.edge(record.edge) if record.edge is not None else schema.vertex(str(record.vertex))
 
 
 def _decoder_for_those_like(schema: Schema, raw: bytes) -> Any:
@@ -124,29 +149,12 @@ def _decoder(packed: bool, named: tuple[str, str], keys: tuple[str, ...], whole:
     return (msgspec.msgpack if packed else msgspec.json).Decoder(kind)
 
 
-def _without_bad_rows(
-    part: list[int], build: Callable[[list[int]], Batch], refusals: list[Refusal]
-) -> list[Batch]:
-    """For records of one shape, so that a fault which names no row is a fault of them all."""
-    while part:
-        try:
-            return [build(part)]
-        except BadValue as error:
-            reasons = {error.row: error.reason, **dict(error.later)}
-            refusals += [(part[row], f"{error.column}: {reason}") for row, reason in reasons.items()]
-            part = [index for row, index in enumerate(part) if row not in reasons]
-        except InvalidInput as error:
-            refusals += zip(part, repeat(str(error)))
-            break
-    return []
-
-
 def _decoded(raws: Sequence[bytes], refusals: list[Refusal]) -> list[Any]:
     """A record for each value, or None where it was refused."""
     if raws and max(map(len, raws)) <= limits.MAX_RECORD_BYTES:
         try:
             return list(map((_MSGPACK_RECORD if is_msgpack(raws[0]) else _JSON_RECORD).decode, raws))
-        except _UNDECODABLE:
+        except UNDECODABLE:
             pass
     records: list[_Record | None] = []
     for index, raw in enumerate(raws):
@@ -154,9 +162,9 @@ def _decoded(raws: Sequence[bytes], refusals: list[Refusal]) -> list[Any]:
             if len(raw) > limits.MAX_RECORD_BYTES:
                 raise ValueError(f"it is larger than {limits.MAX_RECORD_BYTES >> 20} MiB")
             records.append(
-                (_MSGPACK_RECORD if is_msgpack(raw) else _JSON_RECORD).decode(raw.removeprefix(_BOM))
+                (_MSGPACK_RECORD if is_msgpack(raw) else _JSON_RECORD).decode(raw.removeprefix(BOM))
             )
-        except _UNDECODABLE as error:
+        except UNDECODABLE as error:
             records.append(None)
             refusals.append((index, _decoding_failure(error) if raw else "the record is empty"))
     return records
@@ -196,8 +204,7 @@ def _by_shape(records: list[_Record], indexes: list[int]) -> list[list[int]]:
 
 def _is_sparse(schema: Schema, records: list[_Record]) -> bool:
     """Whether one batch of these would be mostly zeros, for features that few of them have."""
-    edge, vertex = records[0].edge, records[0].vertex
-    kind = schema.edge(edge) if edge is not None else schema.vertex(str(vertex))
+    kind = _kind_of(schema, records[0])
     if not is_mostly_padding(8 * kind.feature_words, 0, 1):
         return False
     sent = list(filter(None, map(attrgetter("features"), records)))

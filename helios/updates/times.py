@@ -35,6 +35,12 @@ def time_text(time_us: int) -> str:
     return (_EPOCH + timedelta(microseconds=time_us)).isoformat().replace("+00:00", "Z")
 
 
+def stamps_us(times_ms: list[int], now_us: int) -> np.ndarray:
+    """The times of Kafka's messages, or the present for one that has none."""
+    times_us = np.array(times_ms, np.int64).clip(0, LATEST_US // 1000) * 1000
+    return np.where(times_us > 0, times_us, now_us)
+
+
 def time_column(
     values: Any,
     count: int,

@@ -63,6 +63,7 @@ class Topology(Struct):
 
 def encode_topology(catalog: Catalog, replicas: list[Replica], known: Container[str]) -> bytes:
     """A client names what it knows. An earlier one is not told of the rest, so it goes on writing and sampling."""
+    catalog = replace(catalog, sources={})  # no client needs them
     if "filters" not in known:
         # It would send a number for a category, which would be taken for a hash.
         schema = catalog.schema

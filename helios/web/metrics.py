@@ -1,7 +1,7 @@
 """Prometheus metrics that are read when scraped, so that hot paths only add to plain numbers."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import accumulate
 
 from prometheus_client import REGISTRY
@@ -57,10 +57,31 @@ class _Reading(Collector):
             buckets = list(zip([*map(str, _BOUNDS_S), "+Inf"], accumulate(value.counts), strict=True))
             yield HistogramMetricFamily(self._name, self._meaning, buckets, value.total_s)
         else:
-            family = CounterMetricFamily if self._name.endswith("_total") else GaugeMetricFamily
-            yield family(self._name, self._meaning, value)
+            yield _family_of(self._name)(self._name, self._meaning, value)
 
 
 def expose(name: str, meaning: str, source: Source) -> None:
     """A name that ends in `_total` is a counter."""
     REGISTRY.register(_Reading(name, meaning, source))
+
+
+class _Readings(Collector):
+    def __init__(
+        self, name: str, meaning: str, label: str, source: Callable[[], Mapping[str, float]]
+    ) -> None:
+        self._name, self._meaning, self._label, self._source = f"helios_{name}", meaning, label, source
+
+    def collect(self) -> Iterator[Metric]:
+        family = _family_of(self._name)(self._name, self._meaning, labels=[self._label])
+        for each, value in self._source().items():
+            family.add_metric([each], value)
+        yield family
+
+
+def expose_each(name: str, meaning: str, label: str, source: Callable[[], Mapping[str, float]]) -> None:
+    """One value for each of a label's."""
+    REGISTRY.register(_Readings(name, meaning, label, source))
+
+
+def _family_of(name: str) -> type[CounterMetricFamily | GaugeMetricFamily]:
+    return CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily

@@ -5,7 +5,8 @@ from msgspec import Struct
 from helios.errors import InvalidInput, NotFound, Unavailable, shown, suggest
 from helios.query.model import Plan
 from helios.schema.model import BOTH, SOURCE, Schema
-from helios.wire.envelope import FILTERS_VERSION, MODELS_VERSION, TRAVERSALS_VERSION
+from helios.schema.sources import Source
+from helios.wire.envelope import FILTERS_VERSION, MODELS_VERSION, SOURCES_VERSION, TRAVERSALS_VERSION
 
 URL_MARK = "url:"
 """Starts the digest in `file_models` of a model with a url. The url, which may hold a password, stays out."""
@@ -88,6 +89,7 @@ class Catalog(Struct, frozen=True, tag="catalog"):
     model_versions: tuple[ModelVersion, ...] = ()
     file_models: dict[str, str] = {}
     """A digest of what the graph file last said of each model. Until that changes, a live change stands."""
+    sources: dict[str, Source] = {}
 
     @property
     def newest(self) -> dict[str, Generation]:
@@ -133,6 +135,8 @@ class Catalog(Struct, frozen=True, tag="catalog"):
     @property
     def format_version(self) -> int:
         """The least that a message which holds it must have."""
+        if self.sources:
+            return SOURCES_VERSION
         if self.schema.has_categories or any(each.plan.is_filtered for each in self.generations):
             return FILTERS_VERSION
         return MODELS_VERSION if self.model_versions else TRAVERSALS_VERSION if self.traversals else 1

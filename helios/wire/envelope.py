@@ -26,7 +26,9 @@ MODELS_VERSION = 4
 """Of whatever holds a catalog with versions of models, which an earlier release would drop from it."""
 FILTERS_VERSION = 5
 """Of whatever holds a hop's filter or window, or a schema with a category, which an earlier release would ignore."""
-FORMAT_VERSION = FILTERS_VERSION
+SOURCES_VERSION = 6
+"""Of whatever holds a source, its offsets, a feature that is cleared, or what routing remembers of ties."""
+FORMAT_VERSION = SOURCES_VERSION
 """The newest that can be read. Each message is written in the oldest that can hold it, which is mostly 1."""
 MAGIC = b"\xc1HL"  # neither MessagePack nor UTF-8 ever uses the byte C1
 

@@ -10,7 +10,7 @@ from helios import limits
 from helios.query.model import ReservoirSpec
 from helios.updates.batches import BEFORE_ALL_US, EdgeBatch, NameBatch, VertexBatch
 from helios.wire.catalog import Catalog
-from helios.wire.envelope import Decoder, encode
+from helios.wire.envelope import FILTERS_VERSION, SAMPLERS_VERSION, SOURCES_VERSION, Decoder, encode
 
 Shards = Annotated[int, Meta(ge=1, le=limits.MAX_SHARDS)]
 Bucket = Annotated[int, Meta(ge=0, le=1 << 16)]
@@ -49,6 +49,20 @@ class Resend(Struct, tag="resend"):
     shards: Shards
     shard: Annotated[int, Meta(ge=0, lt=limits.MAX_SHARDS)]
     bucket: Bucket = 0
+
+
+class Settled(Struct, tag="settled"):
+    """Routing's note to its own partition: the times that it gave some state edges or vertices."""
+
+    number: int
+    """Counts the partition's notes, from 1."""
+    input: str
+    """The Kafka partition that the records came from."""
+    keys: np.ndarray
+    own_us: np.ndarray
+    given_us: np.ndarray
+    is_lasting: bool
+    forget_before_us: int
 
 
 class RowRun(Struct, tag="rows"):
@@ -106,6 +120,19 @@ class Arrivals(Struct):
     """For every edge type, since a query with a window may be installed later."""
 
 
+class SourceProgress(Struct):
+    """Of the partitions of a source's topic that one logical partition reads."""
+
+    topic_id: str = ""
+    offsets: dict[int, int] = {}
+    rejected: int = 0
+    rejected_in_a_row: int = 0
+    lost: int = 0
+    """Offsets that were gone before they were read."""
+    last_loss: str = ""
+    last_loss_us: int = 0
+
+
 class Report(Struct, kw_only=True):
     """What a partition commits beside its offsets. The coordinator acts on nothing else."""
 
@@ -131,10 +158,20 @@ class Report(Struct, kw_only=True):
     """Offsets of `history` that were damaged when first read, so that nothing was taken from them."""
     passed_on: dict[str, dict[int, int]] = {}
     """For an edge type and an end that was needed once: the offset below which that end has its copies."""
+    sources: dict[str, SourceProgress] = {}
+    """By `Source.key`."""
+    settled: int = 0
+    """The number of the last `Settled` that it wrote."""
+
+    @property
+    def format_version(self) -> int:
+        if self.sources or self.settled:
+            return SOURCES_VERSION
+        return FILTERS_VERSION if any(spec.is_filtered for spec in self.filling or ()) else SAMPLERS_VERSION
 
 
 Placed = EdgeBatch | VertexBatch | NameBatch
-WantsSection = Wants | Tick | TakeCheckpoint | Open | Resend
+WantsSection = Wants | Tick | TakeCheckpoint | Open | Resend | Settled
 
 decode_updates: Decoder[list[EdgeBatch | VertexBatch]] = Decoder(
     list[EdgeBatch | VertexBatch], "a column batch"
@@ -147,15 +184,15 @@ decode_catalog: Decoder[Catalog] = Decoder(Catalog, "the catalog")
 decode_report: Decoder[Report] = Decoder(Report, "a partition's progress")
 
 
-def pack(sections: Iterable[tuple[object, int]], max_bytes: int) -> Iterator[bytes]:
+def pack(sections: Iterable[tuple[object, int]], max_bytes: int, version: int = 1) -> Iterator[bytes]:
     """Encodes sections, each given with its size, into as few messages as keep to about `max_bytes`."""
     waiting: list[object] = []
     total = 0
     for section, size in sections:
         if waiting and total + size > max_bytes:
-            yield encode(waiting)
+            yield encode(waiting, version)
             waiting, total = [], 0
         waiting.append(section)
         total += size + 100
     if waiting:
-        yield encode(waiting)
+        yield encode(waiting, version)

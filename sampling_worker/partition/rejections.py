@@ -11,7 +11,12 @@ _FORMAT_VERSION = 1
 
 
 def rejection(
-    reason: str, address: Address, offset: int | None, record: bytes, index: int | None = None
+    reason: str,
+    address: Address,
+    offset: int | None,
+    record: bytes,
+    index: int | None = None,
+    source: str | None = None,
 ) -> Output:
     """`index` is the record's place in an array of records."""
     described = {
@@ -21,7 +26,7 @@ def rejection(
         "partition": address.partition,
         "offset": offset,
         "index": index,
-    }
+    } | ({"source": source} if source else {})
     try:
         encoded = orjson.dumps(described | {"record": record.decode()})
         if len(encoded) <= MAX_RECORD_BYTES:

@@ -28,13 +28,14 @@ from helios.updates.batches import BEFORE_ALL_US, EdgeBatch, NameBatch, kind_of,
 from helios.updates.padding import joined
 from helios.wire.catalog import Catalog, Generation
 from helios.wire.envelope import is_damaged
-from helios.wire.messages import Arrivals, Placed
+from helios.wire.messages import Arrivals, Placed, Settled
 from sampling_worker.partition.arrivals import note_arrivals
 from sampling_worker.partition.expiry import LAST_KEY, Expiry
 from sampling_worker.partition.outbox import Outbox
 from sampling_worker.partition.publisher import TableName
 from sampling_worker.partition.rejections import rejection
 from sampling_worker.partition.tables import SavedTables, Tables
+from sampling_worker.partition.ties import Ties
 
 _EDGES_AT_ONCE = 8192
 _MOST_SET_ASIDE = 1000  # they are in every report
@@ -71,13 +72,14 @@ class State(Struct):
 class SavedPartition(Struct):
     state: State
     tables: SavedTables
+    ties: list[Settled] = []
 
 
 class Partition:
     def __init__(self, number: int, work_bytes: int = WORK_BYTES) -> None:
         self.number, self.work_bytes = number, work_bytes
         self.state = State()
-        self.tables = Tables()
+        self.tables, self.ties = Tables(), Ties()
         self.expiry: Expiry | None = None
         """While there is one, nothing else may be folded."""
         # These count what was emitted, so a replay takes them from the report.
@@ -166,11 +168,12 @@ class Partition:
             self.tables.follow(self.state.catalog, self.state.lost_below)
 
     def save(self) -> SavedPartition:
-        return SavedPartition(replace(self.state), self.tables.save())
+        return SavedPartition(replace(self.state), self.tables.save(), self.ties.save())
 
     def restore(self, saved: SavedPartition) -> None:
         self.state, self._costs = saved.state, {}
         self.tables.restore(saved.tables, self.catalog, saved.state.lost_below)
+        self.ties.restore(saved.ties)
 
     def reject(
         self, reason: str, address: Address, offset: int | None, record: bytes, outbox: Outbox | None
@@ -197,6 +200,10 @@ class Partition:
     def _adopt(self, catalog: Catalog, offset: int, live: bool) -> None:
         old, self.state.catalog, self._costs = self.state.catalog, catalog, {}
         tables = self.tables.follow(catalog, self.state.lost_below)
+        sources = {source.key for source in catalog.sources.values()}
+        for source in old.sources.values() if old else ():
+            if source.key not in sources:
+                self.ties.forget_inputs(f"{source.key}:")
         known = old.schema.edges if old else {}
         tables = [spec for spec in tables if spec.edge in known]
         gained = {edge: catalog.needed_sides(edge) & ~old.needed_sides(edge) for edge in known if old}

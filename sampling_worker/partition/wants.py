@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,11 +11,22 @@ from helios.errors import CorruptData, InvalidInput
 from helios.kernels.hashing import BUCKETS
 from helios.kernels.subscriptions import net_wants, shard_of
 from helios.log.interface import Address, Fetched
-from helios.wire.messages import Open, Resend, Resent, TakeCheckpoint, Tick, Wants, WantsSection, decode_wants
+from helios.wire.messages import (
+    Open,
+    Resend,
+    Resent,
+    Settled,
+    TakeCheckpoint,
+    Tick,
+    Wants,
+    WantsSection,
+    decode_wants,
+)
 from sampling_worker.partition.outbox import Outbox
 from sampling_worker.partition.publisher import Publisher
 from sampling_worker.partition.state import Partition
 from sampling_worker.partition.subscriptions import Subscriptions
+from sampling_worker.partition.ties import check_note
 
 MOST_WANTS_AHEAD = 1024
 """Rows go ahead only of sections this short. Never lower it: it also says whose rows may need taking back."""
@@ -52,6 +64,9 @@ class WantsFold:
                     clock_us = max(clock_us, section.clock_us)
                 elif isinstance(section, Open):
                     self._open(section, outbox)
+                elif isinstance(section, Settled):
+                    if not outbox:  # a live partition holds every note that it wrote
+                        self._partition.ties.fold(section)
                 elif isinstance(section, TakeCheckpoint):
                     self.checkpoint_due |= outbox is not None
                 elif outbox:
@@ -66,6 +81,15 @@ class WantsFold:
         if outbox:  # a replay takes its clock from the report
             self._partition.begin_expiry(clock_us)
         return taken
+
+    def fold_notes(self, fetched: Fetched) -> None:
+        """Only routing's notes, which a recovery needs before `fold` has got to them."""
+        for value in fetched.values:
+            with suppress(InvalidInput):  # `fold` will report it
+                for section in decode_wants(value):
+                    if isinstance(section, Settled):
+                        check_note(section)
+                        self._partition.ties.fold(section)
 
     def send_ahead(self, section: Wants, outbox: Outbox) -> bool:
         """Publishes the rows of wants that are still on their way here, a step early. Says whether there were any.
@@ -110,6 +134,8 @@ class WantsFold:
         return len(section.pairs) * (publisher.want_bytes.get(section.level, 16) if publisher else 16)
 
     def _applies(self, section: WantsSection) -> bool:
+        if isinstance(section, Settled):
+            check_note(section)
         if not isinstance(section, Wants | Open):
             return True
         state = self._partition.state

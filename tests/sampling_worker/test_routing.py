@@ -13,7 +13,7 @@ from helios.log.memory import MemoryLog
 from helios.updates.build import edge_batch
 from helios.wire.envelope import FORMAT_VERSION, encode
 from helios.wire.messages import decode_history
-from sampling_worker.routing import route
+from tests.routing import route
 
 GRAPH = """
 graph = { name = "g", partitions = 4 }

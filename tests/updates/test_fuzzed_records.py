@@ -17,10 +17,10 @@ from helios.updates.checks import check_placed, check_unplaced
 from helios.updates.records import decode_records
 from helios.wire.catalog import Catalog
 from helios.wire.messages import decode_history
-from sampling_worker.routing import route
 from serving_worker.writes import _placed
 from tests.fuzzing import fuzzed
 from tests.graphs import SHOP
+from tests.routing import route
 
 NOW_US = 1_772_366_400 * 10**6
 WIDE = 300

@@ -13,8 +13,8 @@ from helios.updates.checks import check_unplaced
 from helios.updates.records import decode_records
 from helios.wire.catalog import Catalog
 from helios.wire.envelope import encode as encode_message
-from sampling_worker.routing import route
 from tests.graphs import SHOP, SHOP_SCHEMA
+from tests.routing import route
 from tests.updates.bad_records import BAD_RECORDS, CLICK, ITEM
 
 NOW_US = 1_772_366_400 * 10**6

@@ -36,7 +36,7 @@ def test_every_flipped_bit_and_every_cut_is_noticed_as_damage():
 
 def test_a_newer_format_is_refused_as_such():
     assert sealed(*opened(MESSAGE)) == MESSAGE
-    with pytest.raises(NewerFormat, match="format version 6, and this release reads up to 5; upgrade"):
+    with pytest.raises(NewerFormat, match="format version 7, and this release reads up to 6; upgrade"):
         decode_updates(sealed(*opened(MESSAGE), version=envelope.FORMAT_VERSION + 1))
 
 

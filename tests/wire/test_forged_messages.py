@@ -43,11 +43,11 @@ from helios.wire.messages import (
 from sampling_worker.partition.outbox import Outbox
 from sampling_worker.partition.state import Partition, SavedPartition
 from sampling_worker.partition.wants import WantsFold
-from sampling_worker.routing import route
 from serving_worker.cache.compiled_query import CompiledQuery, Seeds
 from serving_worker.cache.follower import checked_rows
 from tests.fuzzing import fuzzed
 from tests.graphs import SHOP
+from tests.routing import route
 from tests.wire.forging import forged, resealed
 
 FORGERIES_AN_EXAMPLE = 6

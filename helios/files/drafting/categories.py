@@ -28,12 +28,12 @@ def suits_a_category(column: Profile) -> bool:
 def category_toml(column: Profile) -> str:
     texts = pc.unique(read_texts(pc.unique(column.cells), "", lambda _: None).values)
     if len(texts) <= _MOST_VALUES and pc.sum(pc.binary_length(texts)).as_py() <= _MOST_LISTED_BYTES:
-        return f"{{ values = [{', '.join(map(_quoted, sorted(texts.to_pylist())))}] }}"
+        return f"{{ values = [{', '.join(map(quoted, sorted(texts.to_pylist())))}] }}"
     buckets = 1 << (_BUCKETS_FOR_EACH_TEXT * len(texts) - 1).bit_length()
     return f"{{ buckets = {min(buckets, limits.MAX_BUCKETS)} }}"
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
     """A sign that could end the string or the line would let the data write TOML."""
     escaped = text.replace("\\", "\\\\").replace('"', '\\"')
     return '"' + "".join(sign if sign.isprintable() else f"\\U{ord(sign):08X}" for sign in escaped) + '"'

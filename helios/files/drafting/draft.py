@@ -11,18 +11,20 @@ import pyarrow as pa
 
 from helios.errors import InvalidInput
 from helios.files.cells.values import as_text
-from helios.files.drafting.guess import Guess, guess_table, type_name
+from helios.files.drafting.guess import Guess, guess_table
 from helios.files.drafting.profile import Profile, profile
+from helios.files.drafting.text import graph_name, graph_text, opening_comment, remarks_on, sample_command
 from helios.files.formats.detection import Table, UpdateRecords, open_content, place_word
-from helios.files.mapping import names
 from helios.files.mapping.convert import Converter, Job
-from helios.files.mapping.layout import FEATURE, plan_layout
+from helios.files.mapping.layout import plan_layout
 from helios.files.options import LoadOptions
 from helios.files.rows import BadRow, Heading, Rows
 from helios.files.settings import Settings, check_options
 from helios.files.sources import STDIN, find_files, open_sources
 from helios.graph_file import check_name, parse_graph_file
 from helios.schema.model import EdgeType, Schema, VertexType
+from helios.updates import names
+from helios.updates.fields import FEATURE
 from helios.updates.times import now_us
 
 SAMPLE_BYTES = 64 << 20
@@ -53,20 +55,20 @@ def draft_graph_file(path: str, options: LoadOptions) -> str:
     if not guess.is_edge and "id" not in guess.roles:
         raise InvalidInput(f"{sample.name} has no column of IDs")
     stem = "" if path == STDIN else Path(path).resolve().name.removeprefix("out.").partition(".")[0]
-    name = "-".join(re.findall(r"[a-z0-9]+", stem.lower()))[:60] or "graph"
-    body = _graph_text(name, stem, sample.heading, columns, guess, settings)
+    name = graph_name(stem)
+    body = graph_text(name, stem, sample.heading, columns, guess, settings)
     schema = parse_graph_file(body).schema
     kind = next(iter(schema.edges.values())) if guess.is_edge else next(iter(schema.vertices.values()))
     settings = _load_settings(sample.heading, guess, kind, settings)
     commands = [f"helios serve {name}.toml", shlex.join(["helios", "load", path, *_flags(settings)])]
     if guess.is_edge:
-        seed = as_text(columns[guess.roles["src"]].cells[:1]).to_pylist()
-        end_of_flags = ["--"] if seed and seed[0].startswith("-") else []
-        commands.append(shlex.join(["helios", "sample", "neighbors", *end_of_flags, *seed]))
-    remarks = [*guess.doubts, *_remarks(sample, guess, schema), *_trial(sample, schema, kind, settings)]
-    lines = [f"Drafted from {path}. Save it as {name}.toml, then run:", "", *(f"  {c}" for c in commands)]
-    lines += ["", *remarks] if remarks else []
-    return "".join(f"# {_printable(line)}".rstrip() + "\n" for line in lines) + "\n" + body
+        commands.append(sample_command(columns[guess.roles["src"]]))
+    remarks = [
+        *remarks_on(guess, schema, sample.heading),
+        *_remarks(sample, guess),
+        *_trial(sample, schema, kind, settings),
+    ]
+    return opening_comment(path, name, commands, remarks) + body
 
 
 def _sample(path: str, settings: Settings) -> _Sample:
@@ -109,46 +111,6 @@ def _profile(blocks: list[Rows], position: int) -> Profile:
         profile(pa.concat_arrays(parts if alike else [*map(as_text, parts)])),
         has_other_json=other_blocks or not types <= {str, int, type(None)},
     )
-
-
-def _graph_text(
-    name: str, stem: str, heading: Heading, columns: list[Profile], guess: Guess, settings: Settings
-) -> str:
-    lines = ["[graph]", f'name = "{name}"']
-    if "time" in guess.roles:
-        lines.append(f'time_unit = "{settings.time_unit or columns[guess.roles["time"]].time_unit or "s"}"')
-    titled = "".join(word.capitalize() for word in names.words(stem) if not word.isdigit())[:60]
-    if not guess.is_edge:
-        at = guess.roles["id"]
-        vertex = settings.vertex or type_name(heading.names[at]) or titled or "Node"
-        lines += ["", f"[vertices.{vertex}]", f'id = "{columns[at].id_kind}"']
-        return "\n".join([*lines, *_feature_lines(f"vertices.{vertex}", guess), ""])
-    ends = [guess.roles["src"], guess.roles["dst"]]
-    source, destination = (type_name(heading.names[at]) for at in ends)
-    source, destination = source or destination or "Node", destination or source or "Node"
-    for vertex in dict.fromkeys([source, destination]):
-        kinds = {
-            columns[at].id_kind for at, end in zip(ends, (source, destination), strict=True) if end == vertex
-        }
-        id_kind = "string" if "string" in kinds else "int"
-        lines += ["", f"[vertices.{vertex}]", f'id = "{id_kind}"']
-    edge = settings.edge or titled or "Edge"
-    lines += ["", f"[edges.{edge}]", f'from = "{source}"', f'to = "{destination}"']
-    if "delete" in guess.roles:
-        lines.append('kind = "state"')
-    elif "id" in guess.roles:
-        lines.append(f'id = "{columns[guess.roles["id"]].id_kind}"')
-    lines += _feature_lines(f"edges.{edge}", guess)
-    first = f"outV('{edge}').sample(25).by('{'TopK' if 'time' in guess.roles else 'Random'}')"
-    second = f"{'outV' if source == destination else 'inV'}('{edge}').sample(10).by('Random')"
-    return "\n".join([*lines, "", "[queries]", f'''neighbors = "g.V('{source}').{first}.{second}"''', ""])
-
-
-def _feature_lines(table: str, guess: Guess) -> list[str]:
-    pairs = [f"{feature} = {kind}" for feature, (kind, _) in guess.features.items()]
-    if guess.has_categories:  # a list is easier to edit on a line of its own
-        return ["", f"[{table}.features]", *pairs]
-    return [f"features = {{ {', '.join(pairs)} }}"] if pairs else []
 
 
 def _load_settings(heading: Heading, guess: Guess, kind: EdgeType | VertexType, given: Settings) -> Settings:
@@ -199,24 +161,8 @@ def _flags(settings: Settings) -> list[str]:
     return flags
 
 
-def _remarks(sample: _Sample, guess: Guess, schema: Schema) -> list[str]:
-    remarks = []
-    if len(schema.vertices) == 2:
-        remarks.append(f"If {' and '.join(schema.vertices)} share their IDs, make them one vertex type.")
-    if not guess.is_edge:
-        remarks.append(
-            "The rows look like vertices. A query also needs an edge type; --edge reads them as edges."
-        )
-    if "time" not in guess.roles:
-        remarks.append("No column looks like a time, so every row gets time 0.")
-    if guess.has_categories:
-        remarks.append(
-            "Text columns became categories. Remove any that hold names, free text or a label to predict."
-        )
-    used = guess.used
-    if left := [sample.heading.label(at) for at in range(len(sample.heading.names)) if at not in used]:
-        more = ", ..." if len(left) > 20 else ""
-        remarks.append(f"Columns left out: {', '.join(left[:20])}{more}.")
+def _remarks(sample: _Sample, guess: Guess) -> list[str]:
+    remarks = [] if "time" in guess.roles else ["No column looks like a time, so every row gets time 0."]
     if not sample.is_whole:
         remarks.append(f"The types fit the first {sum(len(rows.lines) for rows in sample.blocks):,} rows.")
     return remarks
@@ -235,8 +181,3 @@ def _trial(sample: _Sample, schema: Schema, kind: EdgeType | VertexType, setting
                 problem = outcome.described(sample.place_word)
                 return [f"Without a fix or --skip-bad-rows, the load will stop at {problem}"]
     return []
-
-
-def _printable(line: str) -> str:
-    """A line break in a name would end the comment, and let the data write TOML."""
-    return "".join(sign if sign.isprintable() else "?" for sign in line)

@@ -10,11 +10,11 @@ from helios.errors import InvalidInput, shown, suggest
 from helios.files.cells.values import is_text
 from helios.files.drafting.categories import category_toml, suits_a_category
 from helios.files.drafting.profile import Profile
-from helios.files.mapping import names
 from helios.files.mapping.layout import name_and_count
-from helios.files.mapping.names import folded, words
 from helios.files.rows import Heading
 from helios.files.settings import Settings
+from helios.updates import names
+from helios.updates.names import folded, words
 
 _ROLES = ["src", "dst", "id", "time", "weight", "delete"]
 _END_WORDS = {"src", "source", "from", "dst", "dest", "destination", "target", "to", "start", "end"}
@@ -29,6 +29,8 @@ class Guess:
     features: dict[str, tuple[str, list[int]]] = field(default_factory=dict)
     """A name, and its type in TOML and its columns."""
     doubts: list[str] = field(default_factory=list)
+    is_state: bool = False
+    """Whether edges are replaced and deleted, though no column says so."""
 
     @property
     def is_edge(self) -> bool:

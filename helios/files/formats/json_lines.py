@@ -123,9 +123,9 @@ class FlatRows:
             self._heading = Heading(keys, tuple(str(objects[0].get(key, ""))[:100] for key in keys))
             self._positions = sorted(self._wanted(self._heading))
         values = {at: [item.get(keys[at]) for item in objects] for at in self._positions}
-        columns = {at: _column(values[at]) for at in self._positions}
+        columns = {at: typed_column(values[at]) for at in self._positions}
         for at, key in enumerate(keys):
-            cells = columns[at] if at in columns else _column([item.get(key) for item in objects[:50]])
+            cells = columns[at] if at in columns else typed_column([item.get(key) for item in objects[:50]])
             if cells.null_count < len(cells) or key not in self._types:
                 self._types[key] = cells.type
         rows = np.array(kept, np.int64)
@@ -151,7 +151,7 @@ def _flat_object(line: bytes) -> dict[str, Any]:
     return item
 
 
-def _column(values: list[Any]) -> pa.Array:
+def typed_column(values: list[Any]) -> pa.Array:
     """Typed where every value has one type. A mixed column becomes text, to be judged cell by cell."""
     types = set(map(type, values)) - {type(None)}
     try:

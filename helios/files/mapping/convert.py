@@ -23,12 +23,13 @@ from helios.files.cells.values import (
     read_ids,
     read_numbers,
 )
-from helios.files.mapping.layout import FEATURE, Layout, plan_layout
+from helios.files.mapping.layout import Layout, plan_layout
 from helios.files.rows import BadRow, Heading, Notify, Rows, once
 from helios.files.settings import Settings
 from helios.schema.model import EdgeType, IdKind, Schema, VertexType
 from helios.updates.batches import Batch, Column, concatenate
 from helios.updates.build import edge_batch, vertex_batch
+from helios.updates.fields import FEATURE
 
 _MAX_NUMBERS = 2 << 20
 NO_TIMES_NOTICE = "there are no times, so these edges have time 0; --time gives them another"

@@ -4,15 +4,14 @@ import re
 from dataclasses import dataclass
 
 from helios.errors import InvalidInput, shown, suggest
-from helios.files.mapping import names
-from helios.files.mapping.names import folded
 from helios.files.rows import Heading
 from helios.files.settings import Settings
-from helios.schema.model import EdgeType, Feature, VertexType
+from helios.schema.model import EdgeType, VertexType
+from helios.updates import names
+from helios.updates.fields import FEATURE, MEANINGS, FieldFinder, field_named, identity, listed, roles
+from helios.updates.names import folded
 
-FEATURE = "features."
 _BACKWARDS = -1  # stands for the columns of a range that ends before it starts
-_MEANINGS = {"src": "the source", "dst": "the destination", "id": "the ID", "time": "the time"}
 
 
 @dataclass(frozen=True)
@@ -24,17 +23,6 @@ class Layout:
     @property
     def positions(self) -> set[int]:
         return {position for positions in self.fields.values() for position in positions}
-
-
-def roles(kind: EdgeType | VertexType) -> list[str]:
-    if isinstance(kind, VertexType):
-        return ["id", "time", "delete"]
-    found = ["src", "dst", "time", "weight"]
-    if kind.id:
-        found.append("id")
-    if kind.kind == "state":
-        found.append("delete")
-    return found
 
 
 def header_names(kind: EdgeType | VertexType, settings: Settings) -> set[str]:
@@ -54,39 +42,29 @@ def plan_layout(heading: Heading, kind: EdgeType | VertexType, settings: Setting
     return _Planner(heading, kind, settings).plan()
 
 
-class _Planner:
+class _Planner(FieldFinder):
     def __init__(self, heading: Heading, kind: EdgeType | VertexType, settings: Settings) -> None:
-        self._heading, self._kind, self._settings = heading, kind, settings
-        self._folded = [folded(name) for name in heading.names]
-        self._fields: dict[str, list[int]] = {}
-        self._notices: list[str] = []
+        super().__init__(heading.names, kind)
+        self._heading, self._settings = heading, settings
 
     def plan(self) -> Layout:
         if self._settings.columns:
             self._by_position(self._settings.columns)
         for name, column in self._settings.map.items():
-            self._fields[self._field(name, "--map")] = [] if column == "-" else self._mapped(name, column)
+            field = field_named(self._kind, name, "--map")
+            self._fields[field] = [] if column == "-" else self._mapped(name, column)
         if self._heading.named and not self._settings.columns:
-            self._by_header()
+            self._by_name()
         self._check()
         self._tell_what_is_left()
         return Layout({field: found for field, found in self._fields.items() if found}, self._notices)
-
-    def _field(self, name: str, flag: str) -> str:
-        valid = roles(self._kind)
-        if name.removeprefix(FEATURE) in self._kind.features and name not in valid:
-            return FEATURE + name.removeprefix(FEATURE)
-        if role := next((role for role in valid if folded(name) in names.USUAL_NAMES[role]), None):
-            return role
-        hint = suggest(name, [*valid, *self._kind.features])
-        raise InvalidInput(f"{flag} names {shown(name)}, which {self._kind.name} does not have; {hint}")
 
     def _by_position(self, columns: list[str]) -> None:
         position, width = 0, len(self._folded)
         for entry in columns:
             name, count = name_and_count(entry)
             if name not in ("-", ""):
-                self._fields.setdefault(self._field(name, "--columns"), []).extend(
+                self._fields.setdefault(field_named(self._kind, name, "--columns"), []).extend(
                     range(position, position + count)
                 )
             position += count
@@ -105,8 +83,7 @@ class _Planner:
         return [self._position(name, column)]
 
     def _position(self, name: str, column: str) -> int:
-        found = [at for at, header in enumerate(self._heading.names) if header == column]
-        found = found or [at for at, header in enumerate(self._folded) if header and header == folded(column)]
+        found = self._called(column)
         if len(found) > 1:
             raise InvalidInput(
                 f"columns {found[0] + 1} and {found[1] + 1} are both called {column}; "
@@ -125,83 +102,8 @@ class _Planner:
             f"there is no column {shown(column)}; {suggest(column, filter(None, self._heading.names))}"
         )
 
-    def _by_header(self) -> None:
-        for feature in self._kind.features.values():
-            if FEATURE + feature.name not in self._fields and (found := self._feature_columns(feature)):
-                self._fields[FEATURE + feature.name] = found
-        for role in roles(self._kind):
-            if role not in self._fields and (found := self._role_columns(role)):
-                self._fields[role] = [self._only(role, found)]
-        if isinstance(self._kind, EdgeType):
-            self._ends_by_type(self._kind)
-
-    def _free(self, wanted: set[str], *, features_too: bool = False) -> list[int]:
-        taken = {
-            at
-            for field, found in self._fields.items()
-            for at in found
-            if not (features_too and field.startswith(FEATURE))
-        }
-        return [at for at, name in enumerate(self._folded) if name in wanted and at not in taken]
-
-    def _role_columns(self, role: str) -> list[int]:
-        usual = names.USUAL_NAMES[role]
-        if role == "id":
-            usual = names.VERTEX_ID_NAMES if isinstance(self._kind, VertexType) else names.EDGE_ID_NAMES
-            usual = usual | names.type_names(self._kind.name) - {folded(self._kind.name)}
-        found = self._free({role}, features_too=True) or self._free(usual)
-        if role == "id" and isinstance(self._kind, VertexType):
-            return found or self._free({folded(self._kind.name)})
-        return found
-
-    def _only(self, field: str, found: list[int]) -> int:
-        if len(found) > 1:
-            first, second = (self._heading.label(at) for at in found[:2])
-            raise InvalidInput(
-                f"both column {first} and column {second} could be {_MEANINGS.get(field, field)}; "
-                f"say which, such as --map {field}={self._reference(found[0])}"
-            )
-        return found[0]
-
-    def _ends_by_type(self, kind: EdgeType) -> None:
-        ends = {
-            end: name
-            for end, name in [("src", kind.source), ("dst", kind.destination)]
-            if end not in self._fields
-        }
-        if len(ends) == 2 and kind.source == kind.destination:
-            usual = names.type_names(kind.source)
-            found = self._free(
-                {form for name in usual for n in ("", "1", "2") for form in _numbered(name, n)}
-            )
-            if len(found) == 2:
-                self._fields |= {"src": found[:1], "dst": found[1:]}
-                if kind.directed:
-                    self._notices.append(
-                        f"took column {self._heading.label(found[0])} as the source and column "
-                        f"{self._heading.label(found[1])} as the destination; --map says otherwise"
-                    )
-            return
-        for end, name in ends.items():
-            if found := self._free({folded(name) + "id"}) or self._free({folded(name)}):
-                self._fields[end] = [self._only(end, found)]
-
-    def _feature_columns(self, feature: Feature) -> list[int]:
-        forms = {feature.name, FEATURE + feature.name}
-        found = [at for at, name in enumerate(self._heading.names) if name in forms]
-        found = found or [at for at, name in enumerate(self._folded) if name in map(folded, forms)]
-        if found:
-            return found if (len(found),) == feature.shape else [self._only(feature.name, found)]
-        if not feature.shape:
-            return []
-        pattern = re.compile(re.escape(folded(feature.name)) + "([0-9]{1,9})")
-        parts = [
-            (int(match[1]), at) for at, name in enumerate(self._folded) if (match := pattern.fullmatch(name))
-        ]
-        return [at for _, at in sorted(parts)]
-
     def _check(self) -> None:
-        needed = [role for role in roles(self._kind) if role in ("src", "dst", "id")]
+        needed = identity(self._kind)
         if missing := [role for role in needed if not self._fields.get(role)]:
             raise InvalidInput(self._ask_for(missing))
         for field, found in self._fields.items():
@@ -221,7 +123,7 @@ class _Planner:
                     )
 
     def _ask_for(self, missing: list[str]) -> str:
-        what = " and ".join(_MEANINGS[role] for role in missing)
+        what = " and ".join(MEANINGS[role] for role in missing)
         if self._settings.columns:
             return f"--columns does not say which column is {what}; name {' and '.join(missing)}"
         if not self._heading.named:
@@ -243,12 +145,12 @@ class _Planner:
         if absent:
             features = "features" if len(absent) > 1 else "feature"
             self._notices.append(
-                f"no column for the {features} {_listed(absent)}; "
+                f"no column for the {features} {listed(absent)}; "
                 f"if there is one, pass --map {absent[0]}=COLUMN"
             )
         if self._settings.columns or not (unused := self._unused()):
             return
-        notice = f"columns not loaded: {_listed([self._heading.label(at) for at in unused])}"
+        notice = f"columns not loaded: {listed([self._heading.label(at) for at in unused])}"
         if isinstance(self._kind, EdgeType) and "weight" not in self._fields:
             notice += "; every weight is 1 unless you pass --map weight=COLUMN"
         self._notices.append(notice)
@@ -265,6 +167,12 @@ class _Planner:
             if at not in used and (name or not self._heading.named)
         ]
 
+    def _label(self, position: int) -> str:
+        return f"column {self._heading.label(position)}"
+
+    def _mapping_of(self, field: str, position: int) -> str:
+        return f"--map {field}={self._reference(position)}"
+
     def _reference(self, position: int) -> str:
         """How `--map` would name a column."""
         name = self._heading.names[position]
@@ -273,18 +181,8 @@ class _Planner:
 
     def _preview(self) -> str:
         if self._heading.named:
-            return f" (the header has {_listed(list(self._heading.names))})"
-        return f" (the first row has {_listed(list(self._heading.first_row))})"
+            return f" (the header has {listed(list(self._heading.names))})"
+        return f" (the first row has {listed(list(self._heading.first_row))})"
 
 
 _DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}|[0-9]{1,2}[./][0-9]{1,2}[./][0-9]{4}")
-
-
-def _numbered(name: str, number: str) -> set[str]:
-    """`person1`, `personid1` and `person1id`."""
-    return {name + number, name.removesuffix("id") + number + "id"}
-
-
-def _listed(items: list[str]) -> str:
-    shown_items = ", ".join(item[:40] if item.isprintable() else shown(item) for item in items[:10])
-    return shown_items + (f" and {len(items) - 10} more" if len(items) > 10 else "")

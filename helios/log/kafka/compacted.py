@@ -4,7 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 
-from confluent_kafka import KafkaError, KafkaException, Message
+from confluent_kafka import KafkaError, KafkaException
 
 from helios.log.interface import Address
 from helios.log.kafka.reader import KafkaReader
@@ -14,18 +14,6 @@ from helios.log.kafka.writer import DELIVERY_TIMEOUT_S, Sender
 
 _PAGE_BYTES = 1 << 20
 _SILENCE_S = 30.0
-
-
-class _KeyedReader(KafkaReader):
-    @staticmethod
-    def _value_of(message: Message) -> bytes:
-        key = message.key() or b""
-        return len(key).to_bytes(4) + key + (message.value() or b"")
-
-
-def _key_and_value(record: bytes) -> tuple[bytes, bytes]:
-    end = 4 + int.from_bytes(record[:4])
-    return record[4:end], record[end:]
 
 
 class KafkaCompactedTopic:
@@ -48,7 +36,7 @@ class KafkaCompactedTopic:
         }
         self._sender = Sender(settings, topics, properties)  # type: ignore[arg-type]
         self._sender.look_up(Address(topic, 0))
-        self._reader = _KeyedReader(settings, topics)
+        self._reader = KafkaReader(settings, topics, keeps_keys=True)
         self._reading: set[Address] = set()
 
     def write(self, keys: Sequence[bytes], values: Sequence[bytes], partitions: Sequence[int]) -> None:
@@ -103,5 +91,5 @@ class KafkaCompactedTopic:
                 raise self._settings.unavailable(f"read {self._name}", "its records do not arrive")
             for address, fetched in self._reader.poll(_PAGE_BYTES, 0.1).items():
                 self._positions[address] = fetched.position
-                yield dict(map(_key_and_value, fetched.values))
+                yield dict(zip(fetched.keys, fetched.values, strict=True))
                 deadline = time.monotonic() + _SILENCE_S

@@ -14,6 +14,7 @@ from helios.log.kafka.admin import REQUEST_TIMEOUT_S
 from helios.log.kafka.compacted import KafkaCompactedTopic
 from helios.log.kafka.group import GROUP, LEASED_TOPIC, Seat
 from helios.log.kafka.member import KafkaMember
+from helios.log.kafka.outside import KafkaOutsideTopics
 from helios.log.kafka.progress import ProgressTail
 from helios.log.kafka.reader import KafkaReader
 from helios.log.kafka.settings import Properties, Settings, error_of
@@ -42,6 +43,7 @@ class KafkaLog:
         self._topics = Topics(self._settings, graph)
         self._setup = TopicSetup(self._settings, self._topics, topic_options or TopicOptions())
         self._trimmer: Topics | None = None
+        self._outside: KafkaOutsideTopics | None = None
         self._plain = PlainWriter(self._settings, self._topics)
         transactional_id = self._topics.name(f"writer.{writer_id or uuid.uuid4().hex}")
         self._transactions = TransactionalWriter(self._settings, self._topics, transactional_id)
@@ -78,6 +80,11 @@ class KafkaLog:
 
     def reader(self) -> KafkaReader:
         return KafkaReader(self._settings, self._topics)
+
+    def outside(self) -> KafkaOutsideTopics:
+        # With connections of its own, so that trouble with those topics holds up no question about the graph's.
+        outside = self._outside = self._outside or KafkaOutsideTopics(self._settings, self._topics.graph)
+        return outside
 
     def compacted(
         self, topic: str, partitions: int, own: Collection[int], shared: Collection[int]
@@ -136,8 +143,8 @@ class KafkaLog:
             self._transactions.close()
         self._plain.close()
         self._topics.close()
-        if self._trimmer is not None:
-            self._trimmer.close()
+        for others in filter(None, (self._trimmer, self._outside)):
+            others.close()
 
     def _check(self, outputs: Sequence[Output]) -> None:
         check_sizes(outputs)

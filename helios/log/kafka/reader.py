@@ -64,36 +64,43 @@ class _Cursor:
     values: list[bytes] = field(default_factory=list)
     offsets: list[int] = field(default_factory=list)
     times_ms: list[int] = field(default_factory=list)
+    keys: list[bytes] = field(default_factory=list)
     held_bytes: int = 0
 
     def take(self, max_bytes: int) -> Fetched:
         """At least one record, if there is any."""
         if self.held_bytes < max_bytes:
-            fetched = Fetched(self.values, self.offsets, self.times_ms, self.reached)
-            self.values, self.offsets, self.times_ms = [], [], []
+            fetched = Fetched(self.values, self.offsets, self.times_ms, self.reached, self.keys)
+            self.values, self.offsets, self.times_ms, self.keys = [], [], [], []
             self.position, self.held_bytes = self.reached, 0
             return fetched
         ends = list(accumulate(map(len, self.values)))
         count = bisect_left(ends, max_bytes) + 1
         self.held_bytes -= ends[count - 1] if count < len(ends) else self.held_bytes
         self.position = self.offsets[count] if count < len(self.offsets) else self.reached
-        fetched = Fetched(self.values[:count], self.offsets[:count], self.times_ms[:count], self.position)
-        del self.values[:count], self.offsets[:count], self.times_ms[:count]
+        fetched = Fetched(
+            self.values[:count], self.offsets[:count], self.times_ms[:count], self.position, self.keys[:count]
+        )
+        del self.values[:count], self.offsets[:count], self.times_ms[:count], self.keys[:count]
         return fetched
 
 
-class KafkaReader:
-    _value_of: Any = staticmethod(Message.value)
+def _never_none(values: list[Any]) -> list[bytes]:
+    return values if all(values) else [value or b"" for value in values]
 
-    def __init__(self, settings: Settings, topics: Topics, fetch_wait_ms: int = FETCH_WAIT_MS) -> None:
-        self._settings, self._topics = settings, topics
+
+class KafkaReader:
+    def __init__(
+        self, settings: Settings, topics: Topics, fetch_wait_ms: int = FETCH_WAIT_MS, keeps_keys: bool = False
+    ) -> None:
+        self._settings, self._topics, self._keeps_keys = settings, topics, keeps_keys
         # librdkafka insists on a group. This one is never joined and commits nothing.
-        own = {"group.id": topics.name("readers"), "fetch.wait.max.ms": fetch_wait_ms}
+        own = {"group.id": f"{topics.graph}.readers", "fetch.wait.max.ms": fetch_wait_ms}
         self._properties = {**_CONSUMER, **own}
         self._consumer = settings.open(Consumer, self._properties)
         self._lookout = Lookout(topics.stable_ends)
         self._cursors: dict[Address, _Cursor] = {}
-        self._described: set[str] = set()
+        self._described: set[tuple[str, int]] = set()
         self._retry_at = 0.0
         self._closed = False
 
@@ -165,11 +172,13 @@ class KafkaReader:
             self._consumer.incremental_assign([place for _, place in places])
         for cursor, _ in places:
             cursor.assigned, cursor.suspect = True, False
-        for name in {place.topic for _, place in places} - self._described:
-            self._described.add(name)
-            # Left alone, the consumer may not look up a topic that is new to it for a second.
+        new = {(place.topic, place.partition) for _, place in places} - self._described
+        self._described |= new
+        for name in {name for name, _ in new}:
+            # Left alone, the consumer may not look up a new topic for a second, and a new partition for far longer.
             with suppress(KafkaException):
-                self._consumer.list_topics(name, RETRY_S)
+                found = self._consumer.list_topics(name, RETRY_S).topics[name]
+                self._described.update((name, partition) for partition in found.partitions)
         self._retry_at = time.monotonic() + RETRY_S
 
     def _unassign(self, address: Address, cursor: _Cursor) -> None:
@@ -202,9 +211,9 @@ class KafkaReader:
             self._notice(event)
 
     def _hold_records(self, cursor: _Cursor, messages: list[Any]) -> None:
-        values: list[Any] = list(map(self._value_of, messages))
-        if None in values:
-            values = [value or b"" for value in values]
+        values = _never_none(list(map(Message.value, messages)))
+        if self._keeps_keys:
+            cursor.keys += _never_none(list(map(Message.key, messages)))
         first, last = messages[0].offset(), messages[-1].offset()
         offsets: Any = (
             range(first, last + 1) if last - first + 1 == len(values) else map(Message.offset, messages)

@@ -28,7 +28,7 @@ CONNECT_TIMEOUT_S = 8.0
 TRIM_TIMEOUT_S = 3.0
 
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,199}")
-_NO_TOPIC = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_TOPIC)
+NO_TOPIC = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_TOPIC)
 
 
 class Topics:
@@ -38,7 +38,7 @@ class Topics:
         if not _NAME.fullmatch(graph):
             raise InvalidInput(f"{shown(graph)} cannot name Kafka topics: use letters, digits, _, . and -")
         self.graph = graph
-        self.admin = Admin(settings, self.name("catalog"), CONNECT_TIMEOUT_S)
+        self.admin = Admin(settings, f"{graph}.catalog", CONNECT_TIMEOUT_S)
         self._settings = settings
         self._known: dict[str, int] = {}
 
@@ -121,12 +121,24 @@ class Topics:
     def _describe(self, topic: str, client: AdminClient, timeout_s: float) -> int:
         name = self.name(topic)
         found = client.list_topics(name, timeout_s).topics[name]
-        if found.error is not None and found.error.code() not in _NO_TOPIC:
+        if found.error is not None and found.error.code() not in NO_TOPIC:
             raise KafkaException(found.error)
-        if not found.partitions and _controller_has(client, name):
+        if not found.partitions and self._is_only_unheard_of(client, name):
             raise unanswered("it exists, but the broker that was asked has not heard of it")
         self._known[topic] = len(found.partitions)
         return len(found.partitions)
+
+    def _is_only_unheard_of(self, client: AdminClient, name: str) -> bool:
+        """A broker that lags, or is cut off, denies that a topic exists. A dry run of creating it gets the truth."""
+        answers = client.create_topics([NewTopic(name, 1)], validate_only=True, **CHANGE_TIMEOUTS)
+        try:
+            answers[name].result()
+        except KafkaException as exception:
+            if (code := error_of(exception).code()) == KafkaError.TOPIC_ALREADY_EXISTS:
+                return True
+            if code < KafkaError.UNKNOWN or code in (KafkaError.REQUEST_TIMED_OUT, KafkaError.NOT_CONTROLLER):
+                raise  # The client's own codes lie below Kafka's, and mean that no verdict came.
+        return False
 
     def _offsets(
         self,
@@ -163,19 +175,6 @@ class Topics:
         if offsets:
             self.admin.ask("list offsets", ask)
         return offsets
-
-
-def _controller_has(client: AdminClient, name: str) -> bool:
-    """A broker that lags, or is cut off, denies that a topic exists. A dry run of creating it gets the truth."""
-    answers = client.create_topics([NewTopic(name, 1)], validate_only=True, **CHANGE_TIMEOUTS)
-    try:
-        answers[name].result()
-    except KafkaException as exception:
-        if (code := error_of(exception).code()) == KafkaError.TOPIC_ALREADY_EXISTS:
-            return True
-        if code < KafkaError.UNKNOWN or code in (KafkaError.REQUEST_TIMED_OUT, KafkaError.NOT_CONTROLLER):
-            raise  # The client's own codes lie below Kafka's, and mean that no verdict came.
-    return False
 
 
 def _trim_error(place: TopicPartition, answer: Future[Any]) -> KafkaError | None:

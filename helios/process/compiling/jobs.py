@@ -38,6 +38,7 @@ WEIGHTS = {
     "tables": 1,
     "expiry": 1,
     "texts": 1,
+    "ties": 1,
     "grace": 1,
 }
 _TREES = {"trees", "tree_reads"}
@@ -86,6 +87,7 @@ def before_ready(catalog: Catalog) -> set[str]:
         "reservoirs": not all(refills),
         "vertices": has_texts or any(vertex.features for vertex in schema.vertices.values()),
         "texts": has_texts,
+        "ties": bool(catalog.sources),
         "expiry": any(kind.ttl_us for kind in schema.vertices.values())
         or any(spec.lifetime_us(edge) for spec, edge in tables),
         "gathering": catalog.shards > 1,

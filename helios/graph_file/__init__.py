@@ -12,22 +12,17 @@ from urllib.parse import urlsplit
 
 from helios import limits
 from helios.errors import InvalidInput, shown, suggest
+from helios.graph_file.sources import read_sources
+from helios.graph_file.tables import Table
+from helios.graph_file.tables import check_name as check_name
 from helios.log.interface import MAX_MESSAGE_BYTES, TopicOptions
 from helios.query.plan import plan_query
-from helios.schema.durations import duration_text, parse_duration
+from helios.schema.durations import duration_text
 from helios.schema.model import BOTH, SIDES_BY_NAME, EdgeType, Feature, Schema, VertexType, stored_from
+from helios.schema.sources import Source
 
-_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}")
 _FEATURE_TYPE = re.compile(r"(float32|float16|int64)(?:\[([1-9][0-9]{0,8})\])?")
 _MODEL_ROUTE = re.compile(r".*/v2/models/[^/]+(/versions/[^/]+)?")
-_TYPE_WORDS = {
-    str: "text in quotes",
-    int: "a whole number",
-    bool: "true or false",
-    dict: "a table",
-    list: "a list",
-}
-_REQUIRED: Any = object()
 # With any of these, Kafka could drop records that are still needed.
 _FIXED_TOPIC_CONFIG = ("cleanup.policy", "retention.bytes", "retention.ms")
 _MODEL_KEYS = ["query", "queries", "window", "publish"]
@@ -68,13 +63,9 @@ class GraphFile:
     models: dict[str, ModelEntry]
     kafka: dict[str, str | int | bool]
     topics: TopicOptions = field(default_factory=TopicOptions)
-
-
-def check_name(name: str, what: str) -> str:
-    """Names become topics, paths and routes, so they keep to a safe alphabet."""
-    if not isinstance(name, str) or not _NAME.fullmatch(name):
-        raise InvalidInput(f"{shown(name)} is not a valid {what} name; use up to 64 letters, digits, _ and -")
-    return name
+    sources: dict[str, Source] = field(default_factory=dict)
+    registries: dict[str, str] = field(default_factory=dict, repr=False)
+    """Each source's `registry` as it is written. It may hold a password, so it stays out of the catalog."""
 
 
 def read_graph_file(path: str | PathLike[str]) -> GraphFile:
@@ -101,7 +92,9 @@ def parse_graph_file(text: str, folder: Path = Path()) -> GraphFile:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InvalidInput(f"not valid TOML: {error}") from None
-    root = _Table("", document, ["graph", "vertices", "edges", "queries", "models", "kafka", "topics"])
+    root = Table(
+        "", document, ["graph", "vertices", "edges", "queries", "models", "kafka", "topics", "sources"]
+    )
     schema = _schema(root)
     queries = _queries(root.table("queries"), schema)
     models = {
@@ -109,7 +102,8 @@ def parse_graph_file(text: str, folder: Path = Path()) -> GraphFile:
         for name, table in root.table("models").children("model", ["path", "url", "timeout", *_MODEL_KEYS])
     }
     topics = _topic_options(root.table("topics", ["replication", "config"]))
-    return GraphFile(schema, queries, models, _flattened(root.table("kafka")), topics)
+    sources = read_sources(root.table("sources"), schema)
+    return GraphFile(schema, queries, models, _flattened(root.table("kafka")), topics, *sources)
 
 
 def parse_model_keys(values: dict[str, Any], queries: Iterable[str]) -> ModelKeys:
@@ -118,63 +112,10 @@ def parse_model_keys(values: dict[str, Any], queries: Iterable[str]) -> ModelKey
         raise InvalidInput(
             "an installed model cannot have a url: it would make the service call that address"
         )
-    return _model_keys(_Table("", values, _MODEL_KEYS), list(queries))
+    return _model_keys(Table("", values, _MODEL_KEYS), list(queries))
 
 
-class _Table:
-    """One TOML table, whose errors say where in the file they are."""
-
-    def __init__(self, place: str, values: dict[str, Any], keys: list[str] | None = None) -> None:
-        self.place, self.values = place, values
-        for key in values:
-            if keys is not None and key not in keys:
-                raise self.error(f"unknown key {shown(key)}; {suggest(key, keys)}")
-
-    def error(self, reason: str) -> InvalidInput:
-        return InvalidInput(f"[{self.place}] {reason}" if self.place else reason)
-
-    def get(self, key: str, kind: type, default: Any = _REQUIRED) -> Any:
-        if key not in self.values:
-            if default is _REQUIRED:
-                raise self.error(f"{key} is missing")
-            return default
-        if type(self.values[key]) is not kind:
-            raise self.error(f"{key} must be {_TYPE_WORDS[kind]}, not {shown(self.values[key])}")
-        return self.values[key]
-
-    def choice(self, key: str, valid: Iterable[str], default: Any = _REQUIRED) -> Any:
-        value = self.get(key, str, default)
-        if key in self.values and value not in valid:
-            raise self.error(f"{key} cannot be {shown(value)}; {suggest(value, valid)}")
-        return value
-
-    def number(self, key: str, lowest: int, highest: int, default: int) -> int:
-        value = self.get(key, int, default)
-        if not lowest <= value <= highest:
-            raise self.error(f"{key} must be between {lowest} and {highest}")
-        return value
-
-    def duration(self, key: str, default: str | None = None) -> Any:
-        value = self.values.get(key, default)
-        try:
-            return None if value is None else parse_duration(value)
-        except InvalidInput as error:
-            raise self.error(f"{key}: {error}") from None
-
-    def table(self, key: str, keys: list[str] | None = None) -> "_Table":
-        return _Table(f"{self.place}.{key}".lstrip("."), self.get(key, dict, {}), keys)
-
-    def names(self, what: str) -> list[str]:
-        try:
-            return [check_name(name, what) for name in self.values]
-        except InvalidInput as error:
-            raise self.error(str(error)) from None
-
-    def children(self, what: str, keys: list[str]) -> list[tuple[str, "_Table"]]:
-        return [(name, self.table(name, keys)) for name in self.names(what)]
-
-
-def _schema(root: _Table) -> Schema:
+def _schema(root: Table) -> Schema:
     graph = root.table(
         "graph", ["name", "time_unit", "salt", "partitions", "max_future", "clock", "history_retention"]
     )
@@ -206,7 +147,7 @@ def _schema(root: _Table) -> Schema:
     )
 
 
-def _edge(name: str, table: _Table, vertices: dict[str, VertexType]) -> EdgeType:
+def _edge(name: str, table: Table, vertices: dict[str, VertexType]) -> EdgeType:
     for end in ("from", "to"):
         if (kind := table.get(end, str)) not in vertices:
             raise table.error(f"{end} = {shown(kind)} has no [vertices] table; {suggest(kind, vertices)}")
@@ -228,7 +169,7 @@ def _edge(name: str, table: _Table, vertices: dict[str, VertexType]) -> EdgeType
     return edge
 
 
-def _features(table: _Table) -> dict[str, Feature]:
+def _features(table: Table) -> dict[str, Feature]:
     features: dict[str, Feature] = {}
     offset = 0
     for name in table.names("feature"):
@@ -241,7 +182,7 @@ def _features(table: _Table) -> dict[str, Feature]:
     return features | stored_from(0, features.values())
 
 
-def _feature(table: _Table, name: str, offset: int) -> Feature:
+def _feature(table: Table, name: str, offset: int) -> Feature:
     given = table.values[name]
     if isinstance(given, dict):
         category = table.table(name, ["values", "buckets"])
@@ -262,7 +203,7 @@ def _feature(table: _Table, name: str, offset: int) -> Feature:
     return Feature(name, dtype, (int(match[2]),) if match[2] else (), offset)
 
 
-def _listed_values(category: _Table) -> tuple[str, ...]:
+def _listed_values(category: Table) -> tuple[str, ...]:
     values = category.get("values", list)
     if not values:
         raise category.error("values is empty; list at least one text, or use buckets")
@@ -291,7 +232,7 @@ def _check_listed_bytes(kinds: Iterable[VertexType | EdgeType]) -> None:
         )
 
 
-def _queries(table: _Table, schema: Schema) -> dict[str, str]:
+def _queries(table: Table, schema: Schema) -> dict[str, str]:
     queries = {name: table.get(name, str) for name in table.names("query")}
     for name, text in queries.items():
         try:
@@ -301,7 +242,7 @@ def _queries(table: _Table, schema: Schema) -> dict[str, str]:
     return queries
 
 
-def _model(table: _Table, queries: dict[str, str], folder: Path) -> ModelEntry:
+def _model(table: Table, queries: dict[str, str], folder: Path) -> ModelEntry:
     keys = _model_keys(table, list(queries))
     path, url = folder / table.get("path", str), _server_url(table)
     if url is None and "timeout" in table.values:
@@ -312,7 +253,7 @@ def _model(table: _Table, queries: dict[str, str], folder: Path) -> ModelEntry:
     return ModelEntry(path, dict(keys.queries), None, keys.window_us, keys.publish, url, timeout_us)
 
 
-def _server_url(table: _Table) -> str | None:
+def _server_url(table: Table) -> str | None:
     """No error quotes it, or passes on what the parser says of it, since it may hold a password."""
     if "url" not in table.values:
         return None
@@ -342,7 +283,7 @@ def _url_fault(url: object) -> str | None:
     return None
 
 
-def _model_keys(table: _Table, queries: list[str]) -> ModelKeys:
+def _model_keys(table: Table, queries: list[str]) -> ModelKeys:
     if not table.values.keys() & {"query", "queries"}:
         window_us = table.duration("window") or DEFAULT_WINDOW_US
         if window_us > limits.MAX_WINDOW_US:
@@ -358,7 +299,7 @@ def _model_keys(table: _Table, queries: list[str]) -> ModelKeys:
     return ModelKeys(by_role or ((None, table.choice("query", queries)),))
 
 
-def _topic_options(table: _Table) -> TopicOptions:
+def _topic_options(table: Table) -> TopicOptions:
     given = table.table("config")
     config = {
         key: str(value).lower() if isinstance(value, bool) else str(value)
@@ -381,12 +322,12 @@ def _topic_options(table: _Table) -> TopicOptions:
     return TopicOptions(replication, config)
 
 
-def _flattened(table: _Table, fractions: bool = False) -> dict[str, str | int | bool]:
+def _flattened(table: Table, fractions: bool = False) -> dict[str, str | int | bool]:
     """TOML reads an unquoted `sasl.mechanism` as nested tables."""
     flat: dict[str, str | int | bool] = {}
     for key, value in table.values.items():
         if isinstance(value, dict):
-            inner = _Table(table.place, {f"{key}.{name}": each for name, each in value.items()})
+            inner = Table(table.place, {f"{key}.{name}": each for name, each in value.items()})
             flat |= _flattened(inner, fractions)
         elif isinstance(value, str | int):
             flat[key] = value
