@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection
 from importlib import import_module
 from pathlib import Path
 
-from load_tests.bench import embeddings, headline, latency_plot, machine, report, tables, traversals
+from load_tests.bench import embeddings, headline, latency_plot, machine, report, sources, tables, traversals
 from load_tests.bench.results import Results
 from load_tests.bench.sections import live
 from load_tests.bench.stage import Stage
@@ -31,9 +31,10 @@ SECTIONS = {
     "expiry": (),
     "offline": (),
     "ten_times": (),
-    **dict.fromkeys(traversals.SECTIONS + embeddings.SECTIONS, ()),
+    **dict.fromkeys(traversals.SECTIONS + embeddings.SECTIONS + sources.SECTIONS, ()),
 }
 """What each shares with others, in the order of a run. Those that add edges come after those that check answers."""
+_PARTS = {"traversals": traversals, "embeddings": embeddings, "sources": sources}
 _QUICK_SECTIONS = ("live", "ingest", "kafka", "serving", "database", "disk", "startup", "kernels")
 _QUICK_SCALE = 0.05
 
@@ -73,31 +74,25 @@ def main() -> int:
 
 
 def _report(folder: Path, names: Collection[str], is_full: bool) -> None:
-    """Each of the page's four parts is rewritten only if one of its sections ran, and all of them are saved."""
+    """Each part of the page is rewritten only if one of its sections ran, and all of them are saved."""
 
     def read(part: Collection[str]) -> dict[str, Results]:
         paths = [folder / f"{name}.json" for name in part] if set(part) & set(names) else []
         return {path.stem: Results.read(path) for path in paths if path.exists()}
 
-    apart = headline.SECTIONS + traversals.SECTIONS + embeddings.SECTIONS
-    other_names, fresh = [name for name in SECTIONS if name not in apart], read(embeddings.SECTIONS)
-    leading, walking, others = read(headline.SECTIONS), read(traversals.SECTIONS), read(other_names)
-    print(
-        headline.markdown(leading),
-        traversals.markdown(walking),
-        embeddings.markdown(fresh),
-        tables.markdown(others),
-        *tables.missed_targets(leading | others),
-        sep="\n",
-    )
+    apart = [name for part in (headline, *_PARTS.values()) for name in part.SECTIONS]
+    other_names = [name for name in SECTIONS if name not in apart]
+    leading, others = read(headline.SECTIONS), read(other_names)
+    print(headline.markdown(leading))
+    for name, part in _PARTS.items():
+        print(text := part.markdown(saved := read(part.SECTIONS)))
+        if is_full and len(saved) == len(part.SECTIONS):
+            report.write_part(name, saved, text)
+    print(tables.markdown(others), *tables.missed_targets(leading | others), sep="\n")
     if "live" in leading:
         latency_plot.draw(leading["live"], folder / "latency.svg")
     if is_full and len(leading) == len(headline.SECTIONS):
         report.write_headline(leading)
-    if is_full and len(walking) == len(traversals.SECTIONS):
-        report.write_traversals(walking)
-    if is_full and len(fresh) == len(embeddings.SECTIONS):
-        report.write_embeddings(fresh)
     if is_full and len(others) == len(other_names) and not any(each.failed for each in others.values()):
         report.write_others(others)
 
@@ -147,8 +142,8 @@ def _options() -> argparse.Namespace:
     )
     chosen = parser.add_mutually_exclusive_group()
     chosen.add_argument("--only", type=sections, metavar="A,B", help=f"any of {', '.join(SECTIONS)}")
-    parts = {"--headline": headline, "--traversals": traversals, "--embeddings": embeddings}
-    for flag, part in ((flag, module.SECTIONS) for flag, module in parts.items()):
+    parts = {"headline": headline} | _PARTS
+    for flag, part in ((f"--{name}", module.SECTIONS) for name, module in parts.items()):
         chosen.add_argument(
             flag, dest="only", action="store_const", const=part, help=f"only {', '.join(part)}"
         )

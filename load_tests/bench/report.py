@@ -1,8 +1,8 @@
-"""Writes the four measured parts of docs/performance.md, and their plots."""
+"""Writes the measured parts of docs/performance.md, and their plots."""
 
 import re
 
-from load_tests.bench import embeddings, headline, latency_plot, tables, traversals
+from load_tests.bench import headline, latency_plot, tables
 from load_tests.bench.drawing import OURS, THEIRS, drawing
 from load_tests.bench.machine import ROOT
 
@@ -33,12 +33,8 @@ def write_headline(saved: tables.Saved) -> None:
     )
 
 
-def write_traversals(saved: tables.Saved) -> None:
-    _replace("traversals", f"{_taken(saved)}\n\n{traversals.markdown(saved)}")
-
-
-def write_embeddings(saved: tables.Saved) -> None:
-    _replace("embeddings", f"{_taken(saved)}\n\n{embeddings.markdown(saved)}")
+def write_part(part: str, saved: tables.Saved, text: str) -> None:
+    _replace(part, f"{_taken(saved)}\n\n{text}")
 
 
 def write_others(saved: tables.Saved) -> None:
