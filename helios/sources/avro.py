@@ -66,7 +66,7 @@ class Avro:
             raise InvalidInput(f"the schema ID {_id_of(frame)} is not of an Avro record")
         return decoded(record, schema.connect) if schema.connect else record
 
-    def decode_all(self, values: Sequence[bytes]) -> None:
+    def decode_all(self, values: Sequence[bytes], kind: Any = Fields) -> None:
         return None
 
     def _schema_of(self, frame: bytes) -> _Schema:

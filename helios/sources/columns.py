@@ -1,7 +1,7 @@
 """Builds checked batches from rows that share a layout."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from decimal import Decimal
 from typing import Any
@@ -9,17 +9,16 @@ from uuid import UUID
 
 import numpy as np
 
-from helios.errors import InvalidInput, shown
+from helios.errors import shown
 from helios.schema.model import EdgeType, Schema, VertexType, is_replaced
 from helios.schema.sources import Source
 from helios.sources.connect import scaled_decimal
-from helios.sources.debezium import FULL_IDENTITY, UNCHANGED, is_change
-from helios.sources.formats import Fields
-from helios.sources.layout import ABSENT, Layout, Path, column_at
+from helios.sources.debezium import FULL_IDENTITY, UNCHANGED
+from helios.sources.layout import ABSENT, Layout, Path
 from helios.updates.bad_values import refuse_rows
 from helios.updates.batches import Batch
 from helios.updates.build import edge_batch, vertex_batch
-from helios.updates.fields import FEATURE, MEANINGS, identity, listed
+from helios.updates.fields import FEATURE
 from helios.updates.ordered import Ordered
 
 _PLAIN = {int, float}
@@ -39,17 +38,18 @@ _FLAGS: dict[Any, bool] = {
 class Columns:
     """Some rows' fields. Its errors are `BadValue` where one row is to blame."""
 
-    def __init__(self, schema: Schema, source: Source, layout: Layout, rows: Sequence[Fields]) -> None:
+    def __init__(
+        self, schema: Schema, source: Source, layout: Layout, column: Callable[[Path], list[Any]]
+    ) -> None:
         self._schema, self._source, self._kind = schema, source, source.kind(schema)
-        self._paths, self._rows = dict(layout.fields), rows
+        self._paths, self._column = dict(layout.fields), column
         self._nulls: dict[str, np.ndarray] = {}
 
     def updates(
         self, places: np.ndarray, are_deletes: bool, rules: np.ndarray, times_us: np.ndarray, now_us: int
     ) -> Ordered:
         """`times_us` stand in if no field is the time."""
-        self._check_identity()
-        self._deleted = np.full(len(places), True) if are_deletes else self._flags()
+        self._deleted = np.full(len(places), True) if are_deletes else self._flags(len(places))
         has_own_times = "time" in self._paths and not are_deletes
         shared: dict[str, Any] = {
             "now_us": now_us,
@@ -69,19 +69,8 @@ class Columns:
             batch = edge_batch(self._schema, self._kind.name, *ends, weight=weight, id=ids, **shared)
         return Ordered(batch, places, rules if is_replaced(self._kind) else None, has_own_times, self._nulls)
 
-    def _check_identity(self) -> None:
-        if missing := [role for role in identity(self._kind) if role not in self._paths]:
-            keys = self._rows[0]
-            advice = "name it in map, as in " + f'map = {{ {missing[0]} = "FIELD" }}'
-            if not self._source.envelope and (is_change(keys) or "payload" in keys):
-                advice = 'if these are changes of a table, add envelope = "debezium"'
-            what = " and ".join(MEANINGS[role] for role in missing)
-            raise InvalidInput(
-                f"cannot tell which field is {what} (the record has {listed(list(keys))}); {advice}"
-            )
-
     def _required(self, field: str) -> Any:
-        values = column_at(self._rows, path := self._paths[field][0])
+        values = self._column(path := self._paths[field][0])
         types = set(map(type, values))
         if types == {int}:
             with suppress(OverflowError):
@@ -94,7 +83,7 @@ class Columns:
 
     def _optional(self, field: str, path: Path) -> tuple[list[Any], bool]:
         """None for a value that is null or was not sent, and whether all the values are plain numbers."""
-        values = column_at(self._rows, path)
+        values = self._column(path)
         if set(map(type, values)) <= _PLAIN:
             return values, True
         if field in self._source.map:  # a delete needs only to say what it deletes
@@ -150,10 +139,10 @@ class Columns:
                 columns[name] = values
         return columns
 
-    def _flags(self) -> np.ndarray:
+    def _flags(self, count: int) -> np.ndarray:
         if "delete" not in self._paths:
-            return np.zeros(len(self._rows), bool)
-        values = column_at(self._rows, path := self._paths["delete"][0])
+            return np.zeros(count, bool)
+        values = self._column(path := self._paths["delete"][0])
         self._refuse("delete", values, ABSENT, f"the record has no field {'.'.join(path)}")
         flags = [_flag(value) for value in values]
         refuse_rows(

@@ -29,15 +29,15 @@ class Format(Protocol):
     def decode(self, value: bytes) -> Fields:
         """Raises `InvalidInput` or `HeldUp`."""
 
-    def decode_all(self, values: Sequence[bytes]) -> list[Fields] | None:
-        """A quicker way for the usual case. None if they must be taken one by one."""
+    def decode_all(self, values: Sequence[bytes], kind: Any = Fields) -> list[Any] | None:
+        """A quicker way for the usual case, to dicts or to structs. None if they must be taken one by one."""
 
 
 class _SelfDescribing:
     problem = None
 
-    def __init__(self, name: str, decoder: Any) -> None:
-        self._name, self._decode = name, decoder.decode
+    def __init__(self, name: str, decoder_of: Any) -> None:
+        self._name, self._decoder_of, self._decode = name, decoder_of, decoder_of(Fields).decode
 
     def decode(self, value: bytes) -> Fields:
         is_framed = value.startswith(FRAME_START) and len(value) > FRAME_BYTES
@@ -54,7 +54,7 @@ class _SelfDescribing:
         )
         raise InvalidInput(f"not a {self._name} object: {cause[:200]}{hint}")
 
-    def decode_all(self, values: Sequence[bytes]) -> list[Fields] | None:
+    def decode_all(self, values: Sequence[bytes], kind: Any = Fields) -> list[Any] | None:
         if not values or max(map(len, values)) > limits.MAX_RECORD_BYTES:
             return None
         if values[0].startswith(FRAME_START):
@@ -62,9 +62,9 @@ class _SelfDescribing:
                 return None
             values = list(map(itemgetter(slice(FRAME_BYTES, None)), values))
         with suppress(*UNDECODABLE):
-            return list(map(self._decode, values))
+            return list(map(self._decoder_of(kind).decode, values))
         return None
 
 
-JSON = _SelfDescribing("JSON", msgspec.json.Decoder(Fields))
-MSGPACK = _SelfDescribing("MessagePack", msgspec.msgpack.Decoder(Fields))
+JSON = _SelfDescribing("JSON", msgspec.json.Decoder)
+MSGPACK = _SelfDescribing("MessagePack", msgspec.msgpack.Decoder)

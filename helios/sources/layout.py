@@ -61,7 +61,7 @@ def column_at(records: Sequence[Fields], path: Path) -> list[Any]:
 
 def layout_of(keys: tuple[str, ...], kind: EdgeType | VertexType, source: Source) -> Layout:
     """Raises `InvalidInput` where a field could be either of two. One that is nowhere is left out, unless mapped."""
-    return _Finder(keys, kind).find(source)
+    return _Finder(sorted(keys), kind).find(source)  # their order means nothing, unlike a file's columns'
 
 
 class _Finder(FieldFinder):

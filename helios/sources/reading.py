@@ -16,17 +16,20 @@ from helios.log.interface import Fetched
 from helios.schema.model import Schema, is_replaced
 from helios.schema.sources import Source
 from helios.sources import debezium
+from helios.sources.alike import alike
 from helios.sources.avro import Avro
 from helios.sources.columns import Columns
 from helios.sources.connect import unwrapped
 from helios.sources.formats import JSON, MSGPACK, Fields, Format, HeldUp
-from helios.sources.layout import ABSENT, Layout, layout_of
+from helios.sources.layout import ABSENT, Layout, column_at, layout_of
 from helios.sources.rows import Row
 from helios.updates.bad_values import Refusal, without_bad_rows
-from helios.updates.fields import identity
+from helios.updates.fields import MEANINGS, identity, listed
 from helios.updates.ordered import Ordered
+from helios.updates.records import UNDECODABLE
 from helios.updates.times import stamps_us
 
+_WORTH_A_DECODER = 64  # records
 _BATCH_BYTES = 4 << 20  # of features, since a null can stand for a long vector
 
 
@@ -78,10 +81,13 @@ class SourceReader:
     def __init__(self, schema: Schema, source: Source, format: Format) -> None:
         self.format, self._schema, self._source, self._kind = format, schema, source, source.kind(schema)
         self._layouts = lru_cache(256)(partial(layout_of, kind=self._kind, source=source))
+        self._most_rows = max(1, _BATCH_BYTES // max(1, 8 * self._kind.feature_words))
         self._changes = debezium.Changes(self._kind, self._layout_of) if source.envelope else None
 
     def read(self, fetched: Fetched, now_us: int) -> Read:
         times_us, count, refused = stamps_us(fetched.times_ms, now_us), len(fetched.values), list[Refused]()
+        if not self._changes and (whole := self._all_alike(fetched.values, times_us, now_us)):
+            return Read(count, [whole], [])
         if not self._changes and (fields := self.format.decode_all(fetched.values)) is not None:
             rules = np.full(count, LATER_WINS, np.int8)
             rows = _Rows(fields, np.arange(count), np.zeros(count, bool), rules, times_us)
@@ -89,12 +95,27 @@ class SourceReader:
             count, rows = self._one_by_one(fetched, times_us, refused)
         updates: list[Ordered] = []
         refusals: list[Refusal] = []
-        for layout, part in self._alike(rows, refusals):
+        for layout, part in self._parts(rows, refusals):
             updates += without_bad_rows(part, partial(self._build, rows, layout, now_us), refusals)
         refused += [
             Refused(int(rows.records[row]), why, self._shown(rows.fields[row])) for row, why in refusals
         ]
         return Read(count, updates, sorted({each.record: each for each in refused}.values()))
+
+    def _all_alike(self, values: list[bytes], times_us: np.ndarray, now_us: int) -> Ordered | None:
+        """For the usual case: all have the first one's keys, and none is bad. Any fault is found again later."""
+        count = len(values)
+        if not _WORTH_A_DECODER <= count <= self._most_rows:
+            return None
+        with suppress(InvalidInput, HeldUp, *UNDECODABLE):
+            first = self.format.decode(values[0])
+            like = alike(first, layout := self._whole_layout(tuple(first)))
+            if like and (records := self.format.decode_all(values, like.struct)):
+                columns = Columns(self._schema, self._source, layout, partial(like.column, records))
+                return columns.updates(
+                    np.arange(count), False, np.full(count, LATER_WINS, np.int8), times_us, now_us
+                )
+        return None
 
     def _one_by_one(
         self, fetched: Fetched, times_us: np.ndarray, refused: list[Refused]
@@ -156,8 +177,21 @@ class SourceReader:
     def _layout_of(self, fields: Fields) -> Layout:
         return self._layouts(tuple(fields))
 
-    def _alike(self, rows: _Rows, refusals: list[Refusal]) -> Iterator[tuple[Layout, list[int]]]:
-        """Parts that can be built as one batch."""
+    def _whole_layout(self, keys: tuple[str, ...]) -> Layout:
+        """Refuses one that does not say which edge or vertex it is."""
+        layout = self._layouts(keys)
+        if missing := [role for role in identity(self._kind) if role not in dict(layout.fields)]:
+            advice = f'name it in map, as in map = {{ {missing[0]} = "FIELD" }}'
+            if not self._changes and (debezium.is_change(dict.fromkeys(keys)) or "payload" in keys):
+                advice = 'if these are changes of a table, add envelope = "debezium"'
+            what = " and ".join(MEANINGS[role] for role in missing)
+            raise InvalidInput(
+                f"cannot tell which field is {what} (the record has {listed(list(keys))}); {advice}"
+            )
+        return layout
+
+    def _parts(self, rows: _Rows, refusals: list[Refusal]) -> Iterator[tuple[Layout, list[int]]]:
+        """Each can be built as one batch."""
         shapes = list(map(tuple, rows.fields))
         by_shape: dict[tuple[tuple[str, ...], bool], list[int]] = defaultdict(list)
         if shapes and shapes.count(shapes[0]) == len(shapes) and not rows.are_deletes.any():
@@ -168,16 +202,17 @@ class SourceReader:
         by_layout: dict[tuple[Layout, bool], list[int]] = defaultdict(list)
         for (keys, is_delete), part in by_shape.items():
             try:
-                by_layout[self._layouts(keys), is_delete] += part
+                by_layout[self._whole_layout(keys), is_delete] += part
             except InvalidInput as error:
                 refusals += [(row, str(error)) for row in part]
-        most = max(1, _BATCH_BYTES // max(1, 8 * self._kind.feature_words))
+        most = self._most_rows
         for (layout, _), part in by_layout.items():
             yield from ((layout, part[start : start + most]) for start in range(0, len(part), most))
 
     def _build(self, rows: _Rows, layout: Layout, now_us: int, part: list[int]) -> Ordered:
         places = np.array(part, np.int64)
-        columns = Columns(self._schema, self._source, layout, list(map(rows.fields.__getitem__, part)))
+        chosen = list(map(rows.fields.__getitem__, part))
+        columns = Columns(self._schema, self._source, layout, partial(column_at, chosen))
         return columns.updates(
             places, rows.are_deletes[part[0]], rows.rules[places], rows.times_us[places], now_us
         )

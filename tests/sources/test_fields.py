@@ -172,3 +172,36 @@ def test_a_bad_source_is_refused_in_the_graph_file(source, reason):
     with pytest.raises(InvalidInput, match=r"^\[sources\.s") as caught:
         parse_graph_file(f"{GRAPH}[sources.s]\n{source}")
     assert reason in str(caught.value)
+
+
+@pytest.mark.parametrize("format", ["json", "msgpack"])
+@pytest.mark.parametrize(
+    "odd",
+    [
+        payment(),
+        payment(fee=2),
+        payment(payee={"ID": 7}),
+        payment(payee=None),
+        payment("x"),
+        payment(time=1),
+        {'a"': 1},
+    ],
+    ids=str,
+)
+def test_one_odd_record_among_many_alike_is_read_as_it_would_be_alone(tmp_path, format, odd):
+    source, encode = f'{MAPPED}format = "{format}"', getattr(msgspec, format).encode
+    records = [encode(payment(2, created_at=n)) for n in range(100)]
+    alone = Bank(tmp_path, source)
+    refusals = [each.reason for each in alone.read(encode(odd))]
+    for together in ([*records, encode(odd)], [encode(odd), *records]):
+        bank = Bank(tmp_path, source)
+        assert [each.reason for each in bank.read(*together)] == refusals
+        assert bank.edges() == alone.edges() + [(2, 2, 2.5, 1000 * n) for n in range(100)]
+        fees = [each.graph.sample("Pays", [1]).hops[0].features["fee"].tolist() for each in (bank, alone)]
+        assert fees[0] == fees[1]
+
+
+def test_the_order_of_keys_does_not_turn_an_edge_round(tmp_path):
+    bank = Bank(tmp_path, 'edge = "Pays"')
+    assert bank.read({"account1": 1, "account2": 2}, {"account2": 4, "account1": 3}) == []
+    assert set(bank.weights()) == {(1, 2), (3, 4)}

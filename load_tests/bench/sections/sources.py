@@ -51,6 +51,7 @@ def measure(stage: Stage, results: Results) -> None:
                     if run:
                         results.add(f"{name}.per_s", rate)
             assert service.client.status()["updates"]["rejected"] == 0, "some records were rejected"
+        del bare, topics  # or their clients would complain that the broker is gone
 
 
 def _avro_encoder(registry: Registry) -> Encode:
