@@ -52,7 +52,11 @@ class Feed:
 
     @property
     def problem(self) -> str | None:
-        return self._records.format.problem or self._failure or self._topic.problem
+        return (
+            (self._records.format.problem if self._is_held_up else None)
+            or self._failure
+            or self._topic.problem
+        )
 
     @property
     def has_more(self) -> bool:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from helios.errors import InvalidInput, MissingExtra
 from helios.log.kafka.background import Lookup
-from helios.sources.connect import decoded, schema_of_avro
+from helios.sources.connect import decoded, lenient_avro, schema_of_avro
 from helios.sources.formats import FRAME_BYTES, FRAME_START, Fields, HeldUp
 from helios.sources.registry import Registry
 
@@ -20,6 +20,7 @@ _MOST_SCHEMAS = 1_000
 class _Schema(NamedTuple):
     parsed: Any
     connect: Fields | None
+    lenient: "_Schema | None" = None
 
 
 class _Refusal(NamedTuple):
@@ -53,7 +54,18 @@ class Avro:
         schema = self._known.get(frame)
         if not isinstance(schema, _Schema):
             schema = self._schema_of(frame)
-        body = BytesIO(value[FRAME_BYTES:])
+        try:
+            return self._record(value, schema)
+        except InvalidInput:
+            if schema.lenient is None:
+                raise
+        return self._record(value, schema.lenient)
+
+    def decode_all(self, values: Sequence[bytes], kind: Any = Fields) -> None:
+        return None
+
+    def _record(self, value: bytes, schema: _Schema) -> Fields:
+        frame, body = value[:FRAME_BYTES], BytesIO(value[FRAME_BYTES:])
         try:
             record = self._read(body, schema.parsed)
         except (
@@ -65,9 +77,6 @@ class Avro:
         if not isinstance(record, dict):
             raise InvalidInput(f"the schema ID {_id_of(frame)} is not of an Avro record")
         return decoded(record, schema.connect) if schema.connect else record
-
-    def decode_all(self, values: Sequence[bytes], kind: Any = Fields) -> None:
-        return None
 
     def _schema_of(self, frame: bytes) -> _Schema:
         if len(frame) < FRAME_BYTES or not frame.startswith(FRAME_START):
@@ -89,17 +98,23 @@ class Avro:
 
     def _fetch(self, id: int) -> _Schema | _Refusal:
         try:
-            return self._parsed(id, self._registry.schemas(id))
+            return self._checked(id, self._registry.schemas(id))
         except InvalidInput as error:
             return _Refusal(str(error), time.monotonic() + _REFUSAL_HOLDS_S)
 
-    def _parsed(self, id: int, schemas: list[Any]) -> _Schema:
-        named: dict[str, Any] = {}
+    def _checked(self, id: int, schemas: list[Any]) -> _Schema:
         try:
-            parsed = [self._parse(schema, named, _ignore_default_error=True) for schema in schemas][-1]
-            return _Schema(parsed, schema_of_avro(parsed, named))
+            lenient = lenient_avro(schemas)
+            return self._parsed(schemas)._replace(
+                lenient=None if lenient == schemas else self._parsed(lenient)
+            )
         except Exception as error:
             raise InvalidInput(f"the schema ID {id} is not valid Avro: {str(error)[:200]}") from None
+
+    def _parsed(self, schemas: list[Any]) -> _Schema:
+        named: dict[str, Any] = {}
+        parsed = [self._parse(schema, named, _ignore_default_error=True) for schema in schemas][-1]
+        return _Schema(parsed, schema_of_avro(parsed, named))
 
 
 def _id_of(frame: bytes) -> int:

@@ -17,7 +17,16 @@ _TIME_UNITS: dict[str, Any] = {
     "org.apache.kafka.connect.data.Date": "D",
     "org.apache.kafka.connect.data.Timestamp": "ms",
 }
+_MOST_US = {"D": 86_400_000_000, "ms": 1000, "us": 1, "ns": 0}
+_AS_CONNECT = {
+    "date": "io.debezium.time.Date",
+    "timestamp-millis": "io.debezium.time.Timestamp",
+    "timestamp-micros": "io.debezium.time.MicroTimestamp",
+}
 _DECIMAL, _SCALED_DECIMAL = "org.apache.kafka.connect.data.Decimal", "io.debezium.data.VariableScaleDecimal"
+_NESTING = ("type", "fields", "items", "values")
+_GREATEST_SCALE = 1_000
+_FAR_US = 2**62
 _DEEPEST = 3  # a change holds a row, which holds a column
 _MALFORMED = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, RecursionError)
 
@@ -35,7 +44,8 @@ def decoded(value: Any, schema: Any) -> Any:
     with suppress(*_MALFORMED):
         name = schema.get("name")
         if name in _TIME_UNITS and type(value) is int:
-            return np.datetime64(value, _TIME_UNITS[name])
+            unit = _TIME_UNITS[name]
+            return np.datetime64(value, unit) if abs(value) * _MOST_US[unit] < _FAR_US else value
         if name == _DECIMAL and isinstance(value, str | bytes):
             return _decimal(value, int(schema["parameters"]["scale"]))
         if name == _SCALED_DECIMAL:
@@ -57,6 +67,8 @@ def scaled_decimal(value: Any) -> Any:
 
 
 def _decimal(unscaled: str | bytes, scale: int) -> Decimal:
+    if abs(scale) > _GREATEST_SCALE:  # as a time, it would be multiplied out
+        raise ValueError
     digits = base64.b64decode(unscaled, validate=True) if isinstance(unscaled, str) else unscaled
     return Decimal(f"{int.from_bytes(digits, signed=True)}e{-scale}")
 
@@ -78,3 +90,18 @@ def schema_of_avro(avro: Any, named: dict[str, Any], depth: int = 0) -> Fields |
     }
     fields = [{"field": field, **schema} for field, schema in inner.items() if schema]
     return {"name": "", "fields": fields} if fields else None
+
+
+def lenient_avro(avro: Any) -> Any:
+    """The same schema with its times left to `decoded`. fastavro refuses a record for one that Python cannot hold."""
+    if isinstance(avro, list):
+        return list(map(lenient_avro, avro))
+    if not isinstance(avro, dict):
+        return avro
+    if avro.get("items") in ("null", {"type": "null"}):
+        raise ValueError("an array of nulls can have any length in a few bytes")
+    lenient = {key: lenient_avro(value) if key in _NESTING else value for key, value in avro.items()}
+    if lenient.get("logicalType", "decimal") != "decimal":  # noqa: SIM102
+        if name := _AS_CONNECT.get(lenient.pop("logicalType").removeprefix("local-")):
+            lenient["connect.name"] = name
+    return lenient

@@ -2,10 +2,8 @@
 
 import re
 from collections.abc import Callable
-from datetime import date
 from typing import Any
-
-import numpy as np
+from uuid import UUID
 
 from helios.errors import InvalidInput, shown
 from helios.kernels.tie_rules import FOLLOWS, IN_ORDER, LATER_WINS
@@ -19,7 +17,7 @@ from helios.updates.times import LATEST_US
 
 UNCHANGED = "__debezium_unavailable_value"
 """Stands for a large value that an update left as it was."""
-_BLANK = re.compile(r"[-0.]*|AA==|\{\}|1970-01-01([ T][0:.+Z]*)?")
+_BLANK = re.compile(r"[-0.]*|AA==")
 FULL_IDENTITY = "in PostgreSQL, set the table's REPLICA IDENTITY to FULL"
 
 
@@ -95,22 +93,22 @@ class Changes:
 
     def _old_row(self, change: Fields, key: Fields | None) -> Fields | None:
         before = change.get("before")
-        if isinstance(before, dict) and self._ends(before) and not (key and self._is_filler(before, key)):
-            return before
+        if isinstance(before, dict) and self._ends(before):  # noqa: SIM102
+            if key is None or not self._is_filler(before, key, change["op"]):
+                return before
         return key if key and self._ends(key) else None
 
-    def _is_filler(self, before: Fields, key: Fields) -> bool:
+    def _is_filler(self, before: Fields, key: Fields, operation: str) -> bool:
         """Where the database sends only the key, Debezium fills the other columns with null, 0 or their default."""
-        paths = dict(self._layout_of(before).fields)
-        outside = [
-            end
-            for role, end in zip(self._identity, self._ends(before), strict=True)
-            if paths[role][0][0] not in key
-        ]
+        paths, ends = (
+            dict(self._layout_of(before).fields),
+            zip(self._identity, self._ends(before), strict=True),
+        )
+        outside = [end for role, end in ends if paths[role][0][0] not in key]
         if not outside or not all(map(_is_blank, outside)):
             return False
-        both_zero = len(outside) == 2 and None not in outside
-        return both_zero or all(_is_blank(value) for name, value in before.items() if name not in key)
+        # An update has no `before` at all then, unless it was written by something else.
+        return operation == "d" or all(_is_blank(value) for name, value in before.items() if name not in key)
 
     def _lacks_old_row(self, change: str) -> str:
         needed = "the vertex's ID" if isinstance(self._kind, VertexType) else "the old ends"
@@ -118,10 +116,10 @@ class Changes:
 
 
 def _is_blank(value: Any) -> bool:
-    """Null, or the zero of any type of column, in any of Debezium's encodings."""
-    value = scaled_decimal(value)
-    if isinstance(value, str | date | np.datetime64):
-        return bool(_BLANK.fullmatch(str(value)))
+    """Null, or zero as a number, a text, a UUID or a decimal."""
+    value = str(value) if isinstance(value, UUID) else scaled_decimal(value)
+    if isinstance(value, str):
+        return bool(_BLANK.fullmatch(value))
     return not value
 
 

@@ -131,7 +131,7 @@ class SourceReader:
                     for row in self._rows_of(record, key):
                         rows.append(row)
                         records.append(count)
-                except InvalidInput as error:
+                except (InvalidInput, ValueError) as error:  # NumPy cannot compare a time with a list
                     fields = debezium.row_of(record) if record and self._changes else record
                     refused.append(Refused(count, str(error), self._shown(fields or {})))
                 count += 1
@@ -168,11 +168,11 @@ class SourceReader:
         return [Row(fields, True, IN_ORDER)]
 
     def _key(self, key: bytes) -> Fields | None:
-        """Keys are often JSON or plain text, whatever the values are."""
+        """Keys are often JSON or plain text, whatever the values are. One that is no object has no fields."""
         for format in (self.format, JSON):
             with suppress(InvalidInput):
                 return format.decode(key)
-        return None
+        return {} if key else None
 
     def _layout_of(self, fields: Fields) -> Layout:
         return self._layouts(tuple(fields))

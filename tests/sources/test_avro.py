@@ -63,6 +63,17 @@ def test_logical_types_are_read_as_the_schema_changes(tmp_path, registry):
     assert bank.edges() == list(zip(range(4), [str(shop)] * 4, weights, times_us, strict=True))
 
 
+def test_a_time_that_python_cannot_hold_matters_only_where_it_is_read(tmp_path, registry):
+    millis = {"type": "long", "logicalType": "timestamp-millis"}
+    write = registry.serializer(
+        record_schema("Lease", src="long", dst="long", time=millis, until=["null", millis])
+    )
+    records = [write({"src": 1, "dst": 2, "time": time, "until": 2**63 - 1}) for time in (MOMENT, 2**63 - 1)]
+    bank = bank_of(tmp_path, registry.url)
+    [reason] = read(bank, *records)
+    assert reason.startswith("time: ") and bank.edges() == [(1, 2, 1, MOMENT_US)]
+
+
 def test_a_schema_may_refer_to_another(tmp_path, registry):
     registry.client.register_schema("party", Schema(json.dumps(record_schema("Party", id="long")), "AVRO"))
     text = json.dumps(record_schema("Payment", payer="Party", payee="Party"))
@@ -101,7 +112,9 @@ def test_bad_records_are_refused_and_the_rest_go_on(tmp_path, registry):
     good = registry.serializer(PLAIN)({"src": 1, "dst": 2})
     protobuf = registry.client.register_schema("p", Schema('syntax = "proto3";', "PROTOBUF"))
     invalid = registry.client.register_schema("i", Schema('{"type": "nothing"}', "AVRO"))
+    nulls = registry.serializer(record_schema("Nulls", all={"type": "array", "items": "null"}))
     cases = {
+        nulls({"all": []}): "an array of nulls",
         b"\0\0\0\0\x63\2\4": "the registry does not know the schema ID 99",
         b"\0" + protobuf.to_bytes(4): "Protobuf is not read",
         b"\0" + invalid.to_bytes(4): "is not valid Avro",

@@ -101,8 +101,20 @@ def test_an_event_is_added_once_and_never_changed(tmp_path, mapping):
 
 
 @pytest.mark.parametrize(
-    "blank", ["0.000", "AA==", {"scale": 0, "value": "AA=="}, "1970-01-01T00:00:00.000000Z", []]
+    ("source", "key", "before"),
+    [
+        (FOLLOWS, {"src": 5}, {"src": 5, "dst": 0, "status": "active"}),
+        (FOLLOWS, {"src": 5}, {"src": 5, "dst": "AA=="}),
+        (FOLLOWS, b"Struct{id=5}", row(0, 0)),
+        (ACCOUNTS, {"number": 5}, {"number": 5, "id": 0, "status": "active"}),
+    ],
 )
-def test_a_delete_with_one_end_in_its_key_is_not_taken_for_that_of_an_edge_to_vertex_0(tmp_path, blank):
-    [refused] = Bank(tmp_path, FOLLOWS).read(({"src": 5}, change("d", {"src": 5, "dst": 0, "share": blank})))
-    assert "a delete needs the old ends" in refused.reason
+def test_the_filler_of_a_delete_is_not_taken_for_vertex_0(tmp_path, source, key, before):
+    [refused] = Bank(tmp_path, source).read((key, change("d", before)))
+    assert "a delete needs" in refused.reason
+
+
+def test_a_time_that_is_compared_with_a_list_is_one_refusal(tmp_path):
+    after = {"field": "after", "name": "Row", "fields": [{"field": "src", "name": "io.debezium.time.Date"}]}
+    record = {"schema": {"fields": [after]}, "payload": change("u", row([1, 2], 3), row(1, 3))}
+    assert len(Bank(tmp_path, FOLLOWS).read(record)) == 1

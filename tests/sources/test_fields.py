@@ -84,6 +84,7 @@ BAD = [
     ),
     (payment(created_at=None), "time: created_at is null"),
     (payment(created_at=1_772_323_200_000_000), "this looks like us"),
+    (payment(created_at={"scale": 10**9, "value": "AQ=="}), "is not a time"),
     (payment(1.5), "src: the float 1.5 is not an int ID"),
     (payment(2**70), "does not fit in a signed 64-bit integer"),
     (payment(amount="12,50"), "weight: '12,50' is not a number"),
