@@ -19,6 +19,7 @@ def serving_ids(scene):
     return sorted(id for id, worker in scene.workers().items() if worker["role"] == "serving")
 
 
+@pytest.mark.soak_on("sqlite")
 def test_samplers_join_and_leave(scene):
     with (
         scene.by_hand("helios-sampling-worker", "third") as third,

@@ -70,6 +70,7 @@ def test_the_walks_examples_features_are_the_same_without_the_pairs_own_time_and
             assert time == 15 or not found[times > time].equal(expected[times > time])
 
 
+@pytest.mark.soak
 def test_the_stream_example_follows_a_change_that_its_first_model_misses(tmp_path):
     """Odd traders are rated badly. From the second part on only even ones are, whose past is the better one."""
     rng, week_s = np.random.default_rng(0), 7 * 24 * 3600

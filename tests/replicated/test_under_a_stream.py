@@ -46,6 +46,7 @@ def test_a_frozen_broker(scene, brokers):
     scene.check()
 
 
+@pytest.mark.soak
 def test_a_killed_group_coordinator(scene, brokers):
     admin, group = brokers.admin(), f"{scene.cluster.name}.samplers"
     node = brokers.nodes[admin.describe_consumer_groups([group])[group].result().coordinator.id]
