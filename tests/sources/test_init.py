@@ -16,6 +16,7 @@ from tests.sources.topics import Topics
 PAYMENTS = [
     {
         "payer_id": n % 7,
+        "trace_id": f"7f{n}",
         "payee": {"id": f"shop {n % 3}", "age": n},
         "amount": n / 4,
         "created_at": 1_772_323_200_000 + n,
@@ -90,3 +91,9 @@ def test_a_topic_that_gives_no_draft_says_why(kafka, topics):
     topics.send("payments", [b"1,2,3"])
     with pytest.raises(HeliosError, match="not JSON or MessagePack"):
         drafted(kafka, topics)
+
+
+def test_a_trace_id_is_not_taken_for_an_end(kafka, topics):
+    topics.send("payments", PAYMENTS[:1])
+    mapping = drafted(kafka, topics)[1]["sources"]["payments"]["map"]
+    assert (mapping["src"], mapping["dst"]) == ("payer_id", "payee.id")

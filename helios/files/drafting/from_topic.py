@@ -35,6 +35,8 @@ from helios.updates.names import folded
 from helios.updates.times import now_us
 
 _MOST_FIELDS, _DEEPEST = 2_000, 4
+# These look like an end of an edge, and only follow a message from service to service.
+_TRACING = {"traceid", "spanid", "requestid", "correlationid", "messageid"}
 _PLAIN = {str, int, float, bool, type(None)}
 
 
@@ -62,7 +64,11 @@ def draft_from_topic(bootstrap: str, topic: str, registry: str | None, options: 
     except InvalidInput as error:
         raise InvalidInput(f"{topic}: {error}") from None
 
-    heading = Heading(tuple(dict.fromkeys(path for row in table.rows for path in row))[:_MOST_FIELDS])
+    paths, mapped = (
+        dict.fromkeys(path for row in table.rows for path in row),
+        set(map(folded, settings.map.values())),
+    )
+    heading = Heading(tuple(path for path in paths if folded(path) not in _TRACING - mapped)[:_MOST_FIELDS])
     columns = [profile(typed_column([row.get(path) for row in table.rows])) for path in heading.names]
     guess = guess_table(heading, columns, settings)
     if not guess.is_edge and "id" not in guess.roles:
